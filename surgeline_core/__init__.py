@@ -1,0 +1,1 @@
+"""What the emulator and the controller both stand on."""

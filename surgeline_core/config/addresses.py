@@ -1,0 +1,45 @@
+"""Network addresses as users write them."""
+
+import ipaddress
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    """Split HOST:PORT or opc.tcp://HOST:PORT. Raises ValueError."""
+    if "@" in address:
+        raise ValueError("an address must not hold a user or a password; use [io.security]")
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        host = port = None
+    if port is None and host and address.startswith("opc.tcp://"):
+        port = 4840
+    if not host or not port:
+        raise ValueError(f"{address!r} needs a host and a port from 1 to 65535, such as 127.0.0.1:4840")
+    return host, port
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _address(text: str) -> str:
+    host_and_port(text.strip())
+    return text.strip()
+
+
+def _endpoint(text: str) -> str:
+    if not _address(text).startswith("opc.tcp://"):
+        raise ValueError(f"{text!r} is not an OPC UA endpoint such as opc.tcp://127.0.0.1:4840")
+    return text.strip()
+
+
+Address = Annotated[str, AfterValidator(_address)]
+Endpoint = Annotated[str, AfterValidator(_endpoint)]

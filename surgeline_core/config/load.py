@@ -1,0 +1,268 @@
+"""A whole config: the layers merged, and every table checked against the plant's declaration."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from surgeline_core.config.control import Control, Estimator, Plant, Protection, Realtime, Supervision, Tables
+from surgeline_core.config.document import MAX_NESTING, Document, Layer, Table, locate, merged
+from surgeline_core.config.field import FieldIo, TagMapping
+from surgeline_core.config.fields import Key, Section, SectionT, SettingError, at_key, validate
+from surgeline_core.config.services import Recorder, Servers
+from surgeline_core.config.signals import Actuator, Disturbance, Estimated, Interlock, Sensor, Setpoint
+from surgeline_core.errors import BadInputError, unknown
+from surgeline_core.physics.dynamics import Dynamics
+from surgeline_core.physics.model import PlantModel, Signal
+from surgeline_core.plugins import load_plugin
+from surgeline_core.tags import HEARTBEAT
+from surgeline_core.units import NUMBER, Dimension, conversion, parse_quantity
+
+DEFAULT_CONFIG = "gt2252"
+PLANT_HEARTBEAT = "Plant.heartbeat"
+_PATH_KEYS = ("certificate", "private_key", "trust_list", "password_file", "user_certificate", "user_private_key")
+
+
+class _File(Section):
+    description: str = ""
+    demo: str | None = None
+    model: str
+    parameters: Table = Field(default_factory=dict)
+    actuators: Tables
+    sensors: Tables
+    disturbances: Tables = Field(default_factory=dict)
+    setpoints: Tables
+    interlocks: Tables = Field(default_factory=dict)
+    laws: Tables
+    control: Control
+    plant: Plant
+    estimator: Estimator
+    protection: Protection = Field(default_factory=Protection)
+    supervision: Supervision = Field(default_factory=Supervision)
+    realtime: Realtime = Field(default_factory=Realtime)
+    io: FieldIo = Field(default_factory=FieldIo)
+    servers: Servers = Field(default_factory=Servers)
+    recorder: Recorder = Field(default_factory=Recorder)
+
+
+@dataclass(frozen=True)
+class ProtectionLimits:
+    """The protection settings whose unit depends on the plant."""
+
+    drive_fall_rate: float = math.inf
+    reference_fall_rate: float = math.inf
+    detection_swing: float = math.inf
+
+
+def _signal(signals: Mapping[str, Signal], name: str, key: Key) -> Signal:
+    if name not in signals:
+        raise SettingError(key, unknown("signal", name, signals))
+    return signals[name]
+
+
+def _by_signal(
+    section: type[SectionT], tables: Tables, signals: Iterable[Signal], key: Key, *, complete: bool = False
+) -> dict[str, SectionT]:
+    """Validate a table for each signal, in the order of the declaration."""
+    known = {signal.name: signal for signal in signals}
+    for name in tables:
+        _signal(known, name, (*key, name))
+    names = [name for name in known if complete or name in tables]
+    return {name: validate(section, tables.get(name, {}), (*key, name), known[name].dimension) for name in names}
+
+
+def _positive(key: Key, written: object, dimension: Dimension) -> float:
+    value = math.inf if written is None else at_key(key, parse_quantity, written, dimension, difference=True)
+    if value <= 0:
+        raise SettingError(key, "should be greater than 0")
+    return value
+
+
+def _model(name: str, parameters: Table, name_key: Key, parameters_key: Key) -> PlantModel:
+    declared: type[PlantModel] = at_key(name_key, load_plugin, "plant", name)
+    return at_key(parameters_key, declared, validate(declared.Parameters, parameters, parameters_key))
+
+
+class Config:
+    """A validated config in SI. `model` and `actuators` are what the controller believes; `true_*` are the plant's."""
+
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        with document.blame():
+            file = validate(_File, document.table)
+            self.description, self.demo, self.model_name = file.description, file.demo, file.model
+            self.control, self.plant, self.estimator, self.laws = file.control, file.plant, file.estimator, file.laws
+            self.protection, self.supervision, self.realtime = file.protection, file.supervision, file.realtime
+            self.io, self.servers, self.recorder = file.io, file.servers, file.recorder
+
+            self.model = model = _model(file.model, file.parameters, ("model",), ("parameters",))
+            signals = model.signals.values()
+            self.actuators = _by_signal(Actuator, file.actuators, model.actuators, ("actuators",), complete=True)
+            self.disturbances = _by_signal(
+                Disturbance, file.disturbances, model.disturbances, ("disturbances",), complete=True
+            )
+            self.setpoints = _by_signal(Setpoint, file.setpoints, signals, ("setpoints",))
+            declared = _by_signal(Sensor, file.sensors, signals, ("sensors",))
+            self.true_sensors = {name: sensor for name, sensor in declared.items() if sensor.fitted}
+            self.tag_mappings = self._tag_mappings()
+            self.sensors = {name: s for name, s in self.true_sensors.items() if self.is_wired(f"Sensors.{name}")}
+            self.interlocks = {name: self._interlock(name, table) for name, table in file.interlocks.items()}
+            self._read_estimator()
+            self._read_true_plant(file)
+            self.protection_limits = self._protection_limits()
+            self._check_wiring(declared)
+            self._check_timing()
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """The controller's model, with its actuators' lags."""
+        return Dynamics(self.model, self.actuators)
+
+    @cached_property
+    def true_dynamics(self) -> Dynamics:
+        """The emulator's model, whose actuators also have rate limits."""
+        return Dynamics(self.true_model, self.true_actuators, rate_limited=True)
+
+    def is_wired(self, tag: str) -> bool:
+        return self.tag_mappings is None or tag in self.tag_mappings
+
+    def with_layers(self, *layers: Layer) -> "Config":
+        return Config(Document((*self.document.layers, *layers)))
+
+    def with_settings(self, settings: Mapping[str, object]) -> "Config":
+        """The same config with some dotted keys changed."""
+        return self.with_layers(*(Layer.setting(key, value) for key, value in settings.items()))
+
+    def _tag_mappings(self) -> dict[str, TagMapping] | None:
+        if self.io.tags is None:
+            return None
+        signals = self.model.signals
+        groups = {"Sensors": self.true_sensors, "Commands": self.actuators, "Disturbances": self.disturbances}
+        known = {f"{group}.{name}": signals[name].dimension for group, names in groups.items() for name in names}
+        known |= {HEARTBEAT: NUMBER, PLANT_HEARTBEAT: NUMBER}
+        mappings = {}
+        for written, table in self.io.tags.items():
+            key = ("io", "tags", written)
+            name = next((name for name in known if name.lower() == written.lower()), None)
+            if name is None:
+                raise SettingError(key, unknown("tag", written, known) + "; a tag's name goes in quotes")
+            mappings[name] = mapping = validate(TagMapping, table, key, known[name])
+            if mapping.unit is not None:
+                at_key((*key, "unit"), conversion, mapping.unit, known[name])
+        return mappings
+
+    def _interlock(self, name: str, table: Table) -> Interlock:
+        signal = _signal(self.model.signals, str(table.get("signal", "")), ("interlocks", name, "signal"))
+        return validate(Interlock, table, ("interlocks", name), signal.dimension)
+
+    def _read_estimator(self) -> None:
+        model, key = self.model, ("estimator", "states")
+        signals = (*model.states, *model.actuators, *model.disturbances)
+        self.estimated = _by_signal(Estimated, self.estimator.states, signals, key)
+        for state in model.states:
+            if state.name not in self.estimated:
+                raise SettingError((*key, state.name), "this key is required")
+        self.measurement_noise = {}
+        for name, written in self.estimator.measurement_noise.items():
+            place = ("estimator", "measurement_noise", name)
+            self.measurement_noise[name] = _positive(place, written, _signal(model.signals, name, place).dimension)
+
+    def _read_true_plant(self, file: _File) -> None:
+        plant = file.plant
+        self.true_model = self.model
+        if plant.model or plant.parameters:
+            parameters = merged(file.parameters, plant.parameters)
+            self.true_model = _model(plant.model or file.model, parameters, ("plant", "model"), ("plant", "parameters"))
+        if list(self.true_model.signals) != list(self.model.signals):
+            raise SettingError(("plant", "model"), f"must declare the same signals as {file.model!r}")
+        tables = merged(file.actuators, plant.actuators)
+        self.true_actuators = _by_signal(Actuator, tables, self.model.actuators, ("plant", "actuators"))
+
+    def _protection_limits(self) -> ProtectionLimits:
+        protection, signals, machine = self.protection, self.model.signals, self.model.machines[0]
+        if not protection.enabled:
+            return ProtectionLimits()
+        if machine.recycle is None:
+            raise SettingError(("protection", "enabled"), "this plant has no recycle valve")
+        swing = math.inf
+        if detection := protection.detection:
+            key = ("protection", "detection")
+            sensed = _signal(signals, detection.sensor + machine.suffix, (*key, "sensor"))
+            swing = _positive((*key, "swing"), detection.swing, sensed.dimension)
+        drive, controlled = (signals[name].dimension for name in (machine.drive, next(iter(self.setpoints))))
+        return ProtectionLimits(
+            _positive(("protection", "drive_fall_rate"), protection.drive_fall_rate, drive.per_second()),
+            _positive(("protection", "reference_fall_rate"), protection.reference_fall_rate, controlled.per_second()),
+            swing,
+        )
+
+    def _check_wiring(self, declared_sensors: Mapping[str, Sensor]) -> None:
+        for name, sensor in declared_sensors.items():
+            if sensor.required and not sensor.fitted:
+                raise SettingError(("sensors", name, "fitted"), "control is not possible without this sensor")
+            if sensor.required and name not in self.sensors:
+                raise SettingError(("io", "tags"), f'"Sensors.{name}" is required')
+        for name, setpoint in self.setpoints.items():
+            if setpoint.actuator not in self.actuators:
+                raise SettingError(
+                    ("setpoints", name, "actuator"), unknown("actuator", setpoint.actuator, self.actuators)
+                )
+            if not self.is_wired(f"Commands.{setpoint.actuator}"):
+                raise SettingError(("io", "tags"), f'"Commands.{setpoint.actuator}" is required')
+        if self.control.law not in self.laws:
+            raise SettingError(("control", "law"), unknown("law", self.control.law, self.laws))
+
+    def _check_timing(self) -> None:
+        period, timeout = self.control.period, self.supervision.link_timeout
+        if timeout < 2 * period:
+            raise SettingError(("supervision", "link_timeout"), f"must be at least two periods, {2 * period:g} s")
+        if self.plant.watchdog <= timeout:
+            problem = "must be shorter than plant.watchdog, so that the controller knows when that may have acted"
+            raise SettingError(("supervision", "link_timeout"), problem)
+
+
+def _with_absolute_paths(table: Table, folder: Path) -> Table:
+    """Paths in a config are relative to its own file."""
+    io: Any = table.get("io")
+    security = io.get("security") if isinstance(io, dict) else None
+    if not isinstance(security, dict):
+        return table
+    paths = {key: str(folder.resolve() / security[key]) for key in _PATH_KEYS if isinstance(security.get(key), str)}
+    return merged(table, {"io": {"security": paths}})
+
+
+def _layers(path: Path, chain: tuple[Path, ...] = ()) -> list[Layer]:
+    layer = Layer.read(path)
+    table = _with_absolute_paths(dict(layer.table), path.parent)
+    extends = table.pop("extends", None)
+    own = Layer(layer.source, table, layer.text)
+    if extends is None:
+        return [own]
+    with Document((layer,)).blame():
+        base = at_key(("extends",), locate, "presets", str(extends), path.parent)
+        chain = (*chain, path.resolve())
+        if base.resolve() in chain or len(chain) > MAX_NESTING:
+            raise SettingError(("extends",), f"the files extend each other in a circle, or over {MAX_NESTING} deep")
+    return [*_layers(base, chain), own]
+
+
+def read_document(name: str, beside: Path = Path()) -> Document:
+    """Read a preset or a file, with those that it extends, without validating it."""
+    try:
+        return Document(tuple(_layers(locate("presets", name, beside))))
+    except ValueError as error:
+        raise BadInputError(str(error)) from None
+
+
+def load_config(name: str = DEFAULT_CONFIG, overrides: Sequence[Layer] = (), beside: Path = Path()) -> Config:
+    """Load a preset by name or a file by path. Raises BadInputError with the file, line and key."""
+    return Config(Document((*read_document(name, beside).layers, *overrides)))
+
+
+def config_from_table(table: Table, source: str) -> Config:
+    """Rebuild a config from `config.document.table`, as stored in a recording or passed to another process."""
+    return Config(Document((Layer(source, table),)))

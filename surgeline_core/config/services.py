@@ -1,0 +1,23 @@
+"""What the services offer to others: OPC UA, HTTP and recordings."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from surgeline_core.config.addresses import Address, Endpoint
+from surgeline_core.config.fields import Delay, Section, Unit
+from surgeline_core.units import Dimension
+
+
+class Servers(Section):
+    plant: Endpoint = "opc.tcp://127.0.0.1:4840"
+    scada: Endpoint = "opc.tcp://127.0.0.1:4841"
+    http: Address = "127.0.0.1:8080"
+    open: bool = False
+
+
+class Recorder(Section):
+    enabled: bool = True
+    max_size: Annotated[float, Field(ge=1e6), Unit(Dimension("byte", "MB", 1e6))] = 1e9
+    keep_before_trip: Delay = 60.0
+    keep_after_trip: Delay = 30.0

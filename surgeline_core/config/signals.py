@@ -1,0 +1,102 @@
+"""The tables that describe one signal each, in that signal's own unit."""
+
+import math
+from typing import Self
+
+from pydantic import model_validator
+
+from surgeline_core.config.fields import Delay, Duration, Level, Rate, Section, SettingError, Span
+
+
+class Ranged(Section):
+    min: Level
+    max: Level
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.min >= self.max:
+            raise SettingError(("min" if self.min > 0 else "max",), "min must be below max")
+        return self
+
+    @property
+    def span(self) -> float:
+        return self.max - self.min
+
+    def _check_inside(self, name: str) -> None:
+        value = getattr(self, name)
+        if value is not None and not self.min <= value <= self.max:
+            raise SettingError((name,), "must lie between min and max")
+
+
+class Actuator(Ranged):
+    """`min` to `max` is the operating range; `safe` may lie below it, at standstill."""
+
+    rate: Rate = math.inf
+    lag: Delay = 0.0
+    safe: Level
+    safe_rate: Rate = math.inf
+    safe_delay: Delay = 0.0
+    start: Level | None = None
+    start_rate: Rate = math.inf
+    follow_tolerance: Span | None = None
+    follow_time: Duration = 1.0
+
+    @model_validator(mode="after")
+    def _check_levels(self) -> Self:
+        self._check_inside("start")
+        if self.safe > self.max:
+            raise SettingError(("safe",), "must not exceed max")
+        return self
+
+    @property
+    def lowest(self) -> float:
+        return min(self.min, self.safe)
+
+    def toward_safe(self, command: float, since: float, step: float) -> float:
+        """The next command of the safe action, `since` seconds after it began."""
+        if since < self.safe_delay:
+            return command
+        reach = min(self.safe_rate, self.rate) * step
+        return min(max(self.safe, command - reach), command + reach)
+
+
+class Sensor(Ranged):
+    noise: Span = 0.0
+    required: bool = False
+    fitted: bool = True
+    frozen_after: Duration = 0.25
+
+
+class Disturbance(Ranged):
+    nominal: Level
+
+    @model_validator(mode="after")
+    def _check_nominal(self) -> Self:
+        self._check_inside("nominal")
+        return self
+
+
+class Setpoint(Ranged):
+    initial: Level
+    actuator: str
+    filter: Delay = 0.0
+    rate: Rate = math.inf
+
+    @model_validator(mode="after")
+    def _check_initial(self) -> Self:
+        self._check_inside("initial")
+        return self
+
+
+class Estimated(Section):
+    """A state or disturbance in the filter: how far it wanders in one second, and how well it is known at first."""
+
+    drift: Span
+    uncertainty: Span
+
+
+class Interlock(Section):
+    signal: str
+    min: Level = -math.inf
+    max: Level = math.inf
+    delay: Delay = 0.0

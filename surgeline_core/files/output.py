@@ -1,0 +1,45 @@
+"""Writing files so that a failure never leaves half of one, or loses the old one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from surgeline_core.errors import BadInputError, RunError
+
+
+def check_writable(*paths: Path | None) -> None:
+    """Refuse an output path before the work that would fill it."""
+    for path in filter(None, paths):
+        if path.is_dir():
+            raise BadInputError(f"{path}: is a folder; give a file name")
+        if not path.parent.is_dir():
+            raise BadInputError(f"{path}: the folder {path.parent} does not exist")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise BadInputError(f"{path}: no permission to write there")
+
+
+@contextmanager
+def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
+    """Yield a draft's path; once the draft is written, it takes the place of `path` in one step."""
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
+    try:
+        if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+            yield path
+            return
+        try:
+            draft.touch(mode)
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise RunError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def write_text(path: Path, text: str, mode: int = 0o666) -> None:
+    with replacing(path, mode) as draft:
+        draft.write_text(text, encoding="utf-8", newline="\n")

@@ -1,0 +1,1 @@
+"""The OPC UA parts that both services use."""

@@ -1,0 +1,1 @@
+"""How a plant is declared, and what is derived from the declaration."""

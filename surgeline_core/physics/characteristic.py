@@ -1,0 +1,64 @@
+"""Compressor characteristics that a config can choose between, each with a surge branch."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+import casadi as ca
+from pydantic import Field, model_validator
+
+from surgeline_core.config.fields import MassFlow, Number, Section, SettingError, Speed
+from surgeline_core.physics.elements import piecewise_linear, with_surge_branch
+from surgeline_core.physics.model import Expression
+from surgeline_core.units import RPM
+
+KILO_RPM = 1000 * RPM
+# The fan laws shrink the speed line to a point at standstill; it stops shrinking at this share of the lowest speed.
+SMALLEST_FAN_SCALE = 0.2
+
+
+class PolynomialMap(Section):
+    """Ψ = c1 + c2·w + c3·N + c4·w² + c5·w·N + c6·N², with w in kg/s and N in thousands of rpm."""
+
+    kind: Literal["polynomial"]
+    coefficients: tuple[Number, Number, Number, Number, Number, Number]
+    min_speed: Speed
+    max_speed: Speed
+    surge_line: tuple[tuple[Speed, MassFlow], ...] = ()
+    surge_depth: Annotated[Number, Field(gt=0, lt=0.5)] = 0.15
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if self.min_speed >= self.max_speed:
+            raise SettingError(("min_speed",), "must be below max_speed")
+        if self.coefficients[3] >= 0:
+            raise SettingError(("coefficients",), "the fourth must be negative, so that a speed line has a peak")
+        if len(self.surge_line) == 1 or any(a[0] >= b[0] for a, b in pairwise(self.surge_line)):
+            raise SettingError(("surge_line",), "needs two or more points, in order of rising speed")
+        return self
+
+    def polynomial(self, flow: Expression, speed: Expression) -> Expression:
+        c1, c2, c3, c4, c5, c6 = self.coefficients
+        n = speed / KILO_RPM
+        return c1 + n * (c3 + c6 * n) + flow * (c2 + c4 * flow + c5 * n)
+
+    def peak(self, speed: Expression) -> tuple[Expression, Expression]:
+        """Flow and pressure ratio at the top of a speed line. Below the map they follow the fan laws."""
+        c1, c2, c3, c4, c5, c6 = self.coefficients
+        mapped = ca.fmax(speed, self.min_speed)
+        scale = ca.fmax(speed / mapped, SMALLEST_FAN_SCALE)
+        flow = -c2 / (2 * c4) - c5 / (2 * c4 * KILO_RPM) * mapped
+        rise = (c1 - 1) + mapped * (c3 / KILO_RPM + c6 / KILO_RPM**2 * mapped) - c4 * (flow * flow)
+        return flow * scale, 1 + rise * (scale * scale)
+
+    def pressure_ratio(self, flow: Expression, speed: Expression) -> Expression:
+        peak_flow, peak_ratio = self.peak(speed)
+        stable = peak_ratio + self.coefficients[3] * (flow - peak_flow) ** 2
+        return with_surge_branch(flow, stable, peak_flow, peak_ratio, self.surge_depth)
+
+    def surge_flow(self, speed: Expression) -> Expression:
+        """The peak or the measured surge line, whichever has the higher flow."""
+        peak_flow = self.peak(speed)[0]
+        return ca.fmax(peak_flow, piecewise_linear(speed, self.surge_line)) if self.surge_line else peak_flow
+
+
+Characteristic = PolynomialMap

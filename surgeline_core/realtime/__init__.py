@@ -1,0 +1,1 @@
+"""The wall clock, scheduling privileges and timing statistics."""

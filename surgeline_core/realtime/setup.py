@@ -1,0 +1,95 @@
+"""All the real-time set-up of a process. Each setting is tried, and what is refused is reported, never fatal."""
+
+import ctypes
+import gc
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+_MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
+_PR_SET_TIMERSLACK = 29
+_CAP_IPC_LOCK = 14
+_held_files: list[int] = []
+
+ADVICE = {
+    "priority": "grant CAP_SYS_NICE, or set an rtprio limit in /etc/security/limits.conf",
+    "latency_hold": "give this user write access to /dev/cpu_dma_latency",
+    "locked_memory": "grant CAP_IPC_LOCK, or set memlock to unlimited in /etc/security/limits.conf",
+    "affinity": "choose a CPU that this process may use",
+}
+
+
+@dataclass(frozen=True)
+class Grant:
+    setting: str
+    granted: bool
+    detail: str
+
+
+def keep_blas_to_one_thread() -> None:
+    """Must run before NumPy is imported. Our matrices are small, and idle BLAS threads spin."""
+    for library in ("OPENBLAS", "OMP", "MKL"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+def raise_priority(priority: int) -> None:
+    """For the calling thread alone: threads and processes that it starts are ordinary again."""
+    os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
+
+
+def _hold_latency() -> None:
+    """Keeps the CPUs out of deep idle states for as long as the file is open."""
+    _held_files.append(os.open("/dev/cpu_dma_latency", os.O_WRONLY))
+    os.write(_held_files[-1], bytes(4))
+
+
+def _lock_memory() -> None:
+    import resource
+
+    status = Path("/proc/self/status").read_text()
+    capabilities = int(status.partition("CapEff:")[2].split()[0], 16)
+    # Under a finite limit the lock could succeed now and make a later allocation fail.
+    if (
+        not capabilities >> _CAP_IPC_LOCK & 1
+        and resource.getrlimit(resource.RLIMIT_MEMLOCK)[0] != resource.RLIM_INFINITY
+    ):
+        raise PermissionError(0, "the memlock limit is too low")
+    if ctypes.CDLL(None, use_errno=True).mlockall(_MCL_CURRENT | _MCL_FUTURE | _MCL_ONFAULT):
+        raise OSError(0, os.strerror(ctypes.get_errno()))
+
+
+def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True) -> list[Grant]:
+    """Call from the cyclic thread once everything is built. Logs once what was refused and how to grant it."""
+    import structlog
+
+    gc.collect()
+    gc.freeze()
+    sys.setswitchinterval(200e-6)  # how long a helper thread can keep the interpreter from the cyclic one
+    attempts = {
+        "priority": lambda: raise_priority(priority),
+        "latency_hold": _hold_latency,
+        "locked_memory": _lock_memory,
+    }
+    if cpu is not None:
+        attempts["affinity"] = lambda: os.sched_setaffinity(0, {cpu})
+    if not enabled:
+        return [Grant(setting, False, "realtime.enabled is false") for setting in attempts]
+    if sys.platform != "linux":
+        grants = [Grant(setting, False, "needs Linux") for setting in attempts]
+    else:
+        ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, 1, 0, 0, 0)  # needs no privilege, and saves 50 µs without one
+        grants = []
+        for setting, attempt in attempts.items():
+            try:
+                attempt()
+                grants.append(
+                    Grant(
+                        setting, True, {"priority": f"SCHED_FIFO {priority}", "affinity": f"CPU {cpu}"}.get(setting, "")
+                    )
+                )
+            except OSError as error:
+                grants.append(Grant(setting, False, f"{error.strerror}; {ADVICE[setting]}"))
+    if refused := {grant.setting: grant.detail for grant in grants if not grant.granted}:
+        structlog.get_logger().warning("running without some real-time settings, so expect more jitter", **refused)
+    return grants
