@@ -1,0 +1,1 @@
+"""Measurement validation and state estimation."""

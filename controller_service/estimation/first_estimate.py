@@ -1,0 +1,61 @@
+"""Where the filter starts: the near-steady state that explains the first measurements best."""
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import least_squares
+
+from controller_service.estimation.ekf import Ekf
+from surgeline_core.config.load import Config
+from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.physics.steady_state import operating_point
+from surgeline_core.trace import Array
+
+MAX_EVALUATIONS = 25
+
+
+class FirstEstimate:
+    def __init__(self, config: Config, ekf: Ekf) -> None:
+        self._config, self._ekf = config, ekf
+        point = operating_point(config, config.dynamics)
+        self.nominal_commands: list[float] = point.commands.tolist()
+        self._nominal = np.array([point.signals[name] for name in ekf.names])
+        self._span = ekf.high - ekf.low
+        self._is_disturbance = np.arange(ekf.size) >= len(point.state)
+
+        z, u = ca.SX.sym("z", ekf.size), config.dynamics.u
+        measurements, weights = (ca.SX.sym(name, len(config.sensors)) for name in ("measurements", "weights"))
+        doubt = np.sqrt(np.maximum(ekf.initial_variance, (1e-5 * self._span) ** 2))
+        # Each residual is in standard deviations; at rest a state moves by a tenth of its doubt in ten periods.
+        residuals = ca.vertcat(
+            weights * (ekf.measured(z, u) - measurements),
+            ekf.derivative(z, u) * (10 * config.control.period / doubt),
+            (z - self._nominal) * self._is_disturbance / doubt,
+        )
+        self._residuals = BufferedFunction([z, u, measurements, weights], [residuals, ca.jacobian(residuals, z).T])
+
+    def guess(self, values: list[float], usable: list[bool], commands: list[float]) -> Array:
+        """The nominal state with whatever is commanded or measured written over it. Quick enough for any scan."""
+        known = dict(zip(self._config.actuators, commands, strict=True))
+        known |= {name: value for name, value, ok in zip(self._config.sensors, values, usable, strict=True) if ok}
+        return np.array([known.get(name, value) for name, value in zip(self._ekf.names, self._nominal, strict=True)])
+
+    def fit(self, values: list[float], usable: list[bool], commands: list[float]) -> Array:
+        """Takes some milliseconds, so it is for scans that do not write."""
+        ekf, function = self._ekf, self._residuals
+        function.inputs[1][:] = commands
+        function.inputs[2][:] = np.where(usable, values, 0.0)
+        function.inputs[3][:] = np.array(usable) / np.sqrt(ekf.measurement_variance)
+
+        def evaluate(state: Array, output: int) -> Array:
+            function.inputs[0][:] = state
+            function.run()
+            return np.nan_to_num(function.outputs[output], nan=1e6, posinf=1e6, neginf=-1e6)
+
+        return least_squares(
+            lambda state: evaluate(state, 0),
+            np.clip(self.guess(values, usable, commands), ekf.low, ekf.high),
+            lambda state: evaluate(state, 1).reshape(-1, ekf.size),
+            bounds=(ekf.low, ekf.high),
+            x_scale=self._span,
+            max_nfev=MAX_EVALUATIONS,
+        ).x

@@ -1,0 +1,90 @@
+"""The heartbeat that feeds the plant's watchdog, and what reading it back reveals."""
+
+from controller_service.scan.reading import Claim, Reading
+from surgeline_core.config.load import Config
+from surgeline_core.tags import COUNTER_MAX
+
+# Our own beat may come back this many seconds old before it counts as somebody else's.
+OLDEST_OWN_BEAT = 6.0
+# Of two controllers that collide, one that has held the plant for this long keeps it.
+INCUMBENT_AFTER = 1.0
+
+
+class Heartbeat:
+    """Beats count up from `first` and wrap past `top` to 1. A 0 releases the plant, and clears a tripped watchdog.
+
+    Two controllers start from different numbers, so each can tell the other's beats from its own.
+    """
+
+    def __init__(self, config: Config, first: int, *, listen: bool = True) -> None:
+        scans = config.control.scans
+        self.top = COUNTER_MAX
+        self.value = 0
+        self._next = first
+        self._listen_scans = scans(config.plant.watchdog) if listen else 0
+        self._oldest, self._incumbent = scans(OLDEST_OWN_BEAT), scans(INCUMBENT_AFTER)
+        self._slow = max(3, scans(config.io.max_command_age))
+        self._link_scans = scans(config.supervision.link_timeout)
+        self._seen = self._found = float("nan")
+        self._quiet_for = self._silent_for = self._writing_for = self._intruded_for = self._lagging_for = 0
+        self._foreign = self._claimed = self._cleared = False
+
+    def judge(self, reading: Reading) -> int:
+        """The Claim for this reading."""
+        seen = reading.heartbeat
+        self._silent_for += reading.elapsed
+        if self._silent_for > self._link_scans:  # the plant may have restarted, or its watchdog tripped
+            self._claimed = self._foreign = False
+            self._seen, self._quiet_for = float("nan"), 0
+        if not reading.link_ok:
+            return Claim.TAKEN if self._foreign else Claim.FREE if self._claimed else Claim.LISTENING
+        self._silent_for = 0
+        if seen != seen:  # this plant has no heartbeat
+            return Claim.FREE
+        changed, self._seen = seen != self._seen and self._seen == self._seen, seen
+        age = (self._next - 1 - seen) % self.top
+        ours = seen == 0 or age < self._oldest
+        if self._claimed:
+            return self._judge_as_owner(age, ours or seen == self._found)
+        self._foreign |= changed and not ours
+        self._quiet_for = 0 if changed and not ours else self._quiet_for + reading.elapsed
+        if self._quiet_for >= self._listen_scans:
+            self._foreign = False
+            return Claim.FREE
+        return Claim.TAKEN if self._foreign else Claim.LISTENING
+
+    def _judge_as_owner(self, age: float, ours: bool) -> int:
+        if not ours:
+            if self._writing_for < self._incumbent:
+                self._claimed, self._foreign, self._quiet_for = False, True, 0
+                return Claim.TAKEN
+            self._intruded_for = self._incumbent
+        elif self._slow < age < self._oldest:
+            self._lagging_for = self._incumbent
+        if self._intruded_for:
+            self._intruded_for -= 1
+            return Claim.INTRUDED
+        if self._lagging_for:
+            self._lagging_for -= 1
+            return Claim.LAGGING
+        return Claim.FREE
+
+    def beat(self) -> int:
+        """The value to send with this scan's commands."""
+        if not self._claimed:
+            self._claimed, self._cleared, self._writing_for, self._found = True, False, 0, self._seen
+        self._writing_for += 1
+        self._cleared = self._cleared or self._seen == 0 or self._seen != self._seen
+        if not self._cleared:  # a 0 goes first, until the plant shows that it has arrived
+            self.value = 0
+        else:
+            self.value = (self._next - 1) % self.top + 1
+            self._next = self.value + 1
+        return self.value
+
+    def release(self) -> bool:
+        """Whether a 0 has to be sent, because this controller has stopped writing of its own accord."""
+        if self._claimed and (self._seen == 0 or self._seen != self._seen) and self.value == 0:
+            self._claimed, self._quiet_for = False, self._listen_scans
+        self.value = 0
+        return self._claimed

@@ -1,0 +1,52 @@
+"""PI control of pressure by speed."""
+
+from typing import Annotated
+
+from controller_service.laws.base import Law, LawTuning, Situation, drive_terms, single_loop
+from controller_service.laws.pi_element import PiElement
+from surgeline_core.config.fields import Duration, Positive, Unit
+from surgeline_core.config.load import Config
+from surgeline_core.physics.model import Signal
+from surgeline_core.units import PRESSURE, RPM, SPEED, Dimension
+
+SPEED_PER_PRESSURE = Dimension("rad/s/Pa", "rpm/bar", RPM / PRESSURE.scale)
+
+
+class PiTuning(LawTuning):
+    gain: Annotated[float, Positive, Unit(SPEED_PER_PRESSURE)]
+    integral_time: Duration
+
+
+class Pi(Law):
+    """PI on the estimated pressure, with back-calculation anti-windup."""
+
+    Tuning = PiTuning
+
+    def __init__(self, config: Config, tuning: PiTuning) -> None:
+        super().__init__(config, tuning)
+        self._pressure, self._drive = single_loop(config)
+        if config.model.actuators[self._drive].dimension != SPEED:
+            raise ValueError("this law needs a plant whose speed is commanded")
+        self.retune(tuning)
+
+    @classmethod
+    def declare_terms(cls, config: Config) -> tuple[Signal, ...]:
+        return drive_terms(config, proportional="Proportional part of the command", integral="Integral part")
+
+    def retune(self, tuning: PiTuning) -> None:
+        self.tuning = tuning
+        self._element = PiElement(tuning.gain, tuning.integral_time, self.config.control.period)
+
+    def engage(self, situation: Situation) -> None:
+        error = situation.references[0] - situation.signals[self._pressure]
+        self._element.start(situation.applied[self._drive], error)
+
+    def command(self, situation: Situation) -> list[float]:
+        error = situation.references[0] - situation.signals[self._pressure]
+        self.terms = [self._element.gain * error, self._element.integral]
+        commands = situation.applied.copy()
+        commands[self._drive] = self._element.update(error)
+        return commands
+
+    def track(self, applied: list[float]) -> None:
+        self._element.track(applied[self._drive])

@@ -1,0 +1,299 @@
+"""The scan as a pure step: validate, estimate, law, protect, limit. No I/O and no clock."""
+
+import struct
+from collections.abc import Callable
+
+import numpy as np
+
+from controller_service.estimation.estimator import Estimator
+from controller_service.estimation.validation import Validator
+from controller_service.laws.base import Situation
+from controller_service.laws.runner import LawRunner
+from controller_service.scan.layout import Layout
+from controller_service.scan.reading import Claim, Reading
+from controller_service.supervision.alarms import AlarmBoard
+from controller_service.supervision.interlocks import Interlocks, LinkWatch
+from controller_service.supervision.limits import Limiter
+from controller_service.supervision.modes import Mode, Modes, Refusal, Sequence
+from controller_service.supervision.references import References
+from controller_service.supervision.sequences import Sequences
+from controller_service.supervision.surge_protection import SurgeProtection, ValveRole
+from surgeline_core.config.fields import at_key
+from surgeline_core.config.load import Config
+
+
+def never_late() -> bool:
+    return False
+
+
+class Controller:
+    """Call `step`, send its commands if there are any, then call `settle`. `request` goes between scans.
+
+    `step` does only what the commands depend on. After `settle`, `row` holds the scan's telemetry by `layout`.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.layout = config, Layout(config)
+        self.alarms = alarms = AlarmBoard(config)
+        self.modes, self.laws = Modes(config), LawRunner(config, alarms)
+        self._validator = Validator(config, alarms)
+        with config.document.blame():
+            self.estimator = at_key(("setpoints",), Estimator, config, self._validator, alarms)
+        self._link, self._interlocks = LinkWatch(config, alarms), Interlocks(config, alarms)
+        self._references, self._sequences, self._limiter = References(config), Sequences(config), Limiter(config)
+        machines = config.model.machines
+        self._protections = [SurgeProtection(config, m, alarms) for m in machines if config.protection.enabled]
+        self._start_scans = config.control.scans(config.supervision.start_timeout)
+
+        self.applied = self.estimator.nominal_commands
+        self._commands, self._manual = self.applied, self.applied.copy()
+        lines = [config.protection.control_line] * len(machines)
+        references = self._references
+        self._situation = Situation([], references.setpoints, references.values, self.applied, lines)
+        self._engaged_at = self._loop_closed_at = -1
+        self._law_ran = self._surging = self._was_lost = self._degraded = False
+        self._in_contact = False
+        self.error: Exception | None = None
+
+        self.row = np.zeros(len(self.layout.tags))
+        self._pack = struct.Struct(f"{len(self.layout.every_scan)}d").pack_into
+        self._terms = {name: self._term_slice(name) for name in self.laws.laws}
+        self._show_settings()
+        alarms.changed = True
+
+    def _term_slice(self, law: str) -> slice:
+        places = [place for name, place in self.layout.index.items() if name.startswith(f"Terms.{law}.")]
+        return slice(places[0], places[-1] + 1) if places else slice(0)
+
+    def step(self, reading: Reading, is_late: Callable[[], bool] = never_late) -> list[float] | None:
+        """The commands for this reading, or None if nothing may be written.
+
+        `is_late` is asked once after an optimising law has solved; its answer is part of the telemetry.
+        """
+        self._reading, self._law_ran, self.laws.late = reading, False, False
+        try:
+            self._observe(reading)
+            wanted = self._decide(is_late)
+        except Exception as error:  # a bug must end in the safe action too
+            self.error = error
+            self.alarms.put("internal_error", True)
+            self._trip()
+            wanted = self._sequences.stop(self.applied, self.modes.scans_in_state)[0]
+        modes = self.modes
+        self._commands = self._limiter.limit(wanted, self.applied, running=modes.sequence is Sequence.RUNNING)
+        return self._commands if modes.writes and reading.link_ok else None
+
+    def _observe(self, reading: Reading) -> None:
+        modes, estimator, validator, link = self.modes, self.estimator, self._validator, self._link
+        link.check(reading)
+        if link.lost and not self._was_lost:
+            estimator.forget()
+            modes.lose_link()
+        self._was_lost = link.lost
+        if reading.link_ok and (link.lost or not modes.writes or not self._in_contact):
+            self.applied = self._limiter.adopt(reading.present_commands, self._positions(reading))
+        self._in_contact = not link.lost
+        validator.check(reading, self.applied)
+        if not link.lost:
+            estimator.correct(reading, self.applied, surging=self._surging)
+        self._interlocks.check_limits(reading.values, validator.usable, estimator.signals)
+        in_range = estimator.ready and self._sequences.in_range(estimator.signals, self.applied)
+        self._surging = False
+        for protection in self._protections:
+            sensor = protection.sensor
+            usable = sensor is not None and validator.usable[sensor]
+            protection.watch(reading.values[sensor or 0] if usable else None, armed=in_range)
+            self._surging |= protection.surging
+
+        if reading.claim == Claim.TAKEN:
+            obstacle = Refusal.TAKEN
+        elif not estimator.ready or reading.claim == Claim.LISTENING:
+            obstacle = Refusal.NOT_READY
+        else:
+            obstacle = Refusal.CAUSE_PRESENT if self.alarms.trip_causes else Refusal.NONE
+        modes.observe(obstacle, in_range)
+        if self.alarms.trip_causes:
+            self._trip()
+
+    def _positions(self, reading: Reading) -> list[float]:
+        """For a command that cannot be read back: the measured position, or else the last known command."""
+        good = zip(self.config.sensors, reading.values, reading.qualities, strict=True)
+        measured = {name: value for name, value, quality in good if not quality and value == value}
+        return [measured.get(name, last) for name, last in zip(self.config.actuators, self.applied, strict=True)]
+
+    def _trip(self) -> None:
+        self.modes.trip()
+        if self.modes.mode is Mode.SAFE:
+            self.alarms.latch_trip_causes()
+
+    def _decide(self, is_late: Callable[[], bool]) -> list[float]:
+        modes = self.modes
+        if modes.mode is Mode.SHADOW:
+            return self.applied
+        if modes.sequence is Sequence.RUNNING:
+            return self._regulate(is_late)
+        if modes.sequence is Sequence.STARTING:
+            commands, done = self._sequences.start(self.applied, modes.scans_in_state)
+            done = done and modes.in_range
+            self.alarms.put("start_failed", modes.scans_in_state > self._start_scans)
+        else:
+            commands, done = self._sequences.stop(self.applied, modes.scans_in_state)
+            done = done and modes.sequence is Sequence.STOPPING
+        if done:
+            modes.finish_sequence()
+        return commands
+
+    def _regulate(self, is_late: Callable[[], bool]) -> list[float]:
+        situation, auto = self._situation, self.modes.mode is Mode.AUTO
+        situation.signals, situation.applied = self.estimator.signals, self.applied
+        situation.elapsed = self._reading.elapsed
+        if self._engaged_at != self.modes.transfers:
+            self._engage(auto)
+        if auto:
+            commands = self.laws.command(situation, is_late)
+            if commands is None:  # the fallback takes over from the next scan
+                self._engaged_at = -1
+                return self.applied
+            self._law_ran = True
+        else:
+            commands = self._manual.copy()
+        for protection in self._protections:
+            protection.protect(commands, situation.signals, self.applied, self._valve_role)
+        return commands
+
+    def _engage(self, auto: bool) -> None:
+        """Bumpless transfer: every stage begins from the commands that act now."""
+        situation, transfers = self._situation, self.modes.transfers
+        if auto and self._loop_closed_at != transfers:
+            self._references.start_from(situation.signals)
+        self._engaged_at = self._loop_closed_at = transfers
+        if auto:
+            self.laws.engage(situation)
+        self._valve_role = (
+            ValveRole.GUARD if not auto else ValveRole.BACKSTOP if self.laws.law.handles_surge else ValveRole.OWNER
+        )
+        for protection in self._protections:
+            protection.engage(situation.signals, self.applied, owns_valve=self._valve_role == ValveRole.OWNER)
+
+    def settle(self, delivered: bool = True, refused: int = 0) -> None:
+        """Finish the scan, knowing whether its commands arrived; `refused` has a bit for each that was turned down."""
+        reading, modes, estimator = self._reading, self.modes, self.estimator
+        delivered = delivered and modes.writes and reading.link_ok
+        if delivered:
+            previous, self.applied = self.applied, self._commands
+            if refused:
+                self.applied = [previous[i] if refused >> i & 1 else new for i, new in enumerate(self._commands)]
+        if self._law_ran:
+            own = self.applied.copy()
+            for protection in self._protections:
+                protection.remove_feed_forward(own)
+            self.laws.track(own)
+            self.row[self._terms[self.laws.name]] = self.laws.law.terms
+        self._link.account(reading, undelivered=modes.writes and reading.link_ok and not delivered)
+        if reading.link_ok:
+            self._interlocks.check_actuators(reading.values, self._validator.usable, self.applied, refused)
+        running = modes.sequence is Sequence.RUNNING
+        estimator.judge(reading.elapsed, running=running)
+        if not (running and modes.mode is Mode.MANUAL):
+            self._manual = self.applied.copy()
+        self.alarms.age(reading.elapsed)
+        self._write_row(delivered, refused)
+        modes.scans_in_state += 1
+        self._references.advance()
+        estimator.predict(self.applied)
+
+    def _write_row(self, delivered: bool, refused: int) -> None:
+        reading, modes, alarms, protecting = self._reading, self.modes, self.alarms, []
+        if bool(self._validator.lost) != self._degraded:
+            self._degraded = not self._degraded
+            for protection in self._protections:
+                protection.set_degraded(self._degraded)
+        for i, protection in enumerate(self._protections):
+            protecting += (protection.control_line, protection.demand, protection.cycles)
+            self._situation.control_lines[i] = protection.control_line
+        self._pack(
+            self.row, 0, *reading.values, *reading.qualities, *reading.present_commands,
+            reading.link_ok, reading.elapsed, reading.claim, self.laws.late, delivered, refused,
+            modes.mode, modes.sequence, *self.applied, *self._manual, *self._references.values,
+            *self.estimator.signals, *protecting,
+        )  # fmt: skip
+        alarms.put("safe_mode", modes.mode is Mode.SAFE)
+        if alarms.changed:
+            alarms.changed, active = False, alarms.active
+            first = self.layout.index[self.layout.alarms[0].tag]
+            self.row[first : first + len(alarms.catalog)] = [name in active for name in alarms.catalog]
+            self._show_law()
+        if modes.mode is Mode.SAFE:  # these causes end with the activity that they belong to
+            for name in ("start_failed", "law_failed", "internal_error"):
+                alarms.put(name, False)
+
+    def _show_law(self) -> None:
+        self.row[self.layout.index["Control.law"]] = list(self.laws.laws).index(self.laws.name)
+
+    def _show_settings(self) -> None:
+        index = self.layout.index
+        self._show_law()
+        for name, value in zip(self.config.setpoints, self._references.setpoints, strict=True):
+            self.row[index[f"Setpoints.{name}"]] = value
+        for name, entry in self.laws.catalog.items():
+            for field in entry.tunables():
+                self.row[index[f"Tuning.{name}.{field}"]] = getattr(self.laws.laws[name].tuning, field)
+
+    def request(self, name: str, value: float = 1.0) -> Refusal:
+        """Carry out a write to one of `layout.requests`, with its value in SI."""
+        group, _, item = name.partition(".")
+        if self.modes.shutting_down and group != "Service":
+            return Refusal.SHUTTING_DOWN
+        try:
+            value = self.layout.requests[self.layout.request_codes[name]].checked(value)
+            return self._carry_out(group, item, value)
+        except ValueError:
+            return Refusal.INVALID
+
+    def _carry_out(self, group: str, item: str, value: float) -> Refusal:
+        modes = self.modes
+        match group, item:
+            case "Control", "mode":
+                return modes.select(Mode(int(value)))
+            case "Control", "start" | "stop":
+                return modes.run(item == "start") if value else Refusal.NONE
+            case "Control", "reset":
+                return self._reset() if value else Refusal.NONE
+            case "Manual", _:
+                if modes.mode is not Mode.MANUAL or modes.sequence is not Sequence.RUNNING:
+                    return Refusal.NOT_IN_MANUAL
+                self._manual[list(self.config.actuators).index(item)] = value
+            case "Setpoints", _:
+                self._change_setpoint(item, value)
+            case "Service", "shut_down":
+                modes.shut_down()
+            case "Service", _:
+                self.alarms.put(item, bool(value))
+            case _:
+                self._change_law(item, value)
+        return Refusal.NONE
+
+    def _change_setpoint(self, name: str, value: float) -> None:
+        i = list(self.config.setpoints).index(name)
+        self._references.setpoints[i] = self.row[self.layout.index[f"Setpoints.{name}"]] = value
+        if self._law_ran and self._references.drop_unreached(i, self.estimator.signals, self.applied):
+            self._engaged_at = -1
+
+    def _change_law(self, item: str, value: float) -> None:
+        law, _, field = item.partition(".")
+        if field:
+            self.laws.retune(law, field, value)
+        else:
+            law = list(self.laws.laws)[int(value)]
+            self.laws.select(law)
+        if law == self.laws.name:
+            self._engaged_at = -1
+        self._show_settings()
+
+    def _reset(self) -> Refusal:
+        refusal = self.modes.reset()
+        if not refusal:
+            self.alarms.unlatch()
+            for protection in self._protections:
+                protection.reset()
+        return refusal

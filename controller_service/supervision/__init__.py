@@ -1,0 +1,1 @@
+"""Modes, alarms, interlocks, limits and surge protection."""

@@ -1,0 +1,150 @@
+"""The one state machine for modes and for starting and stopping. It has no I/O and counts time in scans."""
+
+from enum import IntEnum
+
+from surgeline_core.config.load import Config
+
+
+class Mode(IntEnum):
+    SHADOW = 0
+    MANUAL = 1
+    AUTO = 2
+    SAFE = 3
+
+
+class Sequence(IntEnum):
+    RUNNING = 0
+    STOPPING = 1
+    STOPPED = 2
+    STARTING = 3
+
+
+class Refusal(IntEnum):
+    """Why a request was not carried out."""
+
+    NONE = 0
+    INVALID = 1
+    LATCHED = 2
+    CAUSE_PRESENT = 3
+    NOT_READY = 4
+    TAKEN = 5
+    IN_SHADOW = 6
+    NOT_IN_MANUAL = 7
+    SHUTTING_DOWN = 8
+
+    @property
+    def reason(self) -> str:
+        return _REASONS[self]
+
+
+_REASONS = {
+    Refusal.NONE: "accepted",
+    Refusal.INVALID: "the value is not valid here",
+    Refusal.LATCHED: "safe mode is latched; reset it first",
+    Refusal.CAUSE_PRESENT: "the cause of a trip is still present; see the alarms",
+    Refusal.NOT_READY: "there are no good measurements from the plant yet",
+    Refusal.TAKEN: "another controller writes to this plant",
+    Refusal.IN_SHADOW: "the controller is in shadow; select manual or auto first",
+    Refusal.NOT_IN_MANUAL: "manual commands need manual mode and a running machine",
+    Refusal.SHUTTING_DOWN: "the controller is shutting down",
+}
+
+
+class Modes:
+    """`obstacle` and `in_range` are the scan's news; requests and events move `mode` and `sequence`.
+
+    `transfers` counts the changes after which the law and protection must engage anew.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._on_reconnect = config.supervision.on_reconnect
+        self.mode, self.sequence = Mode.SHADOW, Sequence.STOPPED
+        self.obstacle = Refusal.NOT_READY  # what keeps us from taking the plant over
+        self.in_range = False  # the machine turns within its operating range
+        self.writes = False
+        self.shutting_down = False
+        self.scans_in_state = self.transfers = 0
+        # The mode to enter once nothing is in the way, and whether to start a standing machine then.
+        wanted = Mode[config.control.mode.upper()]
+        self._pending = (wanted, wanted is Mode.AUTO) if wanted is not Mode.SHADOW else None
+
+    def _enter(self, mode: Mode, sequence: Sequence) -> None:
+        if sequence is not self.sequence or (mode is Mode.SAFE) is not (self.mode is Mode.SAFE):
+            carries_on = sequence is self.sequence is Sequence.STOPPING  # the ramp down does not begin again
+            self.scans_in_state = self.scans_in_state if carries_on else 0
+        self.mode, self.sequence, self.writes = mode, sequence, mode is not Mode.SHADOW
+        self.transfers += 1
+
+    def _take_over(self, mode: Mode, *, start: bool = False) -> None:
+        below_range = Sequence.STARTING if start else Sequence.STOPPING
+        self._enter(mode, Sequence.RUNNING if self.in_range else below_range)
+
+    def observe(self, obstacle: Refusal, in_range: bool) -> None:
+        """Take the news of one scan."""
+        self.obstacle, self.in_range = obstacle, in_range
+        if obstacle is Refusal.TAKEN:
+            self._pending = None
+            self._enter(Mode.SHADOW, self.sequence)
+        elif self._pending and not obstacle:
+            (mode, start), self._pending = self._pending, None
+            self._take_over(mode, start=start)
+        if self.mode is Mode.SHADOW:
+            self.sequence = Sequence.RUNNING if in_range else Sequence.STOPPED
+
+    def trip(self) -> None:
+        if self.mode in (Mode.MANUAL, Mode.AUTO):
+            self._enter(Mode.SAFE, Sequence.STOPPING)
+
+    def lose_link(self) -> None:
+        """Follow the policy for a lost link. Under `safe` the lost link is a trip like any other."""
+        if self.mode in (Mode.MANUAL, Mode.AUTO) and self._on_reconnect != "safe":
+            if self._on_reconnect == "resume":
+                self._pending = (self.mode, self.sequence in (Sequence.RUNNING, Sequence.STARTING))
+            self._enter(Mode.SHADOW, self.sequence)
+
+    def finish_sequence(self) -> None:
+        self._enter(self.mode, Sequence.RUNNING if self.sequence is Sequence.STARTING else Sequence.STOPPED)
+
+    def select(self, mode: Mode) -> Refusal:
+        if mode is self.mode:
+            self._pending = None
+        elif self.mode is Mode.SAFE:
+            return Refusal.LATCHED
+        elif mode is Mode.SAFE:
+            if self.obstacle is Refusal.TAKEN:
+                return Refusal.TAKEN
+            self._pending = None
+            self._enter(mode, Sequence.STOPPING)
+        elif self.mode is not Mode.SHADOW:
+            self._enter(mode, self.sequence)
+        elif self.obstacle:
+            return self.obstacle
+        else:
+            self._take_over(mode)
+        return Refusal.NONE
+
+    def reset(self) -> Refusal:
+        """Leave safe mode for manual, where the machine stays as it is."""
+        if self.mode is Mode.SAFE:
+            if self.obstacle:
+                return self.obstacle
+            if self.sequence is Sequence.STOPPED:
+                self._enter(Mode.MANUAL, Sequence.STOPPED)
+            else:
+                self._take_over(Mode.MANUAL)
+        return Refusal.NONE
+
+    def run(self, wanted: bool) -> Refusal:
+        """Start or stop the machine."""
+        if self.mode is Mode.SHADOW:
+            return Refusal.IN_SHADOW
+        if self.mode is Mode.SAFE:
+            return Refusal.LATCHED if wanted else Refusal.NONE
+        if wanted != (self.sequence in (Sequence.RUNNING, Sequence.STARTING)):
+            self._enter(self.mode, Sequence.STARTING if wanted else Sequence.STOPPING)
+        return Refusal.NONE
+
+    def shut_down(self) -> None:
+        """The process is about to end: leave the plant safe, if it is ours."""
+        self.shutting_down, self._pending = True, None
+        self.trip()

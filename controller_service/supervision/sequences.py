@@ -1,0 +1,49 @@
+"""The open-loop moves between standstill and the operating range. Stopping is the safe action."""
+
+from surgeline_core.config.load import Config
+
+# A machine counts as running from this share of the map's lowest speed.
+RUNNING_SHARE = 0.95
+
+
+class Sequences:
+    def __init__(self, config: Config) -> None:
+        self._period = config.control.period
+        self._actuators = list(config.actuators.values())
+        self._wired = [config.is_wired(f"Commands.{name}") for name in config.actuators]
+        names, machines = list(config.actuators), config.model.machines
+        self._drives = [names.index(machine.drive) for machine in machines]
+        self._machines = [
+            (drive, self._actuators[drive].min, config.dynamics.index[machine.signal("speed")])
+            for drive, machine in zip(self._drives, machines, strict=True)
+        ]
+        self._lowest_speed = RUNNING_SHARE * config.model.speed_range[0]
+        self._started = [
+            (a.min if i in self._drives else a.safe) if a.start is None else a.start
+            for i, a in enumerate(self._actuators)
+        ]
+
+    def in_range(self, signals: list[float], applied: list[float]) -> bool:
+        for drive, least_command, speed in self._machines:
+            if not (applied[drive] >= least_command and signals[speed] >= self._lowest_speed):
+                return False
+        return True
+
+    def _reached(self, applied: list[float], targets: list[float]) -> bool:
+        return all(a == t or not wired for a, t, wired in zip(applied, targets, self._wired, strict=True))
+
+    def stop(self, applied: list[float], scans: int) -> tuple[list[float], bool]:
+        """The next commands of the safe action, and whether it is complete."""
+        since = scans * self._period
+        commands = [
+            a.toward_safe(value, since, self._period) for a, value in zip(self._actuators, applied, strict=True)
+        ]
+        return commands, self._reached(applied, [actuator.safe for actuator in self._actuators])
+
+    def start(self, applied: list[float], scans: int) -> tuple[list[float], bool]:
+        """The valves move first, and each drive follows after its `safe_delay`."""
+        commands = []
+        for actuator, value, target in zip(self._actuators, applied, self._started, strict=True):
+            reach = actuator.start_rate * self._period if scans * self._period >= actuator.safe_delay else 0.0
+            commands.append(min(max(target, value - reach), value + reach))
+        return commands, self._reached(applied, self._started)

@@ -1,0 +1,44 @@
+"""Recognising surge from one raw measurement, without the model or the filter."""
+
+from collections import deque
+
+
+class SurgeDetector:
+    """A cycle is a collapse and a recovery, each larger than `swing` and each within `window` scans.
+
+    A valve that opens or shuts moves the signal one way only, and a median of three removes single spikes.
+    """
+
+    def __init__(self, swing: float, window: int) -> None:
+        self._swing, self._window = swing, window
+        self._scan = 0
+        self._older = self._old = float("nan")
+        self._peaks: deque[tuple[int, float]] = deque()  # falling values, so the first is the window's highest
+        self._trough: float | None = None
+        self._trough_scan = 0
+
+    def update(self, value: float) -> bool:
+        """Take one sample; returns whether it completes a cycle."""
+        older, old = self._older, self._old
+        self._older, self._old = old, value
+        if older > old:
+            older, old = old, older
+        value = older if value < older else old if value > old else value
+        scan = self._scan = self._scan + 1
+        peaks = self._peaks
+        if self._trough is None:
+            while peaks and peaks[-1][1] <= value:
+                peaks.pop()
+            peaks.append((scan, value))
+            if peaks[0][0] < scan - self._window:
+                peaks.popleft()
+            if peaks[0][1] - value > self._swing:
+                self._trough, self._trough_scan = value, scan
+            return False
+        if value < self._trough:
+            self._trough, self._trough_scan = value, scan
+        recovered = value - self._trough > self._swing
+        if recovered or scan - self._trough_scan > self._window:
+            self._trough = None
+            peaks.clear()
+        return recovered

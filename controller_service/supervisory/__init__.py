@@ -1,0 +1,1 @@
+"""The second process: everything that the scan must never wait for."""
