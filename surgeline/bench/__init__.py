@@ -1,0 +1,1 @@
+"""Scenarios, and running and judging them."""

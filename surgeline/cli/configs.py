@@ -1,0 +1,5 @@
+"""The commands about configs: check, init and list."""
+
+import typer
+
+app = typer.Typer()

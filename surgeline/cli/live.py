@@ -1,0 +1,5 @@
+"""The commands that run the services: demo, plant and control."""
+
+import typer
+
+app = typer.Typer()

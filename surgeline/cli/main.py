@@ -1,0 +1,50 @@
+"""The `surgeline` command. Modules here import the heavy parts inside their commands, so that each starts fast."""
+
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from surgeline.cli import configs, fitting, live, recordings, scenarios, timing, users
+from surgeline_core.errors import SurgelineError
+from surgeline_core.realtime.setup import keep_blas_to_one_thread
+
+app = typer.Typer(
+    help="A real-time soft PLC and plant emulator for centrifugal compressors.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for group in (live, scenarios, timing, configs, recordings, fitting, users):
+    app.add_typer(group.app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(version("surgeline"))
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    from surgeline_core.logs import configure_logging
+
+    configure_logging()
+
+
+def main() -> None:
+    keep_blas_to_one_thread()
+    try:
+        app(prog_name="surgeline")
+    except SurgelineError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,125 @@
+"""What simulate and hil share: choosing the runs, showing progress, and giving out the results."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+from surgeline.bench.result import Result
+from surgeline.bench.scenario import Scenario, load_scenario
+from surgeline.cli import options
+from surgeline_core.config.document import shipped
+from surgeline_core.errors import BadInputError
+from surgeline_core.files.trace_csv import write_csv
+
+_MARKS = {True: ("pass", "green"), False: ("FAIL", "bold red"), None: ("skip", "yellow")}
+_LONG_RUN = 1.0  # s
+
+
+def _expanded(name: str) -> list[str]:
+    """A folder stands for the scenarios directly in it."""
+    if inside := [known for known in shipped("scenarios") if known.rpartition("/")[0] == name.rstrip("/")]:
+        return inside
+    if len(name) > 255 or not Path(name).is_dir():
+        return [name]
+    if not (files := sorted(map(str, Path(name).glob("*.toml")))):
+        raise BadInputError(f"{name}: this folder holds no .toml file")
+    return files
+
+
+def load_runs(
+    names: Sequence[str],
+    laws: Sequence[str] | None,
+    period: str | None,
+    duration: str | None,
+    settings: Sequence[str] | None,
+    config: str | None = None,
+) -> list[Scenario]:
+    """Load every scenario under every law, so that bad input is found before anything runs."""
+    length = options.seconds("--duration", duration)
+    return [
+        load_scenario(name, options.layers(settings, law, period), duration=length, config=config)
+        for given in names
+        for name in _expanded(given)
+        for law in laws or [None]
+    ]
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share done. The bar appears on a terminal once the run proves long."""
+    console, began = Console(stderr=True), time.monotonic()
+    progress = Progress(console=console, transient=True, disable=not console.is_terminal)
+    task = progress.add_task(Text(label).markup, total=1.0)
+
+    def show(share: float) -> None:
+        if time.monotonic() - began > _LONG_RUN:
+            progress.start()
+        progress.update(task, completed=share)
+
+    try:
+        yield show
+    finally:
+        if progress.live.is_started:
+            progress.stop()
+
+
+def _as_json(result: Result) -> dict[str, Any]:
+    return {
+        "scenario": result.scenario.name,
+        "law": result.law,
+        "outcome": result.outcome,
+        "spoiled": result.spoiled,
+        "duration_s": result.scenario.duration,
+        "wall_s": result.wall_seconds,
+        "expectations": [vars(verdict) for verdict in result.verdicts],
+        "measures": {
+            name: {"value": figure.value / figure.dimension.scale, "unit": figure.dimension.display}
+            for name, figure in result.measures.items()
+        },
+        "alarms": result.alarms,
+    }
+
+
+def _print_scenario(console: Console, runs: list[Result]) -> None:
+    """One scenario: each law's verdicts, then the laws side by side."""
+    for run in runs:
+        console.print(Text(f"{run.scenario.name} with {run.law}: {run.outcome}", "bold"), soft_wrap=True)
+        for verdict in run.verdicts:
+            console.print(
+                Text.assemble("  ", _MARKS[verdict.passed], f"  {verdict.expectation}: {verdict.found}"), soft_wrap=True
+            )
+        for label, note in (("spoiled", run.spoiled), ("alarms", ", ".join(run.alarms))):
+            if note:
+                console.print(Text(f"  {label}: {note}"), soft_wrap=True)
+    table = Table("  measure", box=None)
+    for run in runs:
+        table.add_column(Text(run.law), justify="right")
+    for name in runs[0].measures:
+        table.add_row(Text(f"  {name}"), *(Text(str(run.measures.get(name, "–"))) for run in runs))
+    console.print(table, "")
+
+
+def finish(results: list[Result], *, out: Path | None = None, as_json: bool = False) -> None:
+    """Print the results, write the files that were asked for, and end with the exit status."""
+    outcomes = [result.outcome for result in results]
+    if as_json:
+        options.print_json({"passed": set(outcomes) == {"passed"}, "runs": [_as_json(result) for result in results]})
+    else:
+        console = Console(highlight=False)
+        for _, runs in groupby(results, key=lambda result: result.scenario.document.layers[0].source):
+            _print_scenario(console, list(runs))
+        console.print(", ".join(f"{outcomes.count(o)} {o}" for o in ("passed", "failed", "spoiled") if o in outcomes))
+    if out:
+        parts = [(result.trace, {"scenario": result.scenario.name, "law": result.law}) for result in results]
+        tags = {name: tag for result in results for name, tag in result.trace.tags.items()}
+        write_csv(out, tags.values(), parts, ("scenario", "law") if len(results) > 1 else ())
+    raise typer.Exit(1 if "failed" in outcomes else 3 if "spoiled" in outcomes else 0)

@@ -1,0 +1,5 @@
+"""The jitter command."""
+
+import typer
+
+app = typer.Typer()
