@@ -110,6 +110,7 @@ def _service_tags() -> list[Tag]:
         heartbeat_tag(),
         Tag("Scan.time", "Time since the first scan", TIME),
         Tag("Scan.wall_time", "Seconds since 1970, UTC", TIME),
+        Tag("Scan.timed", "Start-up is over, so this scan counts in the timing statistics", kind=Kind.FLAG),
         Tag("Timing.scans", "Scans that ran", kind=Kind.COUNTER),
         Tag("Timing.missed", "Scans that were skipped", kind=Kind.COUNTER),
         *(Tag(f"Scan.{name}", description, SHORT_TIME) for name, description in TIMING_SPANS.items()),
