@@ -1,0 +1,1 @@
+"""The flight recorder, the audit trail and retained state."""

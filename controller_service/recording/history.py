@@ -1,0 +1,87 @@
+"""One tag's past values across all the runs of a state directory, a page at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.recording import schema
+from controller_service.recording.reader import Recording
+from controller_service.supervision.alarms import sensor_alarm
+from surgeline_core.errors import BadInputError
+from surgeline_core.tags import Quality, Tag
+from surgeline_core.trace import Array
+
+_FROM_PLANT = ("Sensors", "Estimates", "Innovations", "TestRatios")
+
+
+@dataclass(frozen=True)
+class HistoryPage:
+    times: Array  # seconds since 1970, UTC
+    values: Array  # SI
+    qualities: NDArray[np.int64]  # each a Quality
+    resume_at: float | None  # the `start` of the next page; None after the last
+
+
+def _quality_sources(recording: Recording, name: str) -> dict[str, int | None]:
+    """Columns that spoil a value where they are set, the weightiest last; None if the column is the quality itself."""
+    group, _, signal = name.partition(".")
+    sources: dict[str, int | None] = {}
+    if group == "Sensors":
+        sources = {f"Alarms.{sensor_alarm(signal, quality)}": quality for quality in Quality if quality}
+        sources[f"Quality.{signal}"] = None
+    return {column: quality for column, quality in sources.items() if column in recording.tags}
+
+
+def _samples(recording: Recording, tag: Tag, start: float, end: float) -> Iterator[Array]:
+    """Time, value and quality as three rows, a block at a time, in the order from `start` to `end`."""
+    stored = recording.tags.get(tag.name)
+    if stored is None or stored.dimension.si != tag.dimension.si:
+        return
+    # Another config may have numbered its laws differently.
+    choices = np.array([tag.choices.index(name) if name in tag.choices else -1 for name in stored.choices])
+    sources, (earliest, latest) = _quality_sources(recording, tag.name), sorted((start, end))
+    names, direction = ["Scan.wall_time", tag.name, "Alarms.link_lost", "Scan.link_ok", *sources], 1 - 2 * (start > end)
+    for block in recording.blocks_on_the_clock(earliest, latest)[::direction]:
+        times, values, link_lost, link_ok, *flags = recording.read(block, names)
+        qualities = np.where(np.isfinite(values), Quality.GOOD, Quality.NOT_FINITE)
+        for flag, quality in zip(flags, sources.values(), strict=True):
+            qualities = np.where(flag > 0, quality or flag, qualities)
+        if tag.name.partition(".")[0] in _FROM_PLANT:
+            qualities = np.where(link_lost > link_ok, Quality.BAD, qualities)
+        wanted = (earliest <= times) & (times <= latest)
+        if tag.choices:
+            values = choices[values.astype(int)]
+            wanted &= values >= 0
+        yield np.array([times, values, qualities])[:, wanted][:, ::direction]
+
+
+def _all_samples(state_dir: Path, tag: Tag, start: float, end: float, model: str | None) -> Iterator[Array]:
+    paths = schema.recordings_in(schema.folder_of(state_dir))
+    for path in reversed(paths) if start > end else paths:
+        try:
+            with Recording(path) as recording:
+                if model in (None, recording.config_table.get("model")):
+                    yield from _samples(recording, tag, start, end)
+        except BadInputError:  # a run that is damaged, or was removed just now, must not hide the others
+            continue
+
+
+def read_history(
+    state_dir: Path, tag: Tag, start: float, end: float, limit: int = 10_000, *, model: str | None = None
+) -> HistoryPage:
+    """Every scan's value from `start` to `end`, both included; newest first if `start` is the later.
+
+    Times are seconds since 1970, and may be infinite. `model` leaves out the runs of other plants. This reads files,
+    so call it in a thread. The last quarter of a second is not on disk yet.
+    """
+    found, count = [np.empty((3, 0))], 0
+    for samples in _all_samples(state_dir, tag, start, end, model):
+        found.append(samples)
+        if (count := count + samples.shape[1]) > limit:
+            break
+    times, values, qualities = np.hstack(found)
+    resume_at = float(times[limit]) if count > limit else None
+    return HistoryPage(times[:limit], values[:limit], qualities[:limit].astype(np.int64), resume_at)
