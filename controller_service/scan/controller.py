@@ -47,6 +47,7 @@ class Controller:
 
         self.applied = self.estimator.nominal_commands
         self._commands, self._manual = self.applied, self.applied.copy()
+        self._acted: list[float] | None = None
         lines = [config.protection.control_line] * len(machines)
         references = self._references
         self._situation = Situation([], references.setpoints, references.values, self.applied, lines)
@@ -93,11 +94,12 @@ class Controller:
         if reading.link_ok and (link.lost or not modes.writes or not self._in_contact):
             self.applied = self._limiter.adopt(reading.present_commands, self._positions(reading))
         self._in_contact = not link.lost
-        validator.check(reading, self.applied)
+        acting = self._acted or self.applied
+        validator.check(reading, acting)
         if not link.lost:
-            estimator.correct(reading, self.applied, surging=self._surging)
+            estimator.correct(reading, acting, surging=self._surging)
         self._interlocks.check_limits(reading.values, validator.usable, estimator.signals)
-        in_range = estimator.ready and self._sequences.in_range(estimator.signals, self.applied)
+        in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
         self._surging = False
         for protection in self._protections:
             sensor = protection.sensor
@@ -175,8 +177,12 @@ class Controller:
         for protection in self._protections:
             protection.engage(situation.signals, self.applied, owns_valve=self._valve_role == ValveRole.OWNER)
 
-    def settle(self, delivered: bool = True, refused: int = 0) -> None:
-        """Finish the scan, knowing whether its commands arrived; `refused` has a bit for each that was turned down."""
+    def settle(self, delivered: bool = True, refused: int = 0, acted: list[float] | None = None) -> None:
+        """Finish the scan, knowing whether its commands arrived; `refused` has a bit for each that was turned down.
+
+        `acted` is for replay: the commands that the plant really had, which the filter and the checks must go by.
+        """
+        self._acted = acted
         reading, modes, estimator = self._reading, self.modes, self.estimator
         delivered = delivered and modes.writes and reading.link_ok
         if delivered:
@@ -191,7 +197,7 @@ class Controller:
             self.row[self._terms[self.laws.name]] = self.laws.law.terms
         self._link.account(reading, undelivered=modes.writes and reading.link_ok and not delivered)
         if reading.link_ok:
-            self._interlocks.check_actuators(reading.values, self._validator.usable, self.applied, refused)
+            self._interlocks.check_actuators(reading.values, self._validator.usable, acted or self.applied, refused)
         running = modes.sequence is Sequence.RUNNING
         estimator.judge(reading.elapsed, running=running)
         if not (running and modes.mode is Mode.MANUAL):
@@ -200,7 +206,7 @@ class Controller:
         self._write_row(delivered, refused)
         modes.scans_in_state += 1
         self._references.advance()
-        estimator.predict(self.applied)
+        estimator.predict(acted or self.applied)
 
     def _write_row(self, delivered: bool, refused: int) -> None:
         reading, modes, alarms, protecting = self._reading, self.modes, self.alarms, []

@@ -85,14 +85,23 @@ class SharedMemory:
 
     # The supervisory side.
 
-    def new_rows(self) -> tuple[Array, int]:
-        """A copy of the rows since the last call, by this process or the one before it, and how many were lost."""
-        first, end = self._words[_ROWS_READ], self._words[_ROWS_WRITTEN]
+    @property
+    def rows_read(self) -> int:
+        return self._words[_ROWS_READ]
+
+    def rows_between(self, first: int, end: int) -> Array:
+        """A copy of those rows that the ring still has; they end just before the one numbered `end`."""
         start = max(first, end - self.capacity)
         rows = self._ring[np.arange(start, end) % self.capacity]
         overwritten = max(0, self._words[_ROWS_WRITTEN] + 1 - self.capacity - start)  # while we copied
+        return rows[overwritten:]
+
+    def new_rows(self) -> tuple[Array, int]:
+        """A copy of the rows since the last call, by this process or the one before it, and how many were lost."""
+        first, end = self._words[_ROWS_READ], self._words[_ROWS_WRITTEN]
+        rows = self.rows_between(first, end)
         self._words[_ROWS_READ] = end
-        return rows[overwritten:], min(start + overwritten, end) - first
+        return rows, end - first - len(rows)
 
     def put_request(self, code: int, value: float) -> int | None:
         """Returns the request's id, or None if the queue is full."""

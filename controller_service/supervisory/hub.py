@@ -77,6 +77,15 @@ class Hub:
         """The scan has left no row for too long, so `latest` must not be shown as current."""
         return time.monotonic() - self._last_row_at > STALE_AFTER
 
+    @property
+    def rows_seen(self) -> int:
+        """How many rows of the run have been taken or lost, by this process and those before it."""
+        return self._shared.rows_read
+
+    def rows_again(self, first: int) -> Array:
+        """The rows from one number up to `rows_seen`, as far back as the ring still has them."""
+        return self._shared.rows_between(first, self.rows_seen)
+
     def quality(self, name: str) -> Quality:
         """Whether a tag's latest value can be trusted."""
         if self.latest is None or self.stale:
