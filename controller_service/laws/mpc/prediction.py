@@ -72,7 +72,7 @@ class Linearisation:
 
 
 def discretise(rates: Array, steps: Array) -> Array:
-    """For dx/dt = rates[k] @ (x, held values): the matrices that give x after steps[k]. Exact however stiff the plant."""
+    """For dx/dt = rates[k] @ (x, held values): the matrices that give x after steps[k], at any stiffness."""
     count, states, size = rates.shape
     scaled = np.zeros((count, size, size))
     np.multiply(rates, steps[:, None, None], out=scaled[:, :states])

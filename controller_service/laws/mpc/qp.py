@@ -39,6 +39,11 @@ class Qp:
         """Forget the active set."""
         self._cold = True
 
+    def soften(self, low: Array, high: Array, weights: Array) -> None:
+        """Set the bounds of the soft rows, which have been scaled by `weights`. A bound may be infinite."""
+        self.low[self.on_soft] = np.maximum(low * weights, -UNBOUNDED).ravel()
+        self.high[self.on_soft] = np.minimum(high * weights, UNBOUNDED).ravel()
+
     def solve(self) -> Array:
         """Raises SolveError. After too many iterations, the next call goes on from where this one stopped."""
         problem = (self.hessian, self.gradient, self._rows, self.high, self.low)

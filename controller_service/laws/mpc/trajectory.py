@@ -1,0 +1,78 @@
+"""The nonlinear model, linearised afresh in each scan along the path that the last solve predicted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from controller_service.laws.base import Situation
+from controller_service.laws.mpc.horizon import Horizon
+from controller_service.laws.mpc.prediction import Forecast, Linearisation, condense, discretise
+from surgeline_core.config.load import Config
+from surgeline_core.physics.steady_state import operating_point
+from surgeline_core.trace import Array
+
+
+class Path:
+    """Points to linearise at, kept from scan to scan, and never left of the surge line.
+
+    There the flow runs away within milliseconds and a tangent predicts nothing. A tangent from the stable side still
+    says the right thing: open the valve.
+    """
+
+    def __init__(self, config: Config, outputs: Sequence[str], points: int) -> None:
+        dynamics = config.dynamics
+        self.tangents = tangents = Linearisation(config, outputs, points)
+        self._states = n = tangents.state_count
+        self._disturbances = slice(n, n + len(dynamics.disturbance_names))
+        margins = [machine.signal("surge_margin") for machine in config.model.machines]
+        self._margin_signals = [dynamics.index[name] for name in margins]
+        self._margin_outputs = [list(outputs).index(name) for name in margins]
+        self._low, self._high = dynamics.low / tangents.state_scale, dynamics.high / tangents.state_scale
+        self._nominal = operating_point(config, dynamics)
+        self._applied = self._nominal.commands
+
+    def restart(self, situation: Situation) -> None:
+        """Put every point where the plant is, or at the nominal operating point if that is in surge."""
+        stable = all(situation.signals[place] > 0 for place in self._margin_signals)
+        state = situation.signals[: self._states] if stable else self._nominal.state
+        self._applied = np.array(situation.applied if stable else self._nominal.commands)
+        self.tangents.points[:, : self._states] = state / self.tangents.state_scale
+        self.tangents.points[:, self._states :] = 0.0
+
+    def linearise(self, situation: Situation, applied: Array) -> None:
+        tangents = self.tangents
+        tangents.points[:, self._states :] += (self._applied - applied) / tangents.command_scale
+        self._applied = applied
+        tangents.update(applied, situation.signals[self._disturbances])
+
+    def move(self, points: Array, outputs: Array) -> None:
+        """Take each new point whose outputs show a surge margin above zero."""
+        states = points[:, : self._states]
+        np.minimum(np.maximum(states, self._low), self._high, out=states)
+        stable = outputs[:, self._margin_outputs].min(axis=1, keepdims=True) > 0
+        np.copyto(self.tangents.points, points, where=stable)
+
+
+class Trajectory:
+    """Multiple shooting with one tangent for each interval. `outputs` must include each machine's surge margin."""
+
+    def __init__(self, config: Config, horizon: Horizon, outputs: Sequence[str]) -> None:
+        self._horizon, self._path = horizon, Path(config, outputs, horizon.count)
+        self.restart = self._path.restart
+        self._start = np.zeros((self._path.tangents.rates.shape[2], 1))
+        self._start[-1] = 1.0
+
+    def predict(self, situation: Situation, applied: Array) -> Forecast:
+        self._path.linearise(situation, applied)
+        tangents = self._path.tangents
+        self._start[: tangents.state_count, 0] = situation.signals[: tangents.state_count] / tangents.state_scale
+        self._stages = condense(discretise(tangents.rates, self._horizon.steps), self._start, tangents.command_count)
+        self._response = tangents.outputs @ self._stages
+        return Forecast(self._response[:, :, -1], self._response[:, :, :-1])
+
+    def follow(self, offsets: Array) -> Array:
+        """Move on to the path that these offsets give, one scan later. Returns its outputs."""
+        known, shift = np.append(offsets, 1.0), self._horizon.shift
+        outputs = self._response @ known
+        self._path.move(shift @ (self._stages[:, :-1] @ known), shift @ outputs)
+        return outputs
