@@ -14,6 +14,7 @@ class Servers(Section):
     scada: Endpoint = "opc.tcp://127.0.0.1:4841"
     http: Address = "127.0.0.1:8080"
     open: bool = False
+    secure: bool = False  # on loopback too, demand encryption and logins
 
 
 class Recorder(Section):

@@ -19,6 +19,13 @@ def check_writable(*paths: Path | None) -> None:
             raise BadInputError(f"{path}: no permission to write there")
 
 
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise BadInputError(f"{path}: the folder cannot be made: {error.strerror}") from None
+
+
 @contextmanager
 def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
     """Yield a draft's path; once the draft is written, it takes the place of `path` in one step."""

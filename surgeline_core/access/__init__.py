@@ -1,0 +1,1 @@
+"""Who may connect, and what they may do. The same for OPC UA and HTTP."""
