@@ -28,8 +28,8 @@ class Moves:
         self.valves = [names.index(machine.recycle) for machine in config.model.machines if machine.recycle]
         self.differences = np.eye(size) - np.eye(size, k=-len(limits))
 
-        rise = np.outer(horizon.gaps, [c.rise_rate for c in limits]) / self.scale
-        fall = np.outer(horizon.gaps, [c.fall_rate for c in limits]) / self.scale
+        self.rise = rise = np.outer(horizon.gaps, [c.rise_rate for c in limits]) / self.scale
+        self.fall = fall = np.outer(horizon.gaps, [c.fall_rate for c in limits]) / self.scale
         self._reach_up, self._reach_down = np.cumsum(rise, axis=0), -np.cumsum(fall, axis=0)
         binding = np.minimum(rise, fall) < 1
         binding[0] = False  # the bounds see to the first move

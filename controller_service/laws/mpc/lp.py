@@ -1,0 +1,42 @@
+"""A linear program whose row bounds change in each scan, solved by HiGHS from the previous basis."""
+
+import highspy
+import numpy as np
+from scipy.sparse import csr_array
+
+from controller_service.laws.base import SolveError
+from surgeline_core.trace import Array
+
+# The dual simplex method restarts well after a change of bounds. One thread and no time limit keep it repeatable.
+_OPTIONS = {"output_flag": False, "solver": "simplex", "simplex_strategy": 1, "presolve": "off", "parallel": "off"}
+
+
+class Lp:
+    """Minimise costs @ x, with 0 ≤ x ≤ most and low ≤ rows @ x ≤ high."""
+
+    def __init__(self, costs: Array, most: Array, rows: Array, max_iterations: int) -> None:
+        self._solver = solver = highspy.Highs()
+        for option, value in (_OPTIONS | {"threads": 1, "simplex_iteration_limit": max_iterations}).items():
+            solver.setOptionValue(option, value)
+        count, sparse = len(rows), csr_array(rows)
+        solver.addVars(len(costs), np.zeros(len(costs)), most)
+        solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        solver.addRows(count, -np.ones(count), np.ones(count), sparse.nnz, sparse.indptr, sparse.indices, sparse.data)
+        self.iterations = 0
+
+    def reset(self) -> None:
+        """Forget the basis."""
+        self._solver.clearSolver()
+
+    def solve(self, low: Array, high: Array) -> Array:
+        """Raises SolveError."""
+        if not np.isfinite(low.sum() + high.sum()):
+            raise SolveError("the prediction is not finite")
+        solver = self._solver
+        for row, bounds in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+            solver.changeRowBounds(row, *bounds)
+        solver.run()
+        self.iterations = solver.getInfo().simplex_iteration_count
+        if (status := solver.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            raise SolveError(f"the LP ended with: {solver.modelStatusToString(status)}")
+        return np.array(solver.getSolution().col_value)
