@@ -1,0 +1,247 @@
+"""One client's connection. asyncua keeps the secure channel; the requests inside it are served here."""
+
+import asyncio
+import math
+import struct
+import time
+from typing import TYPE_CHECKING, Any
+
+from asyncua import ua
+from asyncua.common.utils import NotEnoughData, ServiceError
+from asyncua.crypto.uacrypto import InvalidSignature
+from asyncua.server.binary_server_asyncio import OPCUAProtocol
+from asyncua.server.uaprocessor import UaProcessor
+from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary, struct_to_binary, uatcp_to_binary
+
+from surgeline_core.opcua import wire
+from surgeline_core.opcua.nodes import Ids
+from surgeline_core.opcua.sessions import Request, Session
+from surgeline_core.opcua.wire import GOOD, Status
+
+if TYPE_CHECKING:
+    from surgeline_core.opcua.server import TagServer
+
+LARGEST_CHUNK = 65535
+LARGEST_REQUEST = 2**20
+MOST_UNSENT = 8 * 2**20  # a client that leaves this much unread is dropped
+_RESPONSE_AFTER_REQUEST = 3  # the distance between the ids of their encodings
+# Type id, time, handle and result; then no diagnostics, no strings and no additional header.
+_RESPONSE_HEAD = struct.Struct("<BBH8sIIxixxx")
+_UNDECODABLE = (NotEnoughData, struct.error, ValueError, ua.UaError, RecursionError, OverflowError)
+
+
+def request_id(service: str) -> int:
+    return getattr(Ids, f"{service}Request_Encoding_DefaultBinary")
+
+
+_GET_ENDPOINTS, _FIND_SERVERS, _CREATE_SESSION, _ACTIVATE_SESSION, _CLOSE_SESSION, _PUBLISH = map(
+    request_id, ("GetEndpoints", "FindServers", "CreateSession", "ActivateSession", "CloseSession", "Publish")
+)
+
+
+class Processor(UaProcessor):
+    """`session` is the one last activated on this channel. `busy` is true while a request is being served."""
+
+    def __init__(self, protocol: "TagProtocol") -> None:
+        super().__init__(protocol.iserver, protocol.transport, protocol.limits)
+        self.set_policies(protocol.policies)
+        self._protocol, self._server = protocol, protocol.tag_server
+        self.host = str(self.name[0]) if self.name else "unknown"
+        self.session: Session | None = None
+        self.busy = False
+        self._dialled: str | None = None
+
+    @property
+    def client_certificate(self) -> bytes | None:
+        """Only one whose key the client has shown that it holds."""
+        policy = self._connection.security_policy
+        return None if policy.Mode == ua.MessageSecurityMode.None_ else policy.peer_certificate
+
+    def refuse(self, status: int, reason: str) -> None:
+        """End the connection, and say why."""
+        if not self._transport.is_closing():
+            self._transport.write(uatcp_to_binary(ua.MessageType.Error, ua.ErrorMessage(ua.StatusCode(status), reason)))
+            self._transport.close()
+
+    async def process(self, header: Any, body: Any) -> bool:
+        self.busy = True
+        try:
+            if header.MessageType == ua.MessageType.Hello:
+                self._greet(struct_from_binary(ua.Hello, body))
+            elif header.MessageType == ua.MessageType.SecureOpen or self._connection.is_open():
+                return await super().process(header, body) and not self._transport.is_closing()
+            else:
+                self.refuse(Status.BadTcpSecureChannelUnknown, "no secure channel is open")
+        except Exception:  # asyncua would leave the connection open and silent
+            self.refuse(Status.BadSecurityChecksFailed, "the message is malformed, or its security is not offered")
+        finally:
+            self.busy = False
+        return not self._transport.is_closing()
+
+    def _greet(self, hello: Any) -> None:
+        """asyncua swaps the two buffer sizes, and takes the client's limit on responses as its own on requests."""
+        limits, self._dialled = self._limits, hello.EndpointUrl
+        if min(hello.ReceiveBufferSize, hello.SendBufferSize) < 1024:
+            self.refuse(Status.BadConnectionRejected, "the buffers are too small")
+            return
+        limits.max_send_buffer = min(hello.ReceiveBufferSize, LARGEST_CHUNK)
+        answer = ua.Acknowledge(
+            ReceiveBufferSize=min(hello.SendBufferSize, LARGEST_CHUNK),
+            SendBufferSize=limits.max_send_buffer,
+            MaxMessageSize=limits.max_message_size,
+            MaxChunkCount=limits.max_chunk_count,
+        )
+        self._transport.write(uatcp_to_binary(ua.MessageType.Acknowledge, answer))
+
+    def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Any) -> None:
+        """Checked at every renewal too, so that a certificate taken off the list loses its channel."""
+        certificate, trust = self.client_certificate, self._server.trust
+        if certificate and (objection := trust.objection(certificate)):
+            kept = trust.reject(certificate)
+            self._server.sessions.warn(
+                f"a client's certificate {objection}", client=self.host, to_accept=f"surgeline certs trust {kept}"
+            )
+            self.refuse(Status.BadCertificateUntrusted, f"your certificate {objection}; see 'surgeline certs'")
+        else:
+            super().open_secure_channel(algohdr, seqhdr, body)
+
+    def _send(self, request: Request, type_id: int, status: int, body: bytes) -> bytes:
+        message = _RESPONSE_HEAD.pack(1, 0, type_id, wire.encode_time(time.time()), request.handle, status, 0) + body
+        if not self._transport.is_closing():
+            self._transport.write(self._connection.message_to_binary(message, request_id=request.id))
+            if self._transport.get_write_buffer_size() > MOST_UNSENT:
+                self._transport.abort()
+        return message
+
+    def reply(self, request: Request, body: bytes) -> bytes:
+        return self._send(request, request.type_id + _RESPONSE_AFTER_REQUEST, GOOD, body)
+
+    def fault(self, request: Request, status: int) -> None:
+        self._send(request, Ids.ServiceFault_Encoding_DefaultBinary, status, b"")
+
+    async def process_message(self, seqhdr: Any, body: Any) -> bool:
+        type_id, header = nodeid_from_binary(body).Identifier, struct_from_binary(ua.RequestHeader, body)
+        deadline = time.monotonic() + (header.TimeoutHint / 1000 or math.inf)
+        request, parameters = Request(type_id, seqhdr.RequestId, header.RequestHandle, deadline), bytes(body)
+        try:
+            if (answer := await self._serve(request, header.AuthenticationToken, body)) is not None:
+                self._protocol.answered(type_id, parameters, self.reply(request, answer))
+        except ServiceError as error:
+            self.fault(request, error.code)
+        except _UNDECODABLE:
+            self.fault(request, Status.BadDecodingError)
+        except Exception as error:
+            self._server.sessions.warn("an OPC UA request failed", client=self.host, exc_info=error)
+            self.fault(request, Status.BadInternalError)
+        if not self._protocol.messages.empty():
+            await asyncio.sleep(0)
+        return True
+
+    async def _serve(self, request: Request, token: Any, body: Any) -> bytes | None:
+        if request.type_id in (_GET_ENDPOINTS, _FIND_SERVERS):
+            endpoints = await self._endpoints(Primitives.String.unpack(body))
+            found = endpoints if request.type_id == _GET_ENDPOINTS else [endpoints[0].Server]
+            return wire.encode_array([struct_to_binary(one) for one in found])
+        # A channel without security is always granted, for discovery; it must not carry a session.
+        if (
+            self._server.encrypted_only
+            and self._connection.security_policy.Mode != ua.MessageSecurityMode.SignAndEncrypt
+        ):
+            raise ServiceError(Status.BadSecurityModeRejected)
+        if request.type_id == _CREATE_SESSION:
+            return await self._create_session(struct_from_binary(ua.CreateSessionParameters, body))
+        session = self._server.sessions.find(token)
+        if request.type_id == _ACTIVATE_SESSION:
+            return await self._activate_session(session, struct_from_binary(ua.ActivateSessionParameters, body))
+        if session.channel is not self:
+            raise ServiceError(Status.BadSecureChannelIdInvalid)
+        if request.type_id == _CLOSE_SESSION:
+            self._server.sessions.close(session)
+            if Primitives.Boolean.unpack(body):
+                self._server.subscriptions.remove_all(session)
+            return b""
+        if not session.activated:
+            raise ServiceError(Status.BadSessionNotActivated)
+        session.touch()
+        if request.type_id == _PUBLISH:
+            self._server.subscriptions.publish(session, body, request)
+            return None
+        if request.type_id not in self._server.services:
+            raise ServiceError(Status.BadServiceUnsupported)
+        return await self._server.services[request.type_id](session, body)
+
+    async def _endpoints(self, asked_url: str | None) -> list[Any]:
+        """At the address that the client dialled, which behind a forwarded port is not ours."""
+        host, port = self.sockname[:2]
+        own = f"opc.tcp://[{host}]:{port}" if ":" in host else f"opc.tcp://{host}:{port}"
+        url = next(url for url in (asked_url, self._dialled, own) if url and url.startswith("opc.tcp://"))
+        return await self.iserver.get_endpoints(ua.GetEndpointsParameters(url))
+
+    async def _create_session(self, asked: Any) -> bytes:
+        policy, endpoints = self._connection.security_policy, await self._endpoints(asked.EndpointUrl)
+        signature = ua.SignatureData()
+        if certificate := self.client_certificate:
+            if not (asked.ClientCertificate or b"").startswith(certificate):
+                raise ServiceError(Status.BadCertificateInvalid)
+            if len(asked.ClientNonce or b"") < 32:
+                raise ServiceError(Status.BadNonceInvalid)
+            proof = policy.asymmetric_cryptography.signature(certificate + asked.ClientNonce)
+            signature = ua.SignatureData(policy.AsymmetricSignatureURI, proof)
+        session = self._server.sessions.create(self, asked.RequestedSessionTimeout / 1000)
+        return struct_to_binary(
+            ua.CreateSessionResult(
+                SessionId=session.id,
+                AuthenticationToken=session.auth_token,
+                RevisedSessionTimeout=session.timeout * 1000,
+                ServerNonce=session.nonce,
+                ServerCertificate=endpoints[0].ServerCertificate,
+                ServerEndpoints=endpoints,
+                ServerSignature=signature,
+                MaxRequestMessageSize=LARGEST_REQUEST,
+            )
+        )
+
+    async def _activate_session(self, session: Session, asked: Any) -> bytes:
+        policy = self._connection.security_policy
+        if session.certificate != self.client_certificate:
+            raise ServiceError(Status.BadSecurityChecksFailed)
+        if session.certificate:
+            try:
+                challenge = policy.host_certificate + session.nonce
+                policy.asymmetric_cryptography.verify(challenge, asked.ClientSignature.Signature or b"")
+            except InvalidSignature:
+                raise ServiceError(Status.BadApplicationSignatureInvalid) from None
+        await self._server.sessions.activate(session, self, asked.UserIdentityToken)
+        self.session = session
+        return struct_to_binary(ua.ActivateSessionResult(session.nonce))
+
+    async def close(self) -> None:
+        """asyncua calls this some time after the connection is lost; `TagProtocol` has seen to it by then."""
+
+
+class TagProtocol(OPCUAProtocol):
+    """The asyncio protocol of a `TagServer`, which sets `tag_server` before the connection is made."""
+
+    tag_server: "TagServer"
+    processor: Any
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        if self.processor is not None:  # None if there are too many connections
+            self.processor = Processor(self)
+
+    def data_received(self, data: bytes) -> None:
+        """asyncua would collect gigabytes for one chunk, and keep all that follows a header that it cannot read."""
+        if self.processor is not None:
+            super().data_received(data)
+            waiting = self._buffer
+            if len(waiting) >= 8 and not len(waiting) < int.from_bytes(waiting[4:8], "little") <= LARGEST_CHUNK:
+                self.processor.refuse(Status.BadTcpMessageTooLarge, "this is not an OPC UA message that we can take")
+
+    def connection_lost(self, ex: BaseException | None) -> None:
+        if self.processor is not None:
+            self.tag_server.sessions.detach(self.processor)
+        super().connection_lost(ex)
+
+    def answered(self, type_id: int, parameters: bytes, response: bytes) -> None:
+        """For subclasses: what followed a request's header, and the whole response."""
