@@ -13,6 +13,7 @@ class Servers(Section):
     plant: Endpoint = "opc.tcp://127.0.0.1:4840"
     scada: Endpoint = "opc.tcp://127.0.0.1:4841"
     http: Address = "127.0.0.1:8080"
+    http_names: tuple[str, ...] = ()  # host names of the page, beside this machine's own
     open: bool = False
     secure: bool = False  # on loopback too, demand encryption and logins
 
