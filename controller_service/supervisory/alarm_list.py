@@ -1,5 +1,6 @@
 """The alarms as an operator handles them: active or not, and acknowledged or not."""
 
+import time
 from dataclasses import dataclass
 
 from controller_service.supervision.alarms import Alarm
@@ -15,6 +16,7 @@ class AlarmState:
     changed_at: float = 0.0
     acknowledged_by: str = ""
     comment: str = ""
+    remarked_by: str = ""  # of a comment that came without an acknowledgement
 
     @property
     def retained(self) -> bool:
@@ -25,3 +27,9 @@ class AlarmState:
         self.active, self.changed_at = event.new == "true", event.time
         if self.active:
             self.acknowledged, self.raised_at, self.acknowledged_by, self.comment = False, event.time, "", ""
+            self.remarked_by = ""
+
+    def take_comment(self, comment: str, actor: str) -> Event:
+        """Returns the event to tell the others."""
+        self.comment, self.remarked_by, self.changed_at = comment, actor, time.time()
+        return Event(self.changed_at, "change", self.alarm.tag, comment, new="commented", actor=actor)

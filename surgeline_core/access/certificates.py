@@ -170,6 +170,15 @@ class TrustList:
     def __init__(self, state_dir: Path, trusted: Path | None = None) -> None:
         self.trusted = trusted or state_dir / "pki" / "trusted"
         self.rejected = state_dir / "pki" / "rejected"
+        self.state_dir = state_dir
+        self._changed_at = 0
+
+    def has_changed(self) -> bool:
+        """Whether a file came or went since the last call."""
+        before, self._changed_at = self._changed_at, 0
+        with suppress(OSError):
+            self._changed_at = self.trusted.stat().st_mtime_ns
+        return self._changed_at != before
 
     def objection(self, certificate: x509.Certificate | bytes) -> str | None:
         """Why a certificate is refused, or None. Bytes are DER."""
@@ -202,6 +211,17 @@ class TrustList:
         path = self._keep(certificate, self.trusted)
         (self.rejected / path.name).unlink(missing_ok=True)
         return path
+
+    def distrust(self, certificate: x509.Certificate) -> Path:
+        paths = [path for path, known in certificates_in(self.trusted) if known == certificate]
+        if not paths:
+            raise BadInputError(f"{self.trusted}: does not hold the certificate {thumbprint(certificate)}")
+        try:
+            for path in paths:
+                path.unlink()
+        except OSError as error:
+            raise BadInputError(f"{error.filename}: cannot be removed: {error.strerror}") from None
+        return paths[0]
 
     def reject(self, certificate: x509.Certificate | bytes) -> Path:
         """Keep a refused certificate for `surgeline certs trust`, and return its path. A full disk is no error."""

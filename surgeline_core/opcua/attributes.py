@@ -62,6 +62,8 @@ class Attributes:
         self.tags, self._space, self._source = tags, nodes.space, source
         self.tag_index = {node_id(tag.name): place for place, tag in enumerate(tags)}
         self.methods: dict[Any, Method] = {}
+        # Told the name, the reason and the actor when a tag's write is not allowed or not valid.
+        self.on_refusal: Callable[[str, str, str], None] = lambda name, reason, actor: None
         self._started = time.time()
 
     def snapshot(self) -> Snapshot:
@@ -109,6 +111,10 @@ class Attributes:
 
     def _validated(self, item: Any, session: Session) -> tuple[Tag, float] | int:
         if refusal := self._refusal(item.NodeId, session):
+            if refusal == Status.BadUserAccessDenied:
+                self.on_refusal(
+                    item.NodeId.Identifier, f"the role {session.role.name.lower()} is too low", session.actor
+                )
             return refusal
         if (place := self.place_of(item)) is None:
             return Status.BadNotWritable
@@ -120,10 +126,9 @@ class Attributes:
         is_float = variant.VariantType is Types.Float and isinstance(variant.Value, float)
         try:
             return tag, tag.from_shown(float(str(np.float32(variant.Value))) if is_float else variant.Value)
-        except TypeError:
-            return Status.BadTypeMismatch
-        except ValueError:
-            return Status.BadOutOfRange
+        except (TypeError, ValueError) as error:
+            self.on_refusal(tag.name, str(error), session.actor)
+            return Status.BadTypeMismatch if isinstance(error, TypeError) else Status.BadOutOfRange
 
     async def write(self, session: Session, body: Any) -> bytes:
         verdicts = await wire.each_operation(body, ua.WriteValue, lambda item: self._validated(item, session))

@@ -93,16 +93,21 @@ class Processor(UaProcessor):
         )
         self._transport.write(uatcp_to_binary(ua.MessageType.Acknowledge, answer))
 
-    def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Any) -> None:
-        """Checked at every renewal too, so that a certificate taken off the list loses its channel."""
+    def check_certificate(self) -> None:
+        """End the connection unless the client's certificate is trusted."""
         certificate, trust = self.client_certificate, self._server.trust
         if certificate and (objection := trust.objection(certificate)):
             kept = trust.reject(certificate)
             self._server.sessions.warn(
-                f"a client's certificate {objection}", client=self.host, to_accept=f"surgeline certs trust {kept}"
+                f"a client's certificate {objection}",
+                client=self.host,
+                to_accept=f"surgeline certs trust {kept.stem[:12]} --state-dir {trust.state_dir}",
             )
             self.refuse(Status.BadCertificateUntrusted, f"your certificate {objection}; see 'surgeline certs'")
-        else:
+
+    def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Any) -> None:
+        self.check_certificate()  # at each renewal too, since it may have expired
+        if not self._transport.is_closing():
             super().open_secure_channel(algohdr, seqhdr, body)
 
     def _send(self, request: Request, type_id: int, status: int, body: bytes) -> bytes:

@@ -9,12 +9,13 @@ from typing import Any
 from asyncua import Server, ua
 from asyncua.server.internal_server import InternalServer
 
-from surgeline_core.opcua.standard_nodes import LazyNodes
+from surgeline_core.opcua.lazy_nodes import LazyNodes
 from surgeline_core.tags import Kind, Tag
 
 Ids = ua.ObjectIds
 Types = ua.VariantType
 NAMESPACE_INDEX = 2
+STANDARD_NAMESPACE = "http://opcfoundation.org/UA/"
 PRODUCT_URI = "urn:surgeline"
 FASTEST_SAMPLING_MS = 50.0
 NO_LIMIT = 1e9  # what EURange shows for a side that has no limit
@@ -54,7 +55,7 @@ def _units(tag: Tag) -> Any:
 
 class _LazyInternalServer(InternalServer):
     async def load_standard_address_space(self, shelf_file: object = None) -> None:
-        self.aspace._nodes = LazyNodes(self.node_mgt_service)
+        """`Nodes` has put lazy ones in place."""
 
 
 class Nodes:
@@ -63,8 +64,7 @@ class Nodes:
     def __init__(self) -> None:
         self.server = Server(_LazyInternalServer())
         self.space = self.server.iserver.aspace
-        self.added: list[Any] = []
-        self._management = self.server.iserver.node_mgt_service
+        self._lazy = self.space._nodes = LazyNodes(self.server.iserver.node_mgt_service)
         self._subtypes: dict[Any, frozenset[Any]] = {}
 
     async def start(self, name: str, application_uri: str, namespace: str) -> None:
@@ -73,7 +73,12 @@ class Nodes:
         await server.init()
         await server.set_application_uri(application_uri)
         await server.set_build_info(PRODUCT_URI, "Surgeline", name, version("surgeline"), "0", datetime.now(UTC))
-        self.set(Ids.Server_NamespaceArray, ua.Variant(["http://opcfoundation.org/UA/", application_uri, namespace]))
+        self.set(Ids.Server_NamespaceArray, ua.Variant([STANDARD_NAMESPACE, application_uri, namespace]))
+
+    def finish(self) -> list[Any]:
+        """Call it once the last node is added. Returns the ids of ours."""
+        self._lazy.relink()
+        return [item.RequestedNewNodeId for item in self._lazy.own.nodes.values()]
 
     @staticmethod
     def id(node: str | int) -> Any:
@@ -106,13 +111,12 @@ class Nodes:
             NodeAttributes=attributes,
             TypeDefinition=ua.NodeId(kind),
         )
-        self._management.add_nodes([item])[0].StatusCode.check()
-        self.added.append(item.RequestedNewNodeId)
+        self._lazy.own.add_nodes([item])
 
     def link(self, source: str | int, kind: int, target: str | int, *, both_ways: bool = True) -> None:
-        for one, other, forward in [(source, target, True), (target, source, False)][: 1 + both_ways]:
-            item = ua.AddReferencesItem(self.id(one), ua.NodeId(kind), forward, TargetNodeId=self.id(other))
-            self._management.add_references([item])[0].check()
+        self._lazy.own.add_reference(source, kind, target, True)
+        if both_ways:
+            self._lazy.own.add_reference(target, kind, source, False)
 
     def parent_of(self, name: str) -> str | int:
         """The folder that holds a dotted name, made if need be."""

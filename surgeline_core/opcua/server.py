@@ -116,6 +116,7 @@ class TagServer:
             self.nodes.set(getattr(Ids, f"Server_ServerCapabilities_{name}"), ua.Variant(value, kind))
         self._add_services()
         self.populate()
+        self.nodes.finish()
         await self._offer_endpoints()
         iserver = self.server.iserver
         iserver.max_connections, iserver.disabled_clock = MAX_CONNECTIONS, True
@@ -201,6 +202,8 @@ class TagServer:
                 await self.subscriptions.tick()
                 if not tick % _TICKS_PER_SWEEP:
                     self.sessions.sweep()
+                    for connection in self._connections if self.trust.has_changed() else ():
+                        connection.processor.check_certificate()
                     self._closing[:] = [task for task in self._closing if not task.done()]
             except Exception as error:  # one bad tick must not end every subscription
                 self.sessions.warn("the OPC UA server's tick failed", exc_info=error)

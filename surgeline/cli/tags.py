@@ -1,0 +1,62 @@
+"""The command that lists and exports a server's OPC UA tags."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from surgeline.cli import options
+
+app = typer.Typer()
+
+
+@app.command("tags")
+def list_tags(
+    name: options.ConfigName = "gt2252",
+    plant: Annotated[bool, typer.Option("--plant", help="The emulator's tags, not the controller's.")] = False,
+    out: Annotated[Path | None, typer.Option("--out", metavar="FILE.csv", help="Write the tag list.")] = None,
+    nodeset: Annotated[Path | None, typer.Option("--nodeset", metavar="FILE.xml", help="Write NodeSet2 XML.")] = None,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """List the OPC UA tags, or export them for a SCADA project. No server needs to run."""
+    import asyncio
+
+    from controller_service.scada.address_space import add_controller_nodes, recorded_names, served_tags
+    from controller_service.scan.layout import Layout
+    from surgeline_core.access.certificates import APPLICATION_URIS
+    from surgeline_core.config.load import load_config
+    from surgeline_core.files.output import check_writable
+    from surgeline_core.opcua.export import describe_tags, write_nodeset, write_tag_list
+    from surgeline_core.opcua.nodes import Nodes
+    from surgeline_core.plant_tags import plant_tags
+    from surgeline_core.tags import CONTROLLER_NAMESPACE, PLANT_NAMESPACE
+
+    check_writable(out, nodeset)
+    config = load_config(name, options.layers(settings))
+    layout = Layout(config)
+    tags, namespace = (plant_tags(config), PLANT_NAMESPACE) if plant else (served_tags(layout), CONTROLLER_NAMESPACE)
+    rows = describe_tags(tags, namespace, () if plant else recorded_names(config, layout))
+
+    async def export_nodes(path: Path) -> None:
+        nodes = Nodes()
+        await nodes.start("Surgeline", APPLICATION_URIS["plant" if plant else "controller"], namespace)
+        if plant:
+            nodes.add_tags(tags)
+        else:
+            add_controller_nodes(nodes, config, layout, tags)
+        await write_nodeset(path, nodes, namespace)
+
+    if out:
+        write_tag_list(out, rows)
+    if nodeset:
+        asyncio.run(export_nodes(nodeset))
+    if as_json:
+        options.print_json({"namespace": namespace, "tags": rows})
+    elif out or nodeset:
+        print(f"wrote {len(rows)} tags of {namespace} to", " and ".join(map(str, filter(None, (out, nodeset)))))
+    else:
+        width = max(len(tag.name) for tag in tags)
+        for row in rows:
+            holds = row["choices"] if row["low"] is None else "{low:g} to {high:g} {unit}".format(**row)
+            print(f"{row['name']:{width}}  {row['data_type']:8} {row['access']:9} {holds}".rstrip())

@@ -1,0 +1,102 @@
+"""Nodes that are built when they are first asked for. Building OPC UA's own 6000 takes over a second."""
+
+import gc
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+from asyncua import ua
+from asyncua.server.address_space import NodeData, NodeManagementService
+from asyncua.server.standard_address_space.standard_address_space_services import create_standard_address_space_Services
+
+Key = int | str  # a node id's identifier: the standard nodes have numbers, and ours have strings
+
+
+class _Declarations:
+    """Stands in for asyncua's node management service, and only notes what it is told."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[Key, Any] = {}
+        self.references: dict[Key, dict[tuple[int, Key], bool]] = defaultdict(dict)
+
+    def add_reference(self, source: Key, kind: int, target: Key, forward: bool) -> None:
+        self.references[source].setdefault((kind, target), forward)
+
+    def add_nodes(self, items: Iterable[Any]) -> None:
+        for item in items:
+            node, parent = item.RequestedNewNodeId.Identifier, item.ParentNodeId.Identifier
+            self.nodes[node] = item
+            if parent:
+                self.add_reference(parent, item.ReferenceTypeId.Identifier, node, True)
+                self.add_reference(node, item.ReferenceTypeId.Identifier, parent, False)
+            if item.TypeDefinition.Identifier:
+                self.add_reference(node, ua.ObjectIds.HasTypeDefinition, item.TypeDefinition.Identifier, True)
+
+    def add_references(self, items: Iterable[Any]) -> None:
+        for item in items:
+            ids = (node.Identifier for node in (item.SourceNodeId, item.ReferenceTypeId, item.TargetNodeId))
+            self.add_reference(*ids, item.IsForward)  # type: ignore[call-arg]
+
+
+@cache
+def _standard() -> _Declarations:
+    declarations, collecting = _Declarations(), gc.isenabled()
+    gc.disable()
+    try:
+        create_standard_address_space_Services(declarations)
+    finally:
+        if collecting:
+            gc.enable()
+    return declarations
+
+
+class LazyNodes(dict[Any, Any]):
+    """Takes the place of the dictionary in asyncua's address space. Our nodes are declared to `own`."""
+
+    def __init__(self, management: NodeManagementService) -> None:
+        super().__init__()
+        self._management, self.own = management, _Declarations()
+
+    def _declared(self, key: Key) -> Any:
+        return (self.own if isinstance(key, str) else _standard()).nodes.get(key)
+
+    def __contains__(self, node_id: Any) -> bool:
+        item = self._declared(node_id.Identifier)
+        return super().__contains__(node_id) or (item is not None and item.RequestedNewNodeId == node_id)
+
+    def get(self, node_id: Any, default: Any = None) -> Any:
+        try:
+            return self[node_id]
+        except KeyError:
+            return default
+
+    def __missing__(self, node_id: Any) -> NodeData:
+        if node_id not in self:
+            raise KeyError(node_id)
+        item = self._declared(node_id.Identifier)
+        node = self[item.RequestedNewNodeId] = NodeData(item.RequestedNewNodeId)
+        self._management._add_node_attributes(node, item, add_timestamps=False)
+        node.references = self._references(node_id.Identifier)
+        return node
+
+    def relink(self) -> None:
+        """Give the nodes that were built meanwhile the references that were declared since."""
+        for node_id, node in self.items():
+            if node_id.Identifier in self.own.references:
+                node.references = self._references(node_id.Identifier)
+
+    def _references(self, key: Key) -> list[Any]:
+        declared = _standard().references.get(key, {}) | self.own.references.get(key, {})
+        return [
+            ua.ReferenceDescription(
+                ReferenceTypeId=ua.NodeId(kind),
+                IsForward=forward,
+                NodeId=(target := self._declared(other)).RequestedNewNodeId,
+                BrowseName=target.BrowseName,
+                DisplayName=target.NodeAttributes.DisplayName,
+                NodeClass=target.NodeClass,
+                TypeDefinition=target.TypeDefinition,
+            )
+            for (kind, other), forward in declared.items()
+        ]
