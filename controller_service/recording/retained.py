@@ -138,6 +138,7 @@ class RetainedValues:
         }
         if entries == self._saved:
             return
+        self._path.parent.mkdir(parents=True, exist_ok=True)
         if self._unreadable and self._path.is_file():
             self._path.replace(self._path.with_suffix(".unreadable"))
         tags = {name: {"value": value, "configured": configured} for name, (value, configured) in entries.items()}

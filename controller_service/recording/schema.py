@@ -1,6 +1,7 @@
 """The recording's format: an SQLite file for each run. docs/recordings.md describes it."""
 
 import json
+import sqlite3
 import zlib
 from collections.abc import Iterable
 from dataclasses import astuple
@@ -17,6 +18,7 @@ from surgeline_core.units import Dimension
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"SRGL")
 SUFFIX = ".sqlite"
+PAGE_BYTES = 4096
 TABLES = f"""
 BEGIN IMMEDIATE;
 PRAGMA application_id = {APPLICATION_ID};
@@ -45,6 +47,17 @@ def path_of(state_dir: Path, started: float) -> Path:
 def recordings_in(folder: Path) -> list[Path]:
     """The files that the recorder named, oldest first. One that a user has renamed is no longer the recorder's."""
     return sorted(folder.glob(f"????-??-??T??????.???Z{SUFFIX}"))
+
+
+def connect_for_writing(path: Path) -> sqlite3.Connection:
+    db = sqlite3.connect(path, timeout=1.0, check_same_thread=False)
+    try:
+        for setting in (f"page_size = {PAGE_BYTES}", "synchronous = NORMAL", "secure_delete = OFF", "cache_size = 128"):
+            db.execute(f"PRAGMA {setting}")
+    except sqlite3.Error:
+        db.close()
+        raise
+    return db
 
 
 def encode_tags(tags: Iterable[Tag]) -> str:
