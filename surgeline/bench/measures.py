@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller_service.supervision.sequences import RUNNING_SHARE
 from surgeline_core.config.load import Config
+from surgeline_core.physics.model import Machine
 from surgeline_core.trace import Array, Trace
 from surgeline_core.units import FRACTION, TIME, Dimension
 
@@ -107,6 +109,25 @@ def best_column(trace: Trace, signal: str) -> str | None:
     return next((name for group in ("Truth", "Estimates", "Sensors") if (name := f"{group}.{signal}") in trace), None)
 
 
+def while_turning(config: Config, trace: Trace, machine: Machine, column: str) -> Array:
+    """A column with NaN where the shaft is slower than any speed of the map, as surge has no meaning there."""
+    speed = best_column(trace, machine.signal("speed"))
+    if speed is None:
+        return trace[column]
+    return np.where(trace[speed] >= RUNNING_SHARE * config.model.speed_range[0], trace[column], np.nan)
+
+
+def least_surge_margins(config: Config, trace: Trace) -> dict[str, Figure]:
+    """For each machine whose margin is known; NaN for one that never turned."""
+    return {
+        machine.signal("least_surge_margin"): Figure(
+            float(np.fmin.reduce(while_turning(config, trace, machine, column), initial=np.nan)), FRACTION
+        )
+        for machine in config.model.machines
+        if (column := best_column(trace, machine.signal("surge_margin")))
+    }
+
+
 def summary(config: Config, trace: Trace) -> dict[str, Figure]:
     """The standard figures of a run, named `<signal>.<measure>`. Errors are taken from the set point."""
     figures = {}
@@ -123,10 +144,8 @@ def summary(config: Config, trace: Trace) -> dict[str, Figure]:
     for name in config.setpoints:
         for measure in ("ise", "rms_error", "overshoot", "settling_time"):
             add(f"{name}.{measure}", name, measure, f"Setpoints.{name}")
+    figures |= least_surge_margins(config, trace)
     for machine in config.model.machines:
-        column = best_column(trace, machine.signal("surge_margin"))
-        if column and np.isfinite(trace[column]).any():
-            figures[machine.signal("least_surge_margin")] = Figure(float(np.nanmin(trace[column])), FRACTION)
         add(machine.signal("recycled_mass"), machine.signal("recycle_flow"), "integral")
         add(machine.signal("energy"), machine.signal("power"), "integral")
     return figures

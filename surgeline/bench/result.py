@@ -1,7 +1,9 @@
 """The outcome of one scenario under one law, in virtual or in real time."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 from typing import Literal
 
 from surgeline.bench.expectations import Verdict
@@ -42,6 +44,16 @@ class Result:
         """The alarms that were active at any time."""
         columns = self.trace.columns
         return [name.removeprefix("Alarms.") for name in columns if name.startswith("Alarms.") and columns[name].any()]
+
+
+def by_scenario(results: Iterable[Result]) -> list[list[Result]]:
+    """The runs of each scenario together, one for each law."""
+    return [list(runs) for _, runs in groupby(results, key=lambda result: result.scenario.document.layers[0].source)]
+
+
+def tally(results: Iterable[Result]) -> str:
+    outcomes = [result.outcome for result in results]
+    return ", ".join(f"{outcomes.count(o)} {o}" for o in ("passed", "failed", "spoiled") if o in outcomes)
 
 
 def request_verdict(event: Event, value: float, refusal: str | None) -> Verdict | None:

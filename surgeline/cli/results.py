@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,11 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from surgeline.bench.result import Result
+from surgeline.bench.result import Result, by_scenario, tally
 from surgeline.bench.scenario import Scenario, load_scenario
 from surgeline.cli import options
+from surgeline.reports.junit import suite_of, write_junit
+from surgeline.reports.scenarios import scenario_report
 from surgeline_core.config.document import shipped
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.trace_csv import write_csv
@@ -108,18 +109,35 @@ def _print_scenario(console: Console, runs: list[Result]) -> None:
     console.print(table, "")
 
 
-def finish(results: list[Result], *, out: Path | None = None, as_json: bool = False) -> None:
-    """Print the results, write the files that were asked for, and end with the exit status."""
+def finish(
+    results: list[Result],
+    *,
+    out: Path | None = None,
+    report: Path | None = None,
+    junit: Path | None = None,
+    as_json: bool = False,
+) -> None:
+    """Write the files that were asked for, print the results, and end with the exit status."""
     outcomes = [result.outcome for result in results]
-    if as_json:
-        options.print_json({"passed": set(outcomes) == {"passed"}, "runs": [_as_json(result) for result in results]})
-    else:
-        console = Console(highlight=False)
-        for _, runs in groupby(results, key=lambda result: result.scenario.document.layers[0].source):
-            _print_scenario(console, list(runs))
-        console.print(", ".join(f"{outcomes.count(o)} {o}" for o in ("passed", "failed", "spoiled") if o in outcomes))
+    try:
+        _write_files(results, out, report, junit)
+    finally:  # a full disk must not cost the verdicts of a long test
+        if as_json:
+            options.print_json({"passed": set(outcomes) == {"passed"}, "runs": list(map(_as_json, results))})
+        else:
+            console = Console(highlight=False)
+            for runs in by_scenario(results):
+                _print_scenario(console, runs)
+            console.print(tally(results))
+    raise typer.Exit(1 if "failed" in outcomes else 3 if "spoiled" in outcomes else 0)
+
+
+def _write_files(results: list[Result], out: Path | None, report: Path | None, junit: Path | None) -> None:
+    if junit:
+        write_junit(junit, map(suite_of, results))
+    if report:
+        scenario_report(results).write(report)
     if out:
         parts = [(result.trace, {"scenario": result.scenario.name, "law": result.law}) for result in results]
         tags = {name: tag for result in results for name, tag in result.trace.tags.items()}
         write_csv(out, tags.values(), parts, ("scenario", "law") if len(results) > 1 else ())
-    raise typer.Exit(1 if "failed" in outcomes else 3 if "spoiled" in outcomes else 0)

@@ -1,0 +1,165 @@
+"""The reports of a recording: what happened in it, and how its replay compares."""
+
+import math
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+import tomli_w
+
+from controller_service.recording.reader import Recording
+from controller_service.scan.layout import TIMING_SPANS
+from controller_service.supervision.alarms import Severity
+from controller_service.supervision.modes import Mode
+from controller_service.supervision.modes import Sequence as Sequences
+from controller_service.supervisory.events import Event
+from surgeline.bench.measures import least_surge_margins, summary
+from surgeline.bench.replay import Replay, replayed_name
+from surgeline.reports.map_plot import add_maps
+from surgeline.reports.page import COLOURS, GREY, Marked, Page
+from surgeline.reports.scenarios import add_measures, written_now
+from surgeline.reports.trends import Shown, add_trend, add_trends, line, plotted_signals
+from surgeline_core.trace import Trace
+
+MOST_TRIPS = 5
+MOST_EVENTS = 1000
+MOST_PERIODS = 5
+# The close-up of a trip, in scans.
+_BEFORE_TRIP, _AFTER_TRIP = 1500, 750
+
+
+def _clock(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3]
+
+
+def _wanted_tags(recording: Recording) -> list[str]:
+    config, groups = recording.config, ("Estimates", "Sensors", "Commands", "Setpoints")
+    names = ["Control.mode", "Control.sequence"]
+    names += [f"{group}.{signal}" for signal in plotted_signals(config) for group in groups]
+    for machine in config.model.machines:
+        names.append(machine.signal("Protection.control_line"))
+        names += [
+            machine.signal(f"Estimates.{s}") for s in (machine.map_flow, "pressure_ratio", "recycle_flow", "power")
+        ]
+    return [name for name in dict.fromkeys(names) if name in recording.tags]
+
+
+def _shown(recording: Recording, trace: Trace) -> Shown:
+    return Shown("recorded", recording.config, trace, [stretch.start for stretch in recording.stretches[1:]])
+
+
+def _add_facts(page: Page, recording: Recording, trace: Trace) -> None:
+    config, stretches = recording.config, recording.stretches
+    page.facts(
+        {
+            "Plant": config.description or config.model_name,
+            "Run began": f"{_clock(recording.started)} UTC, with {config.control.law}",
+            "Shown": f"{trace.time[0]:g} s to {trace.time[-1]:g} s, {len(trace.time)} scans",
+            "Period": f"{config.control.period * 1e3:g} ms",
+            "Recorded by": f"Surgeline {recording.release}",
+            **{name.replace("_", " ").capitalize(): m for name, m in least_surge_margins(config, trace).items()},
+        }
+    )
+    if len(stretches) > 1 or stretches[0].first_scan:
+        kept = ", ".join(f"{stretch.start:g} to {stretch.end:g} s" for stretch in stretches[-20:])
+        more = "…, " if len(stretches) > 20 else ""
+        page.text(f"The size cap has removed scans, or they could not be stored. It holds {more}{kept}.", "warning")
+
+
+def _add_measures(page: Page, run: Shown) -> None:
+    """Errors from the set point mean something only while the loop is closed, so each such period has a column."""
+    trace = run.trace
+    closed = (trace["Control.mode"] == Mode.AUTO) & (trace["Control.sequence"] == Sequences.RUNNING)
+    edges = np.union1d(np.flatnonzero(np.diff(closed)) + 1, np.searchsorted(trace.time, [-math.inf, *run.breaks]))
+    periods = [(a, b - 1) for a, b in zip(edges, [*edges[1:], len(closed)], strict=True) if b - a > 1 and closed[a]]
+    longest = sorted(sorted(periods, key=lambda rows: rows[0] - rows[1])[:MOST_PERIODS])
+    page.section("Measures")
+    if not longest:
+        page.text("The machine never ran in auto, so there are none.")
+        return
+    which = "each period" if longest == periods else f"the {MOST_PERIODS} longest of {len(periods)} periods"
+    page.text(f"From the estimates, for {which} of running in auto.")
+    spans = [trace.time[list(rows)] for rows in longest]
+    add_measures(page, [(f"{a:g} to {b:g} s", summary(run.config, trace.between(a, b))) for a, b in spans])
+
+
+def _add_timing(page: Page, recording: Recording, after: float, before: float) -> None:
+    names = [f"Scan.{span}" for span in TIMING_SPANS]
+    trace = recording.trace([*names, "Scan.timed", "Scan.elapsed"], after, before)
+    timed = trace["Scan.timed"] > 0
+    if not timed.any():
+        return
+    page.section("Timing")
+    page.text(f"{timed.sum()} scans ran, and {(trace['Scan.elapsed'][timed] - 1).sum():.0f} more were missed.")
+    rows = []
+    for name in names:
+        values = trace.shown(name)[timed & np.isfinite(trace[name])]
+        if len(values):
+            figures = np.percentile(values, [50, 99, 99.9, 100])
+            rows.append([trace.tags[name].description, *(f"{figure:.0f} µs" for figure in figures)])
+    page.table(["Of the scans that ran", "p50", "p99", "p99.9", "max"], rows, numeric=True)
+    late = line(_shown(recording, trace), names[0], "lateness", np.where(timed, trace[names[0]], np.nan), color=GREY)
+    add_trend(page, "Lateness", trace.tags[names[0]], [late], trace.time[[0, -1]].tolist(), "run")
+
+
+def _what(event: Event) -> object:
+    if event.kind == "alarm":
+        tone = "bad" if event.severity >= Severity.HIGH else "warning"
+        return Marked(f"raised: {event.text}", tone) if event.new == "true" else "cleared"  # type: ignore[arg-type]
+    change = " → ".join(filter(None, (event.old, event.new)))
+    return change if event.kind == "state" else "; ".join(filter(None, (change, event.text)))
+
+
+def _add_events(page: Page, recording: Recording, after: float, before: float) -> None:
+    first = recording.blocks[0]
+    origin = first.wall_start - first.start
+    events = [event for event in recording.events() if after <= max(event.time - origin, 0) + 1e-6 <= before + 2e-6]
+    page.section("Events")
+    if len(events) > MOST_EVENTS:
+        page.text(f"The last {MOST_EVENTS} of {len(events)}; narrow the time to see the others.")
+    rows = [[f"{e.time - origin:.3f}", _clock(e.time)[11:], e.name, _what(e), e.actor] for e in events[-MOST_EVENTS:]]
+    page.table(["Time [s]", "UTC", "Tag", "What", "Who"], rows)
+
+
+def recording_report(recording: Recording, after: float = 0.0, before: float = math.inf) -> Page:
+    """The range has to hold at least one scan."""
+    trace = recording.trace(_wanted_tags(recording), after, before)
+    run, trips = _shown(recording, trace), [time for time in recording.trips if after <= time <= before]
+    page = Page(f"Recording {recording.path.name}", written_now())
+    if trips:
+        times = ", ".join(f"{time:g} s" for time in trips[-20:])
+        page.text(f"{len(trips)} trip{'s' * (len(trips) > 1)}: {'…, ' * (len(trips) > 20)}{times}", "bad")
+    _add_facts(page, recording, trace)
+    _add_measures(page, run)
+    page.section("Trends")
+    add_trends(page, [run], "run", trips[-100:])
+    add_maps(page, [run])
+    period = recording.config.control.period
+    for trip in trips[-MOST_TRIPS:]:
+        close_up = trace.between(trip - _BEFORE_TRIP * period, trip + _AFTER_TRIP * period)
+        if 0 < len(close_up.time) < len(trace.time) / 2:
+            page.section(f"The trip at {trip:g} s")
+            add_trends(page, [_shown(recording, close_up)], f"trip {trip}", [trip])
+    _add_timing(page, recording, after, before)
+    _add_events(page, recording, after, before)
+    page.listing("The effective config, as the run began", tomli_w.dumps(recording.config_table))
+    return page
+
+
+def replay_report(replay: Replay, commands: Trace, findings: Sequence[str]) -> Page:
+    """`commands` has each command as recorded and as replayed."""
+    recording = replay.recording
+    page = Page(f"Replay of {recording.path.name}", written_now())
+    for finding in findings:
+        page.text(finding)
+    run, span = _shown(recording, commands), commands.time[[0, -1]].tolist()
+    page.section("Commands")
+    for name in replay.commands:
+        again, tag = replayed_name(name), commands.tags[name]
+        lines = [line(run, name, "recorded", color=COLOURS[0]), line(run, again, "replayed", color=COLOURS[1])]
+        add_trend(page, name, tag, lines, span, "run")
+        difference = line(run, name, "replayed less recorded", commands[again] - commands[name], color=GREY)
+        add_trend(page, "Difference", tag, [difference], span, "run")
+    page.section("The recorded run")
+    add_trends(page, [_shown(recording, recording.trace(_wanted_tags(recording)))], "run", recording.trips[-100:])
+    return page
