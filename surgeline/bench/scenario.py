@@ -90,11 +90,11 @@ class Scenario:
             return at_key(("initial",), operating_point, self.config, self.config.true_dynamics, *arguments)
 
 
-def _flattened(table: Table, prefix: str = "") -> Table:
+def flattened(table: Table, prefix: str = "") -> Table:
     """Dotted keys mean the same with or without quotes."""
     flat = {}
     for key, value in table.items():
-        flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat
 
 
@@ -128,8 +128,8 @@ def _event(table: Table, tags: dict[str, Tag], duration: float, key: Key) -> Eve
 
 
 def _config(file: _File, path: Path, source: str, overrides: Sequence[Layer], config: str | None) -> Config:
-    own = [Layer.setting(key, value, f"{source}: set") for key, value in _flattened(file.set).items() if split_key(key)]
-    initial = {key.lower(): value for key, value in _flattened(file.initial).items()}
+    own = [Layer.setting(key, value, f"{source}: set") for key, value in flattened(file.set).items() if split_key(key)]
+    initial = {key.lower(): value for key, value in flattened(file.initial).items()}
     if "control.law" in initial:  # as a setting, so that --law can override it
         own.append(Layer.setting("control.law", initial["control.law"], f"{source}: initial"))
     if config is not None:
@@ -156,7 +156,7 @@ def load_scenario(
             raise SettingError(("duration",), f"{length:g} s is more than the limit of {MAX_SCANS} scans")
         tags = {tag.name: tag for tag in (*Layout(loaded).tags, *ACTIONS, *plant_tags(loaded))}
         initial = {"Control.mode": tags["Control.mode"].parse("auto")}
-        for written, value in _flattened(file.initial).items():
+        for written, value in flattened(file.initial).items():
             key = ("initial", written)
             tag = _writable(tags, written, key)
             initial[tag.name] = _value(tag, value, key)
