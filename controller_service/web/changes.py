@@ -1,0 +1,109 @@
+"""The routes that change something. Each change reaches the audit trail, with its actor."""
+
+import time
+
+from fastapi import APIRouter, HTTPException
+
+from controller_service.scan.layout import ACTIONS
+from controller_service.supervision.modes import Refusal
+from controller_service.supervisory.events import Event
+from controller_service.supervisory.hub import Hub, ScanBusyError
+from controller_service.web import schemas
+from controller_service.web.context import TheCaller, TheSite, named_tag
+from controller_service.web.displays import role_name
+from controller_service.web.emulator import EmulatorError
+from controller_service.web.logins import Caller, unauthorised
+from controller_service.web.readings import alarm_info, tag_value
+from surgeline_core.errors import unknown
+from surgeline_core.tags import Kind, Role, Tag
+
+router = APIRouter()
+
+
+def _audit(hub: Hub, caller: Caller, name: str, outcome: str, old: str, new: str) -> None:
+    hub.emit(Event(time.time(), "change", name, outcome, old, new, caller.actor))
+
+
+def _demand(hub: Hub, caller: Caller, role: Role, name: str, wanted: object) -> None:
+    """Anonymous tries are not audited, or anybody on the network could fill the disk."""
+    if caller.role >= role:
+        return
+    if caller.user is None:
+        raise unauthorised(f"sign in as an {role_name(role)} to change {name}")
+    reason = f"{name} needs an {role_name(role)}, and the role of {caller.user} is {role_name(caller.role)}"
+    _audit(hub, caller, name, f"refused: {reason}", "", f"{wanted!s:.60}")
+    raise HTTPException(403, reason)
+
+
+def _checked(hub: Hub, caller: Caller, tag: Tag, value: schemas.Value) -> float:
+    """The SI value, if this caller may write it to this tag."""
+    if tag.writer is None:
+        raise HTTPException(405, f"{tag.name} can only be read", {"Allow": "GET"})
+    _demand(hub, caller, tag.writer, tag.name, value)
+    try:
+        return tag.from_shown(value)
+    except (TypeError, ValueError) as error:
+        _audit(hub, caller, tag.name, f"refused: {error}", "", f"{value!s:.60}")
+        raise HTTPException(422, str(error)) from None
+
+
+async def _request(hub: Hub, caller: Caller, tag: Tag, value: schemas.Value) -> None:
+    try:
+        refusal = await hub.request(tag, _checked(hub, caller, tag, value), caller.actor)
+    except ScanBusyError as error:
+        raise HTTPException(503, str(error)) from None
+    if refusal:
+        raise HTTPException(422 if refusal is Refusal.INVALID else 409, refusal.reason)
+
+
+@router.put("/tags/{name}")
+async def write_tag(site: TheSite, caller: TheCaller, name: str, body: schemas.NewValue) -> schemas.TagValue:
+    """Write a set point, the mode, a manual command, the law or a tuning value. It answers once the scan has it."""
+    tag = named_tag(site.hub.public_tags, name)
+    await _request(site.hub, caller, tag, body.value)
+    return tag_value(site.hub, tag)
+
+
+@router.post("/actions/{name}")
+async def act(site: TheSite, caller: TheCaller, name: str) -> schemas.Accepted:
+    """`reset`, `start` or `stop`."""
+    actions = {tag.name.partition(".")[2]: tag for tag in ACTIONS}
+    if name not in actions:
+        raise HTTPException(404, unknown("action", name, actions))
+    await _request(site.hub, caller, actions[name], True)
+    return schemas.Accepted()
+
+
+@router.post("/alarms/{name}/acknowledge")
+async def acknowledge(
+    site: TheSite, caller: TheCaller, name: str, body: schemas.Acknowledgement | None = None
+) -> schemas.AlarmInfo:
+    """Acknowledge an alarm, by its name or its tag's."""
+    hub, body = site.hub, body or schemas.Acknowledgement()
+    by_name = {state.alarm.name: state for state in hub.alarms.values()}
+    if (state := by_name.get(name) or hub.alarms.get(name)) is None:
+        raise HTTPException(404, unknown("alarm", name, by_name))
+    _demand(hub, caller, Role.OPERATOR, state.alarm.tag, "acknowledged")
+    if body.raised_at not in (None, state.raised_at):
+        raise HTTPException(409, "the alarm has been raised again since; look at it anew")
+    if not hub.acknowledge(state.alarm.tag, caller.actor, body.comment):
+        raise HTTPException(409, "the alarm is not waiting for an acknowledgement")
+    return alarm_info(state)
+
+
+@router.put("/emulator/{name}")
+async def write_emulator(site: TheSite, caller: TheCaller, name: str, body: schemas.Disturbance) -> schemas.Accepted:
+    """Under `demo`, step or ramp one of the emulator's `Disturbances.*` or `Faults.*`."""
+    hub, emulator = site.hub, site.demo_emulator()
+    tag = named_tag(emulator.tags, name)
+    value = _checked(hub, caller, tag, body.value)
+    if body.over and tag.kind is not Kind.ANALOG:
+        raise HTTPException(422, f"{tag.name} can only be stepped")
+    new = tag.text(value) + (f" over {body.over:g} s" if body.over else "")
+    try:
+        old = tag.text(await emulator.move(tag, value, body.over))
+    except EmulatorError as error:
+        _audit(hub, caller, tag.name, str(error), "", new)
+        raise HTTPException(502, str(error)) from None
+    _audit(hub, caller, tag.name, Refusal.NONE.reason, old, new)
+    return schemas.Accepted()

@@ -1,0 +1,113 @@
+"""Under `demo`: the emulator's disturbances and faults, reached over OPC UA as any client would."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+import structlog
+from asyncua import Client, ua
+
+from surgeline_core.config.load import Config
+from surgeline_core.plant_tags import plant_tags
+from surgeline_core.tags import PLANT_NAMESPACE, Kind, Tag
+
+TIMEOUT = 2.0
+RAMP_STEP = 0.02
+
+log = structlog.get_logger()
+
+
+class EmulatorError(Exception):
+    """The emulator did not answer, or turned a request down."""
+
+
+class Emulator:
+    """It connects on first use, and again after any failure. Nothing is ever queued to be sent later."""
+
+    def __init__(self, config: Config) -> None:
+        self.tags = [tag for tag in plant_tags(config) if tag.name.startswith(("Disturbances.", "Faults."))]
+        self._endpoint = config.io.endpoint
+        self._client: Any = None
+        self._namespace = 0
+        self._turn = asyncio.Lock()
+        self._ramps: dict[str, object] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    @asynccontextmanager
+    async def _session(self) -> AsyncIterator[Any]:
+        try:
+            async with asyncio.timeout(TIMEOUT), self._turn:
+                try:
+                    if self._client is None:
+                        self._client = Client(self._endpoint, timeout=TIMEOUT, watchdog_intervall=10.0)
+                        self._client.session_timeout = 30_000
+                        await self._client.connect()
+                        self._namespace = await self._client.get_namespace_index(PLANT_NAMESPACE)
+                    yield self._client
+                except BaseException:
+                    await self._disconnect()
+                    raise
+        except (OSError, ValueError, ua.UaError) as error:
+            cause = str(error) or "no answer in time"
+            raise EmulatorError(f"the emulator at {self._endpoint} cannot be reached: {cause}") from None
+
+    def _node(self, tag: Tag) -> Any:
+        return self._client.get_node(ua.NodeId(tag.name, self._namespace))
+
+    async def read(self, tags: list[Tag]) -> list[float]:
+        """SI values. Raises EmulatorError."""
+        async with self._session() as client:
+            results = await client.read_attributes([self._node(tag) for tag in tags])
+            for result in results:
+                result.StatusCode.check()
+        return [float(result.Value.Value) * tag.dimension.scale for tag, result in zip(tags, results, strict=True)]
+
+    async def move(self, tag: Tag, value: float, over: float) -> float:
+        """Step to a checked SI value, or begin a ramp to it, and return the old one. Raises EmulatorError."""
+        self._ramps[tag.name] = ramp = object()  # this ends any earlier ramp of the tag
+        (old,) = await self.read([tag])
+        if over:
+            task = asyncio.create_task(self._ramp(tag, old, value, over, ramp))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        else:
+            await self._write(tag, value)
+        return old
+
+    async def _ramp(self, tag: Tag, start: float, end: float, over: float, ramp: object) -> None:
+        """It counts steps, not time, so a stall slows the ramp and never makes it jump."""
+        steps = math.ceil(over / RAMP_STEP)
+        due = time.monotonic()
+        try:
+            for step in range(1, steps + 1):
+                if self._ramps.get(tag.name) is not ramp:
+                    return
+                await self._write(tag, tag.checked(end + (start - end) * (1 - step / steps)))
+                due = max(due + RAMP_STEP, time.monotonic())
+                await asyncio.sleep(due - time.monotonic())
+        except EmulatorError as error:
+            log.warning("a ramp ended early", tag=tag.name, reason=str(error))
+
+    async def _write(self, tag: Tag, value: float) -> None:
+        kind = ua.VariantType.Boolean if tag.kind is Kind.FLAG else ua.VariantType.Double
+        async with self._session() as client:
+            written = ua.DataValue(ua.Variant(tag.shown(value), kind))
+            (status,) = await client.uaclient.write_attributes([self._node(tag).nodeid], [written])
+        if not status.is_good():
+            raise EmulatorError(f"the emulator turned the write down: {status.name}")
+
+    async def close(self) -> None:
+        self._ramps.clear()
+        await asyncio.gather(*self._tasks)
+        await self._disconnect()
+
+    async def _disconnect(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            with suppress(Exception):  # it may be gone already
+                await asyncio.wait_for(client.disconnect(), 0.3)
+            with suppress(Exception):
+                client.disconnect_socket()

@@ -1,0 +1,119 @@
+"""Prometheus metrics, and the health checks for supervisors and orchestrators."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from fastapi import APIRouter, Depends, Response
+from fastapi.responses import JSONResponse
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+
+from controller_service.supervisory.hub import Hub
+from controller_service.supervisory.timing import SPANS
+from controller_service.web.context import Site, TheSite, identify
+from controller_service.web.readings import is_linked
+from controller_service.web.schemas import Health
+from surgeline_core.realtime.histogram import EDGES
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+# Edges of the scan's own histogram, so the counts are exact: five in each decade from 1 µs to 1 s.
+_BUCKETS = np.flatnonzero((EDGES > 0.99e-6) & (EDGES < 1.01))[::40]
+_PROCESS_GROUPS = ("Sensors", "Commands", "Setpoints", "Control", "Estimates", "Protection", "TestRatios", "Tuning")
+
+router = APIRouter()
+
+
+def _unhealthy(hub: Hub) -> str | None:
+    if hub.stale:
+        return "the scan has not started yet" if hub.latest is None else "the scan has stopped"
+    return None
+
+
+def _unready(hub: Hub) -> str | None:
+    return _unhealthy(hub) or (None if is_linked(hub) else "there is no link to the plant")
+
+
+def _verdict(problem: str | None) -> JSONResponse:
+    return JSONResponse({"status": problem or "ok"}, 503 if problem else 200)
+
+
+@router.api_route("/healthz", methods=["HEAD"], include_in_schema=False)
+@router.get("/healthz", response_model=Health, responses={503: {"model": Health}})
+async def healthz(site: TheSite) -> JSONResponse:
+    """200 while the scan runs."""
+    return _verdict(_unhealthy(site.hub))
+
+
+@router.api_route("/readyz", methods=["HEAD"], include_in_schema=False)
+@router.get("/readyz", response_model=Health, responses={503: {"model": Health}})
+async def readyz(site: TheSite) -> JSONResponse:
+    """200 while the scan runs and reaches the plant."""
+    return _verdict(_unready(site.hub))
+
+
+class _Collector:
+    def __init__(self, site: Site) -> None:
+        self._hub, self._plant = site.hub, site.displays.plant
+
+    def collect(self) -> Iterator[Metric]:
+        hub, plant = self._hub, self._plant
+        info = GaugeMetricFamily("surgeline_info", "The version and the plant", labels=["version", "model"])
+        info.add_metric([plant.version, plant.model], 1)
+        yield info
+        yield GaugeMetricFamily("surgeline_scan_running", "As /healthz", float(not _unhealthy(hub)))
+        yield GaugeMetricFamily("surgeline_plant_linked", "As /readyz", float(not _unready(hub)))
+        yield GaugeMetricFamily("surgeline_start_time_seconds", "When the scan started", hub.run.started)
+        yield CounterMetricFamily("surgeline_supervisor_restarts", "Restarts of this process", hub.run.restarts)
+        yield CounterMetricFamily("surgeline_lost_rows", "Scans whose telemetry was lost", hub.lost_rows)
+        yield from self._timing()
+        yield from self._alarms()
+        if hub.latest is not None and not hub.stale:  # a gap in a graph is better than a line that stands still
+            yield from self._values(hub.latest.tolist())
+
+    def _timing(self) -> Iterator[Metric]:
+        timing = self._hub.timing
+        yield GaugeMetricFamily("surgeline_scan_period_seconds", "The configured period", timing.period)
+        yield CounterMetricFamily("surgeline_scans", "Scans that ran", timing.scans)
+        yield CounterMetricFamily("surgeline_missed_scans", "Scans that were skipped", timing.missed)
+        yield CounterMetricFamily("surgeline_failed_exchanges", "Scans with no answer", timing.failed_exchanges)
+        for span, histogram in timing.histograms.items():
+            running = np.cumsum(histogram.counts).tolist()
+            buckets = [*((f"{EDGES[i]:.3g}", running[i]) for i in _BUCKETS), ("+Inf", running[-1])]
+            yield HistogramMetricFamily(f"surgeline_scan_{span}_seconds", SPANS[span], buckets, histogram.sum)
+            yield GaugeMetricFamily(f"surgeline_scan_{span}_max_seconds", f"{SPANS[span]}, worst", histogram.max)
+
+    def _alarms(self) -> Iterator[Metric]:
+        labels = ["alarm", "priority"]
+        active = GaugeMetricFamily("surgeline_alarm_active", "1 while the alarm is active", labels=labels)
+        waiting = GaugeMetricFamily("surgeline_alarm_unacknowledged", "1 until it is acknowledged", labels=labels)
+        for state in self._hub.alarms.values():
+            names = [state.alarm.name, state.alarm.severity.name.lower()]
+            active.add_metric(names, state.active)
+            waiting.add_metric(names, not state.acknowledged)
+        yield from (active, waiting)
+
+    def _values(self, latest: list[float]) -> Iterator[Metric]:
+        hub = self._hub
+        values = GaugeMetricFamily("surgeline_tag", "A tag's value; NaN unless it is good", labels=["tag", "unit"])
+        for tag in (tag for tag in hub.public_tags if tag.name.partition(".")[0] in _PROCESS_GROUPS):
+            value = latest[hub.index[tag.name]]
+            if tag.choices:
+                name = tag.name.partition(".")[2]
+                states = GaugeMetricFamily(f"surgeline_{name}", f"{tag.description}; 1 if present", labels=[name])
+                for place, choice in enumerate(tag.choices):
+                    states.add_metric([choice], place == value)
+                yield states
+            else:
+                shown = math.nan if hub.quality(tag.name) else value / tag.dimension.scale
+                values.add_metric([tag.name, tag.dimension.display], shown)
+        yield values
+
+
+@router.get("/metrics", response_class=Response, dependencies=[Depends(identify)])
+async def metrics(site: TheSite) -> Response:
+    """Prometheus's text format."""
+    registry = CollectorRegistry()
+    registry.register(_Collector(site))
+    ProcessCollector(registry=registry)
+    return Response(generate_latest(registry), media_type=CONTENT_TYPE)

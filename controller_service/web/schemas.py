@@ -1,0 +1,220 @@
+"""What the JSON API takes and gives. Values are in each tag's own unit, and one that is not a number is null."""
+
+import math
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from surgeline_core.physics.map_view import Curve
+from surgeline_core.tags import Shown, Tag
+
+Value = bool | int | float | str | None
+
+
+def rounded(value: float, digits: int = 12) -> float | None:
+    """Twelve digits hide what the conversion from SI adds."""
+    return float(f"{value:.{digits}g}") if math.isfinite(value) else None
+
+
+def json_value(tag: Tag, value: float) -> Shown | None:
+    """A state goes by its name, as in files."""
+    if not math.isfinite(value):
+        return None
+    shown = tag.text(value) if tag.choices else tag.shown(value)
+    return rounded(shown) if isinstance(shown, float) else shown
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class NewValue(_Request):
+    value: Value = Field(description="A number in the tag's unit, true or false, or the name of a mode or law")
+
+
+class Disturbance(NewValue):
+    over: float = Field(default=0.0, ge=0, le=600, description="Seconds that a ramp to the value takes; 0 for a step")
+
+
+class Acknowledgement(_Request):
+    comment: str = Field(default="", max_length=500)
+    raised_at: float | None = Field(
+        default=None, description="If given, a later occurrence of the alarm is not acknowledged"
+    )
+
+
+class Credentials(_Request):
+    user: str
+    password: str
+
+
+class Problem(BaseModel):
+    error: str
+
+
+class Session(BaseModel):
+    user: str | None
+    role: str
+    sign_in: bool = Field(description="There are accounts to sign in with")
+
+
+class Token(BaseModel):
+    token: str
+    user: str
+    role: str
+    expires_in: float = Field(description="Seconds")
+
+
+class TagInfo(BaseModel):
+    name: str
+    description: str
+    kind: str
+    unit: str
+    min: float | None
+    max: float | None
+    choices: list[str]
+    writer: str | None = Field(description="The least role that may write it")
+
+
+class TagValue(BaseModel):
+    name: str
+    value: Value
+    unit: str
+    quality: str
+    time: float | None = Field(description="Seconds since 1970, UTC")
+
+
+class Action(BaseModel):
+    name: str
+    description: str
+    role: str
+
+
+class Indicator(BaseModel):
+    title: str
+    tag: str
+    min: float
+    max: float
+    note: str
+    mark: str | None = Field(default=None, description="The tag to compare it with")
+    alarms: list[str] = []
+    only_running: bool = Field(default=False, description="It means nothing while the machine stands")
+
+
+class Pen(BaseModel):
+    tag: str
+    label: str
+    style: Literal["measurement", "estimate", "setpoint", "reference", "second"]
+
+
+class TrendPane(BaseModel):
+    title: str
+    unit: str
+    min: float
+    max: float
+    least_span: float
+    pens: list[Pen]
+
+
+class MachineInfo(BaseModel):
+    title: str
+    flow: str
+    ratio: str
+    control_line: str | None
+    alarms: list[str]
+
+
+class Plant(BaseModel):
+    model: str
+    description: str
+    version: str
+    run: float = Field(description="When the scan started, which identifies the run")
+    period: float
+    demo: bool
+    tags: list[TagInfo]
+    actions: list[Action]
+    emulator_tags: list[TagInfo]
+    indicators: list[Indicator]
+    trends: list[TrendPane]
+    machines: list[MachineInfo]
+    trail_seconds: float
+
+
+class AlarmInfo(BaseModel):
+    name: str
+    message: str
+    severity: int
+    priority: str
+    active: bool
+    acknowledged: bool
+    raised_at: float | None
+    acknowledged_by: str
+    comment: str
+
+
+class Alarms(BaseModel):
+    alarms: list[AlarmInfo]
+
+
+class State(BaseModel):
+    run: float
+    time: float | None = Field(description="Of the last scan, in seconds since 1970, UTC; null before the first")
+    scan_time: float | None = Field(description="Of the last scan, in seconds since the first")
+    stale: bool = Field(description="The scan has stopped, so the values are old")
+    linked: bool
+    link: str = Field(description="The plant's address, or why it cannot be reached")
+    values: dict[str, Value]
+    quality: dict[str, str] = Field(description="Only of the tags that are not good")
+    alarms: list[AlarmInfo]
+    last_event: int
+    trails: list[list[list[float | None]]] = Field(description="For each machine, [scan time, flow, pressure ratio]")
+
+
+class EventInfo(BaseModel):
+    id: int
+    time: float
+    kind: str
+    name: str
+    text: str
+    old: str
+    new: str
+    actor: str
+    severity: int
+
+
+class Events(BaseModel):
+    events: list[EventInfo]
+    last_event: int
+
+
+class Trends(BaseModel):
+    epoch: float = Field(description="Add it to a time to get seconds since 1970, UTC")
+    interval: float
+    times: list[float] = Field(description="The end of each interval, in seconds since the first scan")
+    min: dict[str, list[float | None]]
+    max: dict[str, list[float | None]]
+
+
+class Map(BaseModel):
+    title: str
+    flow_label: str
+    speed_lines: list[Curve]
+    surge_branches: list[Curve]
+    surge_line: Curve
+    control_line: Curve | None
+
+
+class Maps(BaseModel):
+    maps: list[Map]
+
+
+class EmulatorValues(BaseModel):
+    values: dict[str, Value]
+
+
+class Accepted(BaseModel):
+    outcome: Literal["accepted"] = "accepted"
+
+
+class Health(BaseModel):
+    status: str

@@ -1,0 +1,57 @@
+// Values as a person reads and types them.
+
+export const UNKNOWN = "––";
+
+export const grouped = (digits) => digits.replace(/^-?\d{5,}/, (whole) => whole.replace(/\B(?=(\d{3})+$)/g, "\u202f"));
+
+export const exact = (value) => grouped(String(Number(value.toPrecision(7))));
+
+// A tag with a range keeps its decimals, so that its digits do not dance.
+export function number(tag, value) {
+  if (value === null || value === undefined) return UNKNOWN;
+  if (typeof value !== "number") return String(value);
+  if (tag.kind !== "analog") return grouped(String(value));
+  if (tag.min === null || tag.max === null) return exact(value);
+  const decimals = Math.min(Math.max(3 - Math.floor(Math.log10(tag.max - tag.min)), 0), 8);
+  return grouped(value.toFixed(decimals).replace(/^-(?=[0.]*$)/, ""));
+}
+
+export const withUnit = (tag, text) => `${text} ${tag.unit}`.trimEnd();
+export const quantity = (tag, value) => withUnit(tag, number(tag, value));
+export const range = (tag) => (tag.min === null || tag.max === null ? "" : `${exact(tag.min)} to ${exact(tag.max)}`);
+
+export function words(name) {
+  const text = name.replaceAll("_", " ");
+  return text[0].toUpperCase() + text.slice(1);
+}
+
+export const lastWords = (tagName) => words(tagName.split(".").at(-1));
+
+export function duration(microseconds) {
+  if (microseconds === null) return UNKNOWN;
+  const [scale, unit] = microseconds >= 999_500 ? [1e6, "s"] : microseconds >= 999.5 ? [1e3, "ms"] : [1, "µs"];
+  return `${Number((microseconds / scale).toPrecision(3))} ${unit}`;
+}
+
+const TIME_OF_DAY = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
+const DAY = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short" });
+
+export function clock(seconds) {
+  const moment = new Date(seconds * 1000);
+  const today = moment.toDateString() === new Date().toDateString();
+  return (today ? "" : `${DAY.format(moment)} `) + TIME_OF_DAY.format(moment);
+}
+
+// What was typed for a tag, as a number within its range. Throws an Error that says what is wrong.
+export function parseEntry(tag, typed) {
+  const text = typed.replace(/\s/g, "").replace("−", "-");
+  if (/^[-+]?[1-9]\d{0,2},\d{3}$/.test(text)) {
+    throw new Error(`${text} is ambiguous; write ${text.replace(",", "")} or ${text.replace(",", ".")}`);
+  }
+  const value = /^[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?$/i.test(text) ? Number(text.replace(",", ".")) : NaN;
+  if (!Number.isFinite(value)) throw new Error(`type a number${tag.unit ? `, in ${tag.unit}` : ""}`);
+  if (value < (tag.min ?? -Infinity) || value > (tag.max ?? Infinity)) {
+    throw new Error(`${withUnit(tag, exact(value))} is outside the range, ${withUnit(tag, range(tag))}`);
+  }
+  return value;
+}

@@ -1,0 +1,111 @@
+// Each compressor's map, with the estimated operating point and its trail.
+
+import { atMostEvery, get } from "./api.js";
+import { Chart, colour, legendItem, plain, plotlyLine } from "./chart.js";
+import { $, element, setAttribute } from "./dom.js";
+import { grouped, quantity } from "./format.js";
+
+const TRAIL_SHADES = 5;
+
+function machineMap(plant, machine, titled) {
+  const box = element("div", { class: "chart", role: "img" });
+  $("#maps").append(element("div", {}, ...(titled ? [element("h3", {}, machine.title)] : []), box));
+  let [map, state, trail, ranges] = [null, null, [], null];
+
+  const curve = ({ flow, ratio }, name, line) => ({
+    x: flow,
+    y: ratio,
+    mode: "lines",
+    line,
+    hovertemplate: `${plain(name)}<br>%{x:.4r} ${plant.tag[machine.flow].unit}, ratio %{y:.4r}<extra></extra>`,
+  });
+
+  function figure() {
+    if (!ranges) return null;
+    const { surge_line: surge, control_line: control, speed_lines: speeds } = map;
+    const unstable = { x: [...surge.flow, ranges.x[0], ranges.x[0]], y: [...surge.ratio, surge.ratio.at(-1), surge.ratio[0]] };
+    const label = (line) => ({ text: plain(grouped(line.label)), x: line.flow.at(-1), y: line.ratio.at(-1), xanchor: "left", showarrow: false });
+    return {
+      traces: [
+        { ...unstable, mode: "none", fill: "toself", fillcolor: `${colour("faint")}30`, hoverinfo: "skip" },
+        ...speeds.map((line) => curve(line, line.label, plotlyLine("measurement"))),
+        ...map.surge_branches.map((line) => curve(line, line.label, { ...plotlyLine("measurement"), dash: "2px,3px" })),
+        curve(surge, "Surge line", plotlyLine("surge")),
+        ...(control ? [curve(control, "Control line", plotlyLine("setpoint"))] : []),
+      ],
+      x: { range: ranges.x, title: { text: plain(map.flow_label), standoff: 4, font: { size: 11 } } },
+      y: { range: ranges.y, title: { text: "Pressure ratio", standoff: 4, font: { size: 11 } } },
+      margin: { l: 50, r: 4, t: 6, b: 36 },
+      layout: { hovermode: "closest", annotations: speeds.map(label) },
+    };
+  }
+
+  const chart = new Chart(box, figure, () => {
+    const piece = Math.ceil(trail.length / TRAIL_SHADES);
+    for (let shade = 0; shade < TRAIL_SHADES; shade++) {
+      const points = trail.slice(shade * piece, (shade + 1) * piece + 1);
+      chart.line(points.map((point) => point[1]), points.map((point) => point[2]), "trail", (shade + 1) / TRAIL_SHADES);
+    }
+    const [flow, ratio] = livePoint();
+    const alarm = state.alarms.find((a) => a.active && machine.alarms.includes(a.name));
+    if (flow !== null && ratio !== null) chart.dot(flow, ratio, alarm?.priority ?? "ink");
+  });
+
+  const livePoint = () => [machine.flow, machine.ratio].map((name) => (state.quality[name] ? null : state.values[name]));
+
+  // The axes hold the map, and grow in steps while surge or standstill takes the point off it.
+  function fit() {
+    const lines = [map.surge_line, ...map.speed_lines];
+    const axis = (ofMap, column, room) => {
+      const [low, high] = [Math.min(...ofMap), Math.max(...ofMap)];
+      const step = (high - low) / 4;
+      const seen = trail.map((point) => point[column]).filter((value) => value !== null);
+      const beyond = (distance) => step * Math.max(0, Math.ceil(distance / step - 0.1));
+      return [low - 0.2 * step - beyond(low - Math.min(low, ...seen)), high + room * step + beyond(Math.max(high, ...seen) - high)];
+    };
+    const before = JSON.stringify(ranges);
+    ranges = { x: axis([0, ...lines.flatMap((line) => line.flow)], 1, 0.7), y: axis(lines.flatMap((line) => line.ratio), 2, 0.2) };
+    return JSON.stringify(ranges) !== before;
+  }
+
+  return {
+    setMap(newMap) {
+      map = newMap;
+      fit();
+      chart.redraw();
+    },
+    update(newState, points) {
+      state = newState;
+      trail = [...trail, ...points].filter(([time]) => time > state.scan_time - plant.trail_seconds);
+      if (!map || document.hidden) return;
+      const [flow, ratio] = livePoint();
+      const where = `flow ${quantity(plant.tag[machine.flow], flow)}, pressure ratio ${quantity(plant.tag[machine.ratio], ratio)}`;
+      setAttribute(box, "aria-label", `${machine.title}: ${where}`);
+      if (fit()) chart.redraw();
+      else chart.repaint();
+    },
+  };
+}
+
+export function maps(plant) {
+  const views = plant.machines.map((machine) => machineMap(plant, machine, plant.machines.length > 1));
+  const guarded = plant.machines.some((machine) => machine.control_line);
+  $("#map-legend").append(
+    legendItem("surge", "Surge line"),
+    ...(guarded ? [legendItem("setpoint", "Control line")] : []),
+    legendItem("trail", `Last ${plant.trail_seconds} s`),
+  );
+  let wanted, drawn; // the control lines, which move after surge
+  const refresh = atMostEvery(1000, async () => {
+    const asked = wanted;
+    (await get("maps")).maps.forEach((map, i) => views[i].setMap(map));
+    drawn = asked;
+  });
+  return {
+    update(state) {
+      views.forEach((view, i) => view.update(state, state.trails[i]));
+      wanted = plant.machines.map((machine) => state.values[machine.control_line]).join();
+      if (wanted !== drawn) refresh();
+    },
+  };
+}
