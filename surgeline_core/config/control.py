@@ -47,6 +47,7 @@ class Control(Section):
 class Plant(Section):
     """The emulator. Its parameters and actuators are laid over the controller's, so model error is a setting."""
 
+    preset: str | None = None  # a shipped preset whose model and parameters stand in for the controller's
     model: str | None = None
     parameters: dict[str, Any] = Field(default_factory=dict)
     actuators: Tables = Field(default_factory=dict)

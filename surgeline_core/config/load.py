@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import Field
 
 from surgeline_core.config.control import Control, Estimator, Plant, Protection, Realtime, Supervision, Tables
-from surgeline_core.config.document import MAX_NESTING, Document, Layer, Table, locate, merged
+from surgeline_core.config.document import MAX_NESTING, Document, Layer, Table, locate, merged, shipped
 from surgeline_core.config.field import FieldIo, TagMapping
 from surgeline_core.config.fields import Key, Section, SectionT, SettingError, at_key, validate
 from surgeline_core.config.services import Recorder, Servers
@@ -174,9 +174,16 @@ class Config:
     def _read_true_plant(self, file: _File) -> None:
         plant = file.plant
         self.true_model = self.model
-        if plant.model or plant.parameters:
-            parameters = merged(file.parameters, plant.parameters)
-            self.true_model = _model(plant.model or file.model, parameters, ("plant", "model"), ("plant", "parameters"))
+        name, parameters = file.model, file.parameters
+        if plant.preset:
+            if plant.preset not in shipped("presets"):
+                raise SettingError(("plant", "preset"), unknown("preset", plant.preset, shipped("presets")))
+            preset = validate(_File, read_document(plant.preset).table)
+            name, parameters = preset.model, preset.parameters
+            self.plant = plant.model_copy(update={"substep": min(plant.substep, preset.plant.substep)})
+        if plant.preset or plant.model or plant.parameters:
+            parameters = merged(parameters, plant.parameters)
+            self.true_model = _model(plant.model or name, parameters, ("plant", "model"), ("plant", "parameters"))
         if list(self.true_model.signals) != list(self.model.signals):
             raise SettingError(("plant", "model"), f"must declare the same signals as {file.model!r}")
         tables = merged(file.actuators, plant.actuators)

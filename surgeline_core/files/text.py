@@ -39,8 +39,11 @@ def _encodings(data: bytes) -> tuple[str, ...]:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """Read UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ending."""
-    data = read_bytes(path, max_bytes)
+    return decode(path, read_bytes(path, max_bytes))
+
+
+def decode(path: Path, data: bytes) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ending."""
     for encoding in _encodings(data):
         try:
             text = data.decode(encoding)

@@ -4,16 +4,16 @@ from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 import casadi as ca
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
-from surgeline_core.config.fields import MassFlow, Number, Section, SettingError, Speed
-from surgeline_core.physics.elements import piecewise_linear, with_surge_branch
+from surgeline_core.config.fields import MassFlow, Number, Positive, Section, SettingError, Speed, validate
+from surgeline_core.errors import unknown
+from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, piecewise_linear, with_surge_branch
 from surgeline_core.physics.model import Expression
+from surgeline_core.physics.speed_lines import SpeedLineMap
 from surgeline_core.units import RPM
 
 KILO_RPM = 1000 * RPM
-# The fan laws shrink the speed line to a point at standstill; it stops shrinking at this share of the lowest speed.
-SMALLEST_FAN_SCALE = 0.2
 
 
 class PolynomialMap(Section):
@@ -25,6 +25,7 @@ class PolynomialMap(Section):
     max_speed: Speed
     surge_line: tuple[tuple[Speed, MassFlow], ...] = ()
     surge_depth: Annotated[Number, Field(gt=0, lt=0.5)] = 0.15
+    head_scale: Annotated[Number, Positive] = 1.0  # multiplies Ψ − 1
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -36,14 +37,18 @@ class PolynomialMap(Section):
             raise SettingError(("surge_line",), "needs two or more points, in order of rising speed")
         return self
 
+    def _scaled_coefficients(self) -> list[Expression]:
+        first, *others = (self.head_scale * value for value in self.coefficients)
+        return [first + (1 - self.head_scale), *others]
+
     def polynomial(self, flow: Expression, speed: Expression) -> Expression:
-        c1, c2, c3, c4, c5, c6 = self.coefficients
+        c1, c2, c3, c4, c5, c6 = self._scaled_coefficients()
         n = speed / KILO_RPM
         return c1 + n * (c3 + c6 * n) + flow * (c2 + c4 * flow + c5 * n)
 
     def peak(self, speed: Expression) -> tuple[Expression, Expression]:
         """Flow and pressure ratio at the top of a speed line. Below the map they follow the fan laws."""
-        c1, c2, c3, c4, c5, c6 = self.coefficients
+        c1, c2, c3, c4, c5, c6 = self._scaled_coefficients()
         mapped = ca.fmax(speed, self.min_speed)
         scale = ca.fmax(speed / mapped, SMALLEST_FAN_SCALE)
         flow = -c2 / (2 * c4) - c5 / (2 * c4 * KILO_RPM) * mapped
@@ -52,7 +57,7 @@ class PolynomialMap(Section):
 
     def pressure_ratio(self, flow: Expression, speed: Expression) -> Expression:
         peak_flow, peak_ratio = self.peak(speed)
-        stable = peak_ratio + self.coefficients[3] * (flow - peak_flow) ** 2
+        stable = peak_ratio + self._scaled_coefficients()[3] * (flow - peak_flow) ** 2
         return with_surge_branch(flow, stable, peak_flow, peak_ratio, self.surge_depth)
 
     def surge_flow(self, speed: Expression) -> Expression:
@@ -61,4 +66,14 @@ class PolynomialMap(Section):
         return ca.fmax(peak_flow, piecewise_linear(speed, self.surge_line)) if self.surge_line else peak_flow
 
 
-Characteristic = PolynomialMap
+_KINDS: dict[str, type[Section]] = {"polynomial": PolynomialMap, "speed_lines": SpeedLineMap}
+
+
+def _by_kind(table: object) -> Section:
+    kind = str(table.get("kind", "polynomial")) if isinstance(table, dict) else "polynomial"
+    if kind not in _KINDS:
+        raise SettingError(("kind",), unknown("kind of map", kind, _KINDS))
+    return validate(_KINDS[kind], table)
+
+
+Characteristic = Annotated[PolynomialMap | SpeedLineMap, PlainValidator(_by_kind)]

@@ -8,6 +8,8 @@ import casadi as ca
 from surgeline_core.physics.model import Expression
 
 ROOT_SMOOTHING = 10.0  # Pa
+# The fan laws shrink the speed line to a point at standstill; it stops shrinking at this share of the lowest speed.
+SMALLEST_FAN_SCALE = 0.2
 
 
 def signed_root(pressure_drop: Expression) -> Expression:

@@ -1,0 +1,1 @@
+"""From a lab's files to a model: compressor maps, and plant parameters from a run."""

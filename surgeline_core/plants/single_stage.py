@@ -1,0 +1,26 @@
+"""Any one compressor in the GT2252's layout: duct, plenum, throttle and recycle valve. `fit-map` sizes it."""
+
+from dataclasses import replace
+
+from surgeline_core.config.fields import MassFlow, Pressure
+from surgeline_core.plants.gt2252 import Gt2252, RigParameters
+
+
+class SingleStageParameters(RigParameters):
+    design_pressure: Pressure
+    design_flow: MassFlow
+
+
+class SingleStage(Gt2252):
+    """The design point gives the states their scale and their bounds."""
+
+    Parameters = SingleStageParameters
+
+    def __init__(self, parameters: SingleStageParameters) -> None:
+        super().__init__(parameters)
+        pressure, flow = Gt2252.states
+        p, w = parameters.design_pressure, parameters.design_flow
+        self.states = (
+            replace(pressure, typical=p, low=0.01 * p, high=10 * p),
+            replace(flow, typical=w, low=-4 * w, high=8 * w),
+        )
