@@ -29,6 +29,15 @@ def signal_tag(config: Config, group: str, name: str, writer: Role | None = None
     return Tag(f"{group}.{name}", signal.description, signal.dimension, low, high, writer=writer)
 
 
+def setpoint_tags(config: Config) -> list[Tag]:
+    tags = []
+    for name, setpoint in config.setpoints.items():
+        signal = config.model.signals[name]
+        described = f"Setpoints.{name}", f"Set point: {signal.description.lower()}", signal.dimension
+        tags.append(Tag(*described, setpoint.min, setpoint.max, writer=Role.OPERATOR))
+    return tags
+
+
 def heartbeat_tag(writer: Role | None = None) -> Tag:
     return Tag(HEARTBEAT, "Changes with every scan; 0 releases the plant", kind=Kind.COUNTER, writer=writer)
 

@@ -8,7 +8,7 @@ from controller_service.supervision.alarms import alarm_catalog
 from controller_service.supervision.modes import Mode, Refusal, Sequence
 from surgeline_core.config.fields import SettingError
 from surgeline_core.config.load import Config
-from surgeline_core.plant_tags import heartbeat_tag, signal_range, signal_tag
+from surgeline_core.plant_tags import heartbeat_tag, setpoint_tags, signal_range, signal_tag
 from surgeline_core.tags import Kind, Quality, Role, Tag
 from surgeline_core.units import FRACTION, NUMBER, SHORT_TIME, TIME
 
@@ -129,22 +129,12 @@ class Layout:
     """`tags` are the columns of a row. `requests` are all that can be asked of the scan; a code is a place in it."""
 
     def __init__(self, config: Config) -> None:
-        signals, laws = config.model.signals, law_catalog(config)
+        laws = law_catalog(config)
         self.alarms = alarm_catalog(config)
         self.every_scan = _every_scan(config)
         self.tags = [
             *self.every_scan,
-            *(
-                Tag(
-                    f"Setpoints.{name}",
-                    f"Set point: {signals[name].description.lower()}",
-                    signals[name].dimension,
-                    s.min,
-                    s.max,
-                    writer=Role.OPERATOR,
-                )
-                for name, s in config.setpoints.items()
-            ),
+            *setpoint_tags(config),
             Tag("Control.law", "The control law", kind=Kind.CHOICE, writer=Role.ENGINEER, choices=tuple(laws)),
             *(
                 Tag(

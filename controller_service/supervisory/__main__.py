@@ -20,6 +20,7 @@ from controller_service.scan.shared_memory import SharedMemory
 from controller_service.supervisory.event_log import EventLog
 from controller_service.supervisory.hub import Hub, Run
 from controller_service.web.service import serve_web
+from surgeline_core.access.exposure import page_address
 from surgeline_core.config.load import config_from_table
 from surgeline_core.errors import SurgelineError
 from surgeline_core.logs import configure_logging
@@ -53,7 +54,7 @@ async def _supervise(orders: dict[str, Any]) -> None:
             await services.enter_async_context(serve(hub))
         gc.freeze()
         shared.supervisor_ready = True
-        log.info("controller ready", scada=config.servers.scada, page=f"http://{config.servers.http}/")
+        log.info("controller ready", scada=config.servers.scada, page=page_address(config))
         polling = asyncio.create_task(hub.keep_polling())
         await _scan_has_ended()
         polling.cancel()
@@ -79,7 +80,9 @@ def main() -> None:
         try:
             run_event_loop(_supervise(json.loads(line)))
         except SurgelineError as error:
-            print(f"error: {error}", file=sys.stderr)
+            print(json.dumps({"error": str(error)}))
+            if json.loads(line)["restarts"]:  # at the first start, the scan process reports it
+                log.error("the supervisory process cannot start again", cause=str(error))
             sys.exit(error.exit_status)
 
 

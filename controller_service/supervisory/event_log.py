@@ -20,6 +20,7 @@ class EventLog:
         self._hub = hub
         self._missed, self._logged_at = 0, -math.inf
         self._errors: list[str] = []
+        self._link = "connecting"
         hub.event_listeners.append(self._log_event)
         hub.row_listeners.append(self._log_scan_trouble)
 
@@ -34,13 +35,16 @@ class EventLog:
             log.info("alarm cleared", alarm=event.name)
 
     def _log_scan_trouble(self, rows: Array) -> None:
-        index = self._hub.index
+        index, status = self._hub.index, self._hub.status
+        if (link := status.get("link", self._link)) != self._link:
+            self._link, severity = link, Severity.WARNING if status["link_problem"] else 100
+            self._hub.emit(Event(time.time(), "service", "Alarms.link_lost", link, severity=severity))
         self._missed += int((rows[:, index["Scan.elapsed"]] - 1) @ rows[:, index["Scan.timed"]])
         if time.monotonic() - self._logged_at < 1.0:
             return
         if self._missed:
             log.warning("scans were missed", count=self._missed)
             self._missed, self._logged_at = 0, time.monotonic()
-        if (errors := self._hub.status.get("errors", [])) != self._errors:
+        if (errors := status.get("errors", [])) != self._errors:
             log.error("the scan met an error", errors=errors)
             self._errors, self._logged_at = errors, time.monotonic()

@@ -1,5 +1,120 @@
 """The commands that run the services: demo, plant and control."""
 
+from typing import Annotated
+
 import typer
 
+from surgeline.cli import options
+
 app = typer.Typer()
+Scada = Annotated[str | None, typer.Option("--endpoint", metavar="URL", help="Where SCADA clients connect.")]
+Http = Annotated[str | None, typer.Option("--http", metavar="HOST:PORT", help="Where the operator page is served.")]
+UntilStdinCloses = Annotated[bool, typer.Option("--until-stdin-closes", hidden=True)]
+
+
+@app.command()
+def demo(
+    name: options.ConfigName = "gt2252",
+    plant: Annotated[str | None, typer.Option("--plant", metavar="URL", help="Where the emulator listens.")] = None,
+    endpoint: Scada = None,
+    http: Http = None,
+    law: options.Law = None,
+    period: options.Period = None,
+    duration: options.Duration = None,
+    settings: options.Settings = None,
+    state_dir: options.StateDir = options.DEFAULT_STATE_DIR / "demo",
+    as_json: options.Json = False,
+) -> None:
+    """Start the emulator and the controller, in auto, and show them at work."""
+    from surgeline.live.demo import run_demo
+    from surgeline_core.config.load import load_config
+
+    length = options.seconds("--duration", duration)
+    flags = {
+        "--plant": ("servers.plant", plant),
+        "--endpoint": ("servers.scada", endpoint),
+        "--http": ("servers.http", http),
+    }
+    summary = run_demo(load_config(name, options.layers(settings, law, period, flags)), state_dir, length, as_json)
+    if as_json:
+        options.print_json(summary)
+
+
+@app.command()
+def plant(
+    name: options.ConfigName = "gt2252",
+    endpoint: Annotated[str | None, typer.Option("--endpoint", metavar="URL", help="Where to listen.")] = None,
+    initial: Annotated[
+        list[str] | None,
+        typer.Option("--initial", metavar="TAG=VALUE", help="Start from the steady state with this; may be repeated."),
+    ] = None,
+    setpoints: Annotated[
+        bool, typer.Option("--setpoints", help="Also serve Setpoints.*, for a controller that has none of its own.")
+    ] = False,
+    period: options.Period = None,
+    duration: options.Duration = None,
+    settings: options.Settings = None,
+    state_dir: options.StateDir = options.DEFAULT_STATE_DIR,
+    as_json: options.Json = False,
+    until_stdin_closes: UntilStdinCloses = False,
+) -> None:
+    """Run the plant emulator alone, in real time, behind an OPC UA server."""
+    from surgeline_core.realtime.stopping import StopRequest
+
+    stop = StopRequest(with_stdin=until_stdin_closes)
+
+    from plant_emulator.service import run_plant
+    from plant_emulator.start import starting_point
+    from surgeline_core.config.load import load_config
+
+    length = options.seconds("--duration", duration)
+    config = load_config(name, options.layers(settings, None, period, {"--endpoint": ("servers.plant", endpoint)}))
+    start, targets = starting_point(config, initial or [])
+    summary = run_plant(config, start, state_dir, stop, length, targets if setpoints else None)
+    if as_json:
+        options.print_json(summary)
+
+
+@app.command()
+def control(
+    name: options.ConfigName = "gt2252",
+    plant: options.PlantUrl = None,
+    endpoint: Scada = None,
+    http: Http = None,
+    mode: Annotated[
+        str | None, typer.Option("--mode", metavar="MODE", help="shadow (the default), manual or auto.")
+    ] = None,
+    law: options.Law = None,
+    period: options.Period = None,
+    duration: options.Duration = None,
+    settings: options.Settings = None,
+    state_dir: options.StateDir = options.DEFAULT_STATE_DIR,
+    as_json: options.Json = False,
+    in_demo: Annotated[bool, typer.Option("--in-demo", hidden=True)] = False,
+    until_stdin_closes: UntilStdinCloses = False,
+) -> None:
+    """Run the controller alone. It writes nothing until it is in manual or auto."""
+    from controller_service.scan.supervisor import Supervisor
+    from surgeline_core.realtime.stopping import StopRequest
+
+    stop, supervisor = StopRequest(with_stdin=until_stdin_closes), Supervisor()
+    try:
+        from controller_service.recording.retained import retained_layers
+        from controller_service.service import run_controller
+        from surgeline_core.config.load import load_config
+
+        length = options.seconds("--duration", duration)
+        flags = {
+            "--plant": ("io.endpoint", plant),
+            "--endpoint": ("servers.scada", endpoint),
+            "--http": ("servers.http", http),
+            "--mode": ("control.mode", mode),
+        }
+        config = load_config(name, options.layers(settings, law, period, flags))
+        if not in_demo and (restored := retained_layers(config, state_dir)):
+            config = config.with_layers(*restored)
+        run_controller(config, supervisor, state_dir, stop, length, demo=in_demo)
+    finally:
+        summary = supervisor.end()
+    if as_json:
+        options.print_json(summary)

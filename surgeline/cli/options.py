@@ -19,6 +19,7 @@ DEFAULT_STATE_DIR = Path("surgeline-state")
 ConfigName = Annotated[str, typer.Argument(metavar="CONFIG", help="A shipped preset or the path of a config file.")]
 Law = Annotated[str | None, typer.Option("--law", metavar="NAME", help="The control law.")]
 Laws = Annotated[list[str] | None, typer.Option("--law", metavar="NAME", help="The control law; repeat it to compare.")]
+PlantUrl = Annotated[str | None, typer.Option("--plant", metavar="URL", help="The OPC UA endpoint of the plant.")]
 Period = Annotated[str | None, typer.Option("--period", metavar="TIME", help="The scan period, such as 5ms.")]
 Duration = Annotated[str | None, typer.Option("--duration", metavar="TIME", help="How long to run, such as 20s.")]
 Settings = Annotated[

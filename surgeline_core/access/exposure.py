@@ -17,6 +17,10 @@ def needs_encryption(config: Config, address: str) -> bool:
     return not local and not config.servers.open
 
 
+def page_address(config: Config) -> str:
+    return f"http{'s' * needs_encryption(config, config.servers.http)}://{config.servers.http}/"
+
+
 def anonymous_role(config: Config, address: str, state_dir: Path) -> Role:
     """What a client without a login may do. Raises BadInputError where a server must not start."""
     from surgeline_core.access.accounts import Accounts

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from surgeline_core.config.addresses import Address, Endpoint
+from surgeline_core.config.addresses import Address, Endpoint, host_and_port, is_loopback
 from surgeline_core.config.fields import Duration, Level, Number, Section, SettingError
 
 DataType = Literal[
@@ -81,3 +81,17 @@ class FieldIo(Section):
     security: FieldSecurity = Field(default_factory=FieldSecurity)
     pubsub: PubSub = Field(default_factory=PubSub)
     tags: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _check_pubsub(self) -> Self:
+        if self.transport != "pubsub":
+            return self
+        if self.tags is not None:
+            raise SettingError(("tags",), "PubSub has a fixed layout; these go with the transport client-server")
+        for end in ("plant", "controller"):
+            if not self.pubsub.allow_unsecured and not is_loopback(host_and_port(getattr(self.pubsub, end))[0]):
+                problem = "PubSub has no security, so it stays on loopback unless io.pubsub.allow_unsecured is true"
+                raise SettingError(("pubsub", end), problem)
+        if self.security.mode != "None" and not self.pubsub.allow_unsecured:
+            raise SettingError(("security", "mode"), "does not protect PubSub; say so with io.pubsub.allow_unsecured")
+        return self

@@ -1,0 +1,204 @@
+"""The link over OPC UA client/server: one Read and one Write in each scan, and a thread that reconnects."""
+
+import math
+import threading
+import time
+from operator import add, mul
+from pathlib import Path
+
+from asyncua import ua
+
+from controller_service.field.cyclic import CyclicRead, CyclicWrite
+from controller_service.field.link import LiveLink
+from controller_service.field.points import WHOLE_RANGES, scan_points
+from controller_service.field.session import Connector, Session, UnreachableError, status_name
+from controller_service.scan.cycle import UNDELIVERED
+from controller_service.scan.reading import Reading
+from surgeline_core.config.load import PLANT_HEARTBEAT, Config
+from surgeline_core.errors import RunError
+from surgeline_core.tags import COUNTER_MAX, HEARTBEAT, Quality
+
+FIRST_RETRY, LONGEST_RETRY = 0.05, 0.5
+# A refusal needs a person, and a PLC may lock an account that keeps trying.
+LONGEST_RETRY_AFTER_REFUSAL = 10.0
+GIVE_UP_AFTER = 1.0  # of silence on an open connection
+_EXACT_IN_A_FLOAT = 2**24
+_SESSION_FAULTS = ("BadSession", "BadSecureChannel", "BadServerHalted", "BadShutdown", "BadNodeId")
+
+
+class _Exchange:
+    """The requests of one connection. Raises RunError if the server's nodes cannot carry the commands."""
+
+    def __init__(self, config: Config, session: Session) -> None:
+        self.channel, self.found = session.channel, dict(session.found)
+        found = self.found
+        if config.tag_mappings is None and found[HEARTBEAT].status == ua.StatusCodes.BadNodeIdUnknown:
+            del found[HEARTBEAT]
+        for name, item in found.items():
+            if name.startswith("Commands.") and item.kind <= (name == HEARTBEAT):
+                cause = status_name(item.status) if item.status else f"its type, {item.type_name}, is not a number"
+                raise RunError(f"{name} cannot be written at {item.point.address.text}: {cause}; check [io.tags]")
+        names = list(found)
+        self.read = CyclicRead(self.channel, [item.node for item in found.values()], session.most_reads).run
+        self.scales = [item.point.scale for item in found.values()]
+        self.offsets = [item.point.offset for item in found.values()]
+        absent = len(names)  # where the link appends NaN
+        wanted = [*(f"Commands.{name}" for name in config.actuators), HEARTBEAT, PLANT_HEARTBEAT]
+        *self.read_back, self.beat, self.plant_beat = (names.index(n) if n in found else absent for n in wanted)
+        self.has_plant_beat = PLANT_HEARTBEAT in found
+        self.commands = [(i, found[name]) for i, name in enumerate(wanted[:-2]) if name in found]
+        self.encoders = [(i, item.encode) for i, item in self.commands]
+        # The heartbeat goes first, as it may release the plant's watchdog.
+        beats = [(found[HEARTBEAT].node, found[HEARTBEAT].kind)] if HEARTBEAT in found else []
+        targets = [(item.node, item.kind) for _, item in self.commands]
+        self.write = CyclicWrite(self.channel, beats + targets, session.most_writes).run
+        self.write_beat = CyclicWrite(self.channel, beats).run
+        self.beats = len(beats)
+        self.top = min(WHOLE_RANGES.get(beats[0][1], (0, _EXACT_IN_A_FLOAT))[1], COUNTER_MAX) if beats else COUNTER_MAX
+
+
+class ClientLink(LiveLink):
+    """The scan never waits for a connection: while there is none, its readings are empty."""
+
+    def __init__(self, config: Config, state_dir: Path) -> None:
+        super().__init__(config)
+        self._config, self._io = config, config.io
+        self._points, self._connector = scan_points(config), Connector(config.io, state_dir)
+        self._sensors = len(config.sensors)
+        self._good, self._stale = [0] * self._sensors, [int(Quality.STALE)] * self._sensors
+        self._exchange: _Exchange | None = None
+        self._heard_at = self._changed_at = 0.0
+        self._sign_of_life: object = None
+        self._flagged: list[int] = []
+        self._refusals = ""
+        self._wanted, self._tried, self._closed = threading.Event(), threading.Event(), threading.Event()
+
+    def start(self) -> None:
+        self._wanted.set()
+        threading.Thread(target=self._keep_connecting, name="connect", daemon=True).start()
+        self._tried.wait(GIVE_UP_AFTER)  # so that a plant which is there raises no alarm
+
+    def _keep_connecting(self) -> None:
+        pause = FIRST_RETRY
+        while self._wanted.wait() and not self._closed.is_set():
+            session = None
+            try:
+                session = self._connector.open(self._points.values())
+                exchange = _Exchange(self._config, session)
+            except RunError as error:
+                if session:
+                    session.channel.close()
+                self.state = self.problem = str(error)
+                self._tried.set()
+                longest = LONGEST_RETRY if isinstance(error, UnreachableError) else LONGEST_RETRY_AFTER_REFUSAL
+                self._closed.wait(pause := min(2 * pause, longest))
+                continue
+            self._wanted.clear()
+            self.feeds_watchdog, self.heartbeat_top = bool(exchange.beats), exchange.top
+            self._heard_at = self._changed_at = time.monotonic()
+            self._flagged, self._refusals, pause = [], "", FIRST_RETRY
+            self._describe(exchange)
+            self._exchange = exchange
+            self._tried.set()
+            self._closed.wait(FIRST_RETRY)  # a server that drops us at once must not be hammered
+
+    def _describe(self, exchange: _Exchange) -> None:
+        flagged = zip(exchange.found, self._flagged, strict=False)
+        notes = [f"{name} reads {status_name(code)}" for name, code in flagged if code >> 30]
+        self.problem = "; ".join(filter(None, [*notes, self._refusals])) or None
+        unguarded = "" if exchange.beats else ", which has no heartbeat, so nothing guards it if this controller stops"
+        self.state = f"connected to {self._io.endpoint}{unguarded}" + (f"; {self.problem}" if self.problem else "")
+
+    def _fail(self, exchange: _Exchange, error: Exception) -> None:
+        """A timeout or a refused request costs one scan; anything else, or a long silence, costs the connection."""
+        refused = isinstance(error, ua.UaStatusCodeError)
+        cause = status_name(error.code) if refused else getattr(error, "strerror", None) or str(error)  # type: ignore[attr-defined]
+        passing = isinstance(error, TimeoutError) or (refused and not cause.startswith(_SESSION_FAULTS))
+        if passing and time.monotonic() - self._heard_at < max(GIVE_UP_AFTER, 3 * self._io.timeout):
+            return
+        exchange.channel.abandon()
+        self._exchange = None
+        self.state = self.problem = f"the link to {self._io.endpoint} is lost: {cause}"
+        self._wanted.set()
+
+    def read(self) -> Reading:
+        self.wrote_from = self.wrote_until = self.latency = self.read_at = math.nan
+        exchange = self._exchange
+        if exchange is None:
+            return self.no_reading()
+        self.asked_at = time.monotonic()
+        try:
+            numbers, statuses, stamps = exchange.read()
+        except Exception as error:  # whatever a server sends, the scan must go on
+            self._fail(exchange, error)
+            return self.no_reading()
+        now = self.read_at = self._heard_at = time.monotonic()
+        values = [*map(add, map(mul, numbers, exchange.scales), exchange.offsets), math.nan]
+        sensors, qualities = self._sensors, self._good
+        if any(statuses) or self._flagged:
+            qualities = self._flag(exchange, values, statuses)
+        # A constant value keeps its timestamp, so only all of them standing still shows that the program has stopped.
+        sign = numbers[exchange.plant_beat] if exchange.has_plant_beat else (stamps[:sensors], numbers[:sensors])
+        if sign != self._sign_of_life and sign == sign:
+            self._sign_of_life, self._changed_at = sign, now
+        elif now - self._changed_at > self._io.stale_after and (
+            exchange.has_plant_beat or (self._io.watch_timestamps and any(stamps[:sensors]))
+        ):
+            qualities = self._stale
+        return Reading(values[:sensors], qualities, [values[i] for i in exchange.read_back], values[exchange.beat])
+
+    def _flag(self, exchange: _Exchange, values: list[float], statuses: list[int]) -> list[int]:
+        """Uncertain counts as Bad. Good with a subcode, such as a local override, is good."""
+        for i in range(self._sensors, len(statuses)):
+            if statuses[i] >> 30:
+                values[i] = math.nan
+        if statuses != self._flagged:
+            self._flagged = statuses if any(statuses) else []
+            self._describe(exchange)
+        return [int(Quality.BAD) if status >> 30 else 0 for status in statuses[: self._sensors]]
+
+    def write(self, commands: list[float] | None, heartbeat: int) -> int:
+        exchange, now = self._exchange, time.monotonic()
+        if exchange is None or not now - self.asked_at <= self._oldest_command:
+            return UNDELIVERED
+        self.wrote_from = now
+        values: list[float] = [heartbeat] * exchange.beats
+        try:
+            if commands is None:
+                exchange.write_beat(values)
+                return 0
+            statuses = exchange.write(values + [encode(commands[i]) for i, encode in exchange.encoders])
+        except Exception as error:
+            self._fail(exchange, error)
+            return UNDELIVERED
+        self.wrote_until = time.monotonic()
+        self.latency = self.wrote_until - self.asked_at
+        return self._refused(exchange, statuses or []) if statuses or self._refusals else 0
+
+    def _refused(self, exchange: _Exchange, statuses: list[int]) -> int:
+        if statuses and all(status == ua.StatusCodes.BadCommunicationError for status in statuses):
+            return UNDELIVERED  # a gateway that cannot reach its device
+        names = [HEARTBEAT] * exchange.beats + [item.point.name for _, item in exchange.commands]
+        refusals = "; ".join(
+            f"{n} is refused with {status_name(s)}" for n, s in zip(names, statuses, strict=False) if s >> 30
+        )
+        if refusals != self._refusals:
+            self._refusals = refusals
+            self._describe(exchange)
+        bits = sum(1 << i for (i, _), s in zip(exchange.commands, statuses[exchange.beats :], strict=False) if s >> 30)
+        # A plant that refuses the heartbeat alone cannot know that we are alive.
+        return UNDELIVERED if refusals and not bits else bits
+
+    def tend(self) -> None:
+        exchange = self._exchange
+        if exchange is not None and time.monotonic() > exchange.channel.renew_at:
+            try:
+                exchange.channel.renew()
+            except OSError as error:
+                self._fail(exchange, error)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._wanted.set()
+        if self._exchange is not None:
+            self._exchange.channel.close()

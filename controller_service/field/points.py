@@ -1,0 +1,128 @@
+"""Where each tag lives on the plant's server, and how its numbers turn into SI and back."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from asyncua import ua
+
+from surgeline_core.config.field import TagMapping
+from surgeline_core.config.fields import at_key
+from surgeline_core.config.load import PLANT_HEARTBEAT, Config
+from surgeline_core.tags import HEARTBEAT, PLANT_NAMESPACE, Tag
+from surgeline_core.units import conversion
+
+# The range of each whole-number type, by its number in a Variant.
+WHOLE_RANGES = {1: (0, 1)} | {
+    kind: (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if kind % 2 == 0 else (0, 2**bits - 1)
+    for kind, bits in zip(range(2, 10), (8, 8, 16, 16, 32, 32, 64, 64), strict=True)
+}
+_LARGEST_FLOAT = 3.4e38
+_NODE_ID = re.compile(r"(?:nsu=(?P<uri>.+?);\s*|ns=(?P<index>\d{1,5});\s*)?(?P<kind>[isgb])=(?P<identifier>.+)", re.S)
+
+
+@dataclass(frozen=True)
+class NodeAddress:
+    """A node id whose namespace may still have to be looked up."""
+
+    text: str
+    namespace: str | int
+    node: Any
+
+    @classmethod
+    def parse(cls, text: str) -> "NodeAddress":
+        """Raises ValueError. A string id is taken whole, with any quotes, bars or semicolons in it."""
+        try:
+            match = _NODE_ID.fullmatch(text)
+            assert match is not None
+            kind, identifier, index = match["kind"], match["identifier"], int(match["index"] or 0)
+            node = ua.StringNodeId(identifier) if kind == "s" else ua.NodeId.from_string(f"{kind}={identifier}")
+            assert index < 2**16 and (kind != "i" or 0 <= node.Identifier < 2**32)
+        except Exception:
+            raise ValueError(f"{text[:100]!r} is not a node id such as nsu=urn:lab:plc;s=PT102 or ns=3;i=12") from None
+        return cls(text, match["uri"] or index, node)
+
+    def resolve(self, namespaces: list[str]) -> Any | None:
+        """None if the server lacks the namespace."""
+        if isinstance(self.namespace, int):
+            return ua.NodeId(self.node.Identifier, self.namespace)
+        return (
+            ua.NodeId(self.node.Identifier, namespaces.index(self.namespace)) if self.namespace in namespaces else None
+        )
+
+
+@dataclass(frozen=True)
+class Point:
+    """SI = scale * the server's number + offset."""
+
+    name: str
+    address: NodeAddress
+    scale: float = 1.0
+    offset: float = 0.0
+    raw: tuple[float, float] = (-_LARGEST_FLOAT, _LARGEST_FLOAT)
+    kind: int | None = None  # the type to write, if not the node's own
+
+
+@dataclass(frozen=True)
+class Found:
+    """A point as one connection found it."""
+
+    point: Point
+    node: Any
+    kind: int  # the type to write; 0 if it is not a number
+    type_name: str
+    readable: bool
+    writable: bool
+    value: object
+    status: int
+
+    @cached_property
+    def _bounds(self) -> tuple[float, float]:
+        low, high = WHOLE_RANGES.get(self.kind, self.point.raw)
+        return max(low, self.point.raw[0]), min(high, self.point.raw[1])
+
+    def encode(self, value: float) -> float:
+        """An SI value in the node's own type: rounded and clamped, never wrapped."""
+        low, high = self._bounds
+        number = (value - self.point.offset) / self.point.scale
+        number = low if number < low else high if number > high else number
+        return number if self.kind > 9 else round(number)
+
+
+def own_point(tag: Tag, namespace: str = PLANT_NAMESPACE) -> Point:
+    """A tag on one of our own servers."""
+    return Point(tag.name, NodeAddress.parse(f"nsu={namespace};s={tag.name}"), tag.dimension.scale)
+
+
+def _mapped_point(config: Config, tag: Tag, mapping: TagMapping) -> Point:
+    with config.document.blame():
+        written = next(name for name in config.io.tags or () if name.lower() == tag.name.lower())
+        address = at_key(("io", "tags", written, "node"), NodeAddress.parse, mapping.node)
+    kind = ua.VariantType[mapping.type].value if mapping.type else None
+    if mapping.raw and mapping.range:
+        scale = (mapping.range[1] - mapping.range[0]) / (mapping.raw[1] - mapping.raw[0])
+        ends = min(mapping.raw), max(mapping.raw)
+        return Point(tag.name, address, scale, mapping.range[0] - scale * mapping.raw[0], ends, kind)
+    unit = tag.dimension.display if mapping.unit is None else mapping.unit
+    return Point(tag.name, address, *conversion(unit, tag.dimension), kind=kind)
+
+
+def plant_points(config: Config, tags: list[Tag]) -> dict[str, Point]:
+    """The points of those tags that are wired. Raises BadInputError for a node id that cannot be read."""
+    if config.tag_mappings is None:
+        return {tag.name: own_point(tag) for tag in tags}
+    return {
+        tag.name: _mapped_point(config, tag, config.tag_mappings[tag.name])
+        for tag in tags
+        if tag.name in config.tag_mappings
+    }
+
+
+def scan_points(config: Config) -> dict[str, Point]:
+    """What the scan exchanges: the sensors, then the commands, then the heartbeats."""
+    signals = config.model.signals
+    groups = {"Sensors": config.sensors, "Commands": config.actuators}
+    tags = [Tag(f"{group}.{name}", "", signals[name].dimension) for group, names in groups.items() for name in names]
+    beats = [HEARTBEAT] if config.tag_mappings is None else [HEARTBEAT, PLANT_HEARTBEAT]
+    return plant_points(config, [*tags, *(Tag(name, "") for name in beats)])

@@ -1,0 +1,114 @@
+"""The link over OPC UA PubSub: the plant publishes samples, and the controller publishes commands."""
+
+import math
+import select
+import time
+from typing import Any
+
+from controller_service.field.link import LiveLink
+from controller_service.scan.cycle import UNDELIVERED
+from controller_service.scan.reading import Reading
+from surgeline_core.config.load import Config
+from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields
+from surgeline_core.units import SHORT_TIME
+
+MOST_AT_ONCE = 512  # a flood of datagrams must not hold the scan for ever
+# Plant time may fall behind ours by this share, which is more than two crystals differ by.
+CLOCK_DRIFT = 2e-4
+
+
+class PubSubLink(LiveLink):
+    """Reads the newest sample. The samples may also set the pace of the scan."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        pubsub, signals, self._period = config.io.pubsub, config.model.signals, config.control.period
+        self._link_timeout = config.supervision.link_timeout
+        self._patience = min(max(config.io.timeout, 2 * self._period), self._link_timeout)
+        reader = Reader(pubsub.plant_id, sample_fields(config), self._link_timeout)
+        self._port = Port(config, "controller", "plant", reader)
+        self._encode = Writer(pubsub.controller_id, command_fields(config)).encode
+        self._sockets = [self._port.socket]
+        self._scales = [signals[name].dimension.scale for name in (*config.sensors, *config.actuators)]
+        self._sensors = len(config.sensors)
+        self._good, self._no_commands = [0] * self._sensors, [math.nan] * len(config.actuators)
+        self._states = f"subscribed on {pubsub.controller}", f"no samples from {pubsub.plant} on {pubsub.controller}"
+        self.state = self.problem = self._states[1]
+        self.counts = reader.counts
+        self._sample: tuple[Any, ...] | None = None
+        self._plant_time = self._offset = math.nan
+        self.pace = self._wait if pubsub.lock_to_samples else None
+
+    def start(self) -> None:
+        self._deadline = self._heard_at = time.monotonic()
+        self._drain(self._heard_at)
+        self._sample = None  # it may have waited in the socket for seconds
+
+    def _drain(self, now: float) -> None:
+        port, sockets = self._port, self._sockets
+        for _ in range(MOST_AT_ONCE):
+            try:
+                sample = port.receive(now)
+            except OSError:
+                return
+            # A publisher whose program has stopped repeats its time; a faster one than our scan is thinned out.
+            if sample and math.isfinite(sample[-2]) and not 0 <= sample[-2] - self._plant_time < 0.75 * self._period:
+                self._sample, self._heard_at = sample, now
+            if not select.select(sockets, (), (), 0)[0]:
+                return
+
+    def _wait(self) -> tuple[float, int]:
+        """Wait for the next sample. Returns the scan's deadline, and the periods since the previous one.
+
+        The deadline is when the sample would have arrived over the quickest trip lately seen.
+        """
+        now, period = time.monotonic(), self._period
+        give_up = now + self._patience
+        while self._sample is None and now < give_up:
+            select.select(self._sockets, (), (), give_up - now)
+            self._drain(now := time.monotonic())
+        if self._sample is None:
+            deadline = now
+        else:
+            arrival = now - self._sample[-2]
+            if not 0 <= arrival - self._offset < self._link_timeout:
+                self._offset = arrival
+            deadline = self._sample[-2] + self._offset
+            self._offset += min(arrival - self._offset, CLOCK_DRIFT * period)
+        elapsed = max(1, round((deadline - self._deadline) / period))
+        self._deadline = deadline
+        return deadline, elapsed
+
+    def read(self) -> Reading:
+        self.wrote_from = self.wrote_until = self.latency = self.read_at = math.nan
+        if not self.pace:
+            self._drain(time.monotonic())
+        sample, self._sample = self._sample, None
+        if sample is None:
+            if time.monotonic() - self._heard_at > self._link_timeout:
+                self.state = self.problem = self._states[1]
+            return self.no_reading()
+        self.asked_at = self._heard_at
+        heartbeat, bad, self._plant_time, latency = sample[-4:]
+        self.latency = latency * SHORT_TIME.scale  # of the previous scan, as the plant measured it
+        values, sensors = [number * scale for number, scale in zip(sample, self._scales, strict=False)], self._sensors
+        qualities = [bad >> i & 1 for i in range(sensors)] if bad else self._good
+        self.state, self.problem = self._states[0], None
+        self.read_at = time.monotonic()
+        return Reading(values[:sensors], qualities, values[sensors:], heartbeat)
+
+    def write(self, commands: list[float] | None, heartbeat: int) -> int:
+        now = time.monotonic()
+        if not now - self.asked_at <= self._oldest_command:
+            return UNDELIVERED
+        self.wrote_from = now
+        pairs = zip(commands or self._no_commands, self._scales[self._sensors :], strict=True)
+        if not self._port.send(
+            self._encode([*(command / scale for command, scale in pairs), heartbeat, self._plant_time])
+        ):
+            return UNDELIVERED
+        self.wrote_until = time.monotonic()
+        return 0
+
+    def close(self) -> None:
+        self._port.socket.close()

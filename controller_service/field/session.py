@@ -1,0 +1,224 @@
+"""Opening a session on a server: security, login, and finding the nodes. Each failure says what to do about it."""
+
+import asyncio
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from asyncua import Client, ua
+from asyncua.crypto import security_policies
+from cryptography import x509
+
+from controller_service.field.channel import Channel, SessionTicket
+from controller_service.field.cyclic import batches
+from controller_service.field.points import Found, Point
+from surgeline_core.access.certificates import (
+    APPLICATION_URIS,
+    Identity,
+    TrustList,
+    application_uri,
+    server_certificate,
+)
+from surgeline_core.config.addresses import host_and_port, is_loopback
+from surgeline_core.config.field import FieldIo, FieldSecurity
+from surgeline_core.errors import BadInputError, RunError
+from surgeline_core.files.text import read_text
+from surgeline_core.opcua.framing import SCALARS
+
+HANDSHAKE_TIMEOUT = 3.0
+_ATTRIBUTES = (ua.AttributeIds.Value, ua.AttributeIds.DataType, ua.AttributeIds.UserAccessLevel)
+_LIMITS = (
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+)
+_LOGIN_FAILURES = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignatureInvalid")
+_CERTIFICATE_FAILURES = ("BadSecurityChecksFailed", "BadCertificate", "BadApplicationSignatureInvalid")
+
+
+class UnreachableError(RunError):
+    """Nothing answers at the endpoint, which may be because it is not up yet."""
+
+
+@dataclass(frozen=True)
+class Session:
+    channel: Channel
+    found: dict[str, Found]
+    most_reads: int
+    most_writes: int
+
+
+def status_name(code: int) -> str:
+    return ua.StatusCode(code).name
+
+
+def _password(security: FieldSecurity) -> str | None:
+    if security.password_file:
+        return read_text(security.password_file, 4096).rstrip("\r\n")
+    if security.password_env and not os.environ.get(security.password_env):
+        raise BadInputError("io.security.password_env: the environment variable that it names is not set")
+    return os.environ[security.password_env] if security.password_env else None
+
+
+class Connector:
+    """Reads the secrets and certificates once, and raises BadInputError for them. `open` raises RunError."""
+
+    def __init__(self, io: FieldIo, state_dir: Path) -> None:
+        self._io, security = io, io.security
+        self._password = _password(security)
+        self._trust, self._state_dir = TrustList(state_dir, security.trust_list), state_dir
+        self._ticket: SessionTicket | None = None
+        self._files = self._identity = self._user = None
+        if security.certificate and security.private_key:
+            self._files = Identity(security.certificate, security.private_key)
+        elif security.mode != "None":
+            self._files = server_certificate(state_dir, "client")
+        if self._files:
+            self._identity = self._files.load()
+        if security.user_certificate and security.user_private_key:
+            self._user = Identity(security.user_certificate, security.user_private_key).load()
+
+    def open(self, points: Iterable[Point]) -> Session:
+        """Blocks until connected. A point that the server lacks comes back with a Bad status."""
+        endpoint = self._io.endpoint
+        try:
+            return asyncio.run(self._open(list(points)))
+        except RunError:
+            raise
+        except ua.UaStatusCodeError as error:
+            raise RunError(f"{endpoint} refuses us with {status_name(error.code)}{self._advice(error.code)}") from None
+        except TimeoutError:
+            raise UnreachableError(f"{endpoint} does not answer") from None
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+            raise UnreachableError(f"{endpoint} cannot be reached: {cause}") from None
+        except Exception as error:
+            raise RunError(f"{endpoint} broke off the handshake: {error!r:.200}") from None
+
+    def _advice(self, code: int) -> str:
+        name = status_name(code)
+        if name.startswith(_LOGIN_FAILURES):
+            return "; check the user and password, or the user certificate, under [io.security]"
+        if name.startswith(_CERTIFICATE_FAILURES) and self._files:
+            return f"; put our certificate, {self._files.certificate}, in the server's trust list"
+        return "; close another client, or wait until its session times out" if name == "BadTooManySessions" else ""
+
+    def _client(self) -> Client:
+        client = Client(self._io.endpoint, timeout=HANDSHAKE_TIMEOUT)
+        client.uaclient.pre_request_hook = None
+        client.name = client.description = "Surgeline"
+        client.product_uri = "urn:surgeline"
+        client.application_uri = (self._identity and application_uri(self._identity[0])) or APPLICATION_URIS["client"]
+        client.session_timeout = round(self._io.session_timeout * 1000)
+        client.secure_channel_timeout = round(self._io.channel_lifetime * 1000)
+        client.user_certificate, client.user_private_key = self._user or (None, None)
+        return client
+
+    async def _open(self, points: list[Point]) -> Session:
+        client = self._client()
+        await self._secure(client)
+        await client.connect_sessionless()
+        try:
+            await self._log_in(client)
+            most_reads, most_writes = [
+                result.Value.Value if result.Value and isinstance(result.Value.Value, int) else 0
+                for result in await _read(client, [(ua.NodeId(limit), ua.AttributeIds.Value) for limit in _LIMITS], 1)
+            ]
+            found = await _find(client, points, most_reads)
+            return Session(Channel(client, self._io.timeout), found, most_reads, most_writes)
+        finally:
+            client.disconnect_socket()
+
+    async def _secure(self, client: Client) -> None:
+        """Take the certificate from the server's endpoint, but never its address, which may be behind NAT."""
+        security, endpoint = self._io.security, self._io.endpoint
+        policy = getattr(security_policies, f"SecurityPolicy{'None' if security.mode == 'None' else security.policy}")
+        mode = ua.MessageSecurityMode["None_" if security.mode == "None" else security.mode]
+        offers = await self._client().connect_and_get_server_endpoints()
+        offer = next((e for e in offers if (e.SecurityMode, e.SecurityPolicyUri) == (mode, policy.URI)), None)
+        if offer is None:
+            names = sorted(
+                {f"{e.SecurityMode.name.rstrip('_')}/{e.SecurityPolicyUri.rpartition('#')[2]}" for e in offers}
+            )
+            raise RunError(f"{endpoint} offers only {', '.join(names)}; set mode and policy under [io.security]")
+        self._check_login(offer)
+        if self._identity is None or security.mode == "None":
+            return
+        length = int.from_bytes(offer.ServerCertificate[2:4]) + 4  # a chain may follow it
+        certificate = x509.load_der_x509_certificate(offer.ServerCertificate[:length])
+        if objection := self._trust.objection(certificate):
+            raise RunError(
+                f"the certificate of {endpoint} {objection}; it is kept as {self._trust.reject(certificate)}: "
+                f"compare it with the server's, then move it to {self._trust.trusted}"
+            )
+        client.security_policy = policy(certificate, *self._identity, mode)
+        client.uaclient.set_security(client.security_policy)
+
+    def _check_login(self, offer: Any) -> None:
+        security, endpoint = self._io.security, self._io.endpoint
+        kind = "UserName" if security.user else "Certificate" if self._user else "Anonymous"
+        tokens = {token.TokenType.name: token for token in reversed(offer.UserIdentityTokens or [])}
+        if tokens and kind not in tokens:
+            raise RunError(f"{endpoint} takes only these logins: {', '.join(tokens)}; set one under [io.security]")
+        if kind == "UserName" and security.mode != "SignAndEncrypt" and not is_loopback(host_and_port(endpoint)[0]):
+            token_policy = (tokens and tokens[kind].SecurityPolicyUri) or "#None"
+            # Without a secure channel nothing vouches for the key that the password would be encrypted with.
+            if security.mode == "None" or token_policy.endswith("#None"):
+                raise RunError(f'our password would not be safe on its way to {endpoint}; set mode = "SignAndEncrypt"')
+
+    async def _log_in(self, client: Client) -> None:
+        """Take up the session of a dropped link again, since a PLC has few and may keep that one for long."""
+        login = (self._io.security.user, self._password, client.user_certificate)
+        if self._ticket:
+            certificate = client.security_policy.peer_certificate
+            self._ticket.restore(client)
+            with suppress(ua.UaStatusCodeError):
+                await client.activate_session(*login)
+                self._ticket = SessionTicket.of(client)
+                return
+            self._ticket, client.security_policy.peer_certificate = None, certificate
+            client.uaclient.session.reset_authentication_token()
+        await client.create_session()
+        try:
+            await client.activate_session(*login)
+        except ua.UaStatusCodeError:
+            with suppress(Exception):
+                await client.uaclient.close_session(True)
+            raise
+        self._ticket = SessionTicket.of(client)
+
+
+async def _read(client: Client, items: list[tuple[Any, int]], most: int) -> list[Any]:
+    results = []
+    for batch in batches([ua.ReadValueId(NodeId=node, AttributeId=attribute) for node, attribute in items], most):
+        results += await client.uaclient.read(ua.ReadParameters(NodesToRead=list(batch)))
+    return results
+
+
+async def _find(client: Client, points: list[Point], most: int) -> dict[str, Found]:
+    """Namespace indexes may change whenever a server restarts, so they are looked up on every connection."""
+    namespaces = await client.get_namespace_array()
+    nodes = [point.address.resolve(namespaces) for point in points]
+    results = await _read(client, [(node or ua.NodeId(), a) for node in nodes for a in _ATTRIBUTES], most)
+    found = {}
+    for i, (point, node) in enumerate(zip(points, nodes, strict=True)):
+        value, data_type, access = (result.Value or ua.Variant() for result in results[3 * i : 3 * i + 3])
+        declared = data_type.Value
+        # Vendors declare subtypes such as REAL or WORD; the value shows which built-in type they are.
+        is_built_in = declared is not None and not declared.NamespaceIndex and declared.Identifier in SCALARS
+        own = declared.Identifier if is_built_in else value.VariantType.value
+        kind = point.kind or (own if own in SCALARS and not value.is_array else 0)
+        level, status = access.Value or 0, results[3 * i].StatusCode.value if results[3 * i].StatusCode else 0
+        type_name = ua.VariantType(own).name + "[]" * bool(value.is_array) if own else ""
+        found[point.name] = Found(
+            point, node or ua.NodeId(), kind, type_name, bool(level & 1), bool(level & 2), value.Value, status
+        )
+        if node is None and not any(nodes):
+            offered = ", ".join(namespaces[1:])[:500]
+            raise RunError(
+                f"{client.server_url.geturl()} has no namespace {point.address.namespace}, only {offered}; "
+                "map the tags under [io.tags]"
+            )
+    return found
