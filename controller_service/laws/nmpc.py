@@ -18,6 +18,9 @@ from surgeline_core.physics.model import Signal
 from surgeline_core.trace import Array
 from surgeline_core.units import FRACTION, NUMBER
 
+# How many error scales of an unreachable set point the cost gets to see.
+OVERREACH = 2.0
+
 Scale = Annotated[float, Field(ge=1e-6, le=1e3), Unit(FRACTION)]
 RateScale = Annotated[float, Field(ge=1e-5, le=1e3), Unit(FRACTION, per_second=True)]
 
@@ -27,7 +30,8 @@ class NmpcTuning(HorizonTuning):
 
     error_scale: Scale  # of a set point's initial value
     recycle_scale: Scale  # of a valve's range, from the opening that the steady state needs
-    violation_scale: Scale  # surge margin, or share of a limit
+    margin_scale: Scale  # of surge margin below the control line
+    limit_scale: Scale = 2e-4  # of a limit, beyond it
     drive_rate_scale: RateScale  # of an actuator's range
     valve_rate_scale: RateScale
     margin_reserve: Share = 0.0
@@ -73,7 +77,9 @@ class Nmpc(Law):
         root_share = np.sqrt(horizon.steps / horizon.ends[-1])[:, None]
         # Each weight multiplies a residual before it is squared, and has a row for each interval.
         self.error_weights = root_share / (tuning.error_scale * scales[: self._tracked])
-        self.limit_weights = root_share / (tuning.violation_scale * scales[self._tracked :])
+        is_margin = np.arange(len(scales) - self._tracked) < len(self.config.model.machines)
+        violations = np.where(is_margin, tuning.margin_scale, tuning.limit_scale) * scales[self._tracked :]
+        self.limit_weights = root_share / violations
         self.recycle_weights = root_share * is_valve / tuning.recycle_scale
         rate_scales = np.where(is_valve, tuning.valve_rate_scale, tuning.drive_rate_scale)
         self.move_weights = 1 / (np.sqrt(horizon.gaps * horizon.ends[-1])[:, None] * rate_scales)
@@ -91,7 +97,7 @@ class Nmpc(Law):
 
     def command(self, situation: Situation) -> list[float]:
         applied = np.array(situation.applied)
-        goal = self.goals.find(situation, applied, self.tuning.margin_reserve)
+        goal = self.goals.find(situation, applied, self.tuning.margin_reserve, OVERREACH * self.tuning.error_scale)
         return self.moves.keep(self.optimise(situation, applied, goal), applied)
 
     def optimise(self, situation: Situation, applied: Array, goal: Goal) -> Array:

@@ -17,12 +17,6 @@ from surgeline_core.config.load import Config
 from surgeline_core.errors import unknown
 from surgeline_core.trace import Array
 
-# A set point that is out of reach is replaced by one this share beyond the nearest that is. That holds a saturated
-# drive at its limit, and does not outweigh the soft limits.
-OVERREACH = 0.005
-# A valve that the target leaves shut is aimed below shut, by this share of the spare margin, so noise cannot open it.
-SHUT_PULL = 1.0
-
 
 class Limit(Section):
     min: Level = -math.inf
@@ -71,7 +65,7 @@ class Goals:
         self._high = np.array([*(math.inf for _ in machines), *(limit.max for limit in limits.values())])
         self._target = SteadyTarget(config, moves, self.outputs, self.scales)
         self.restart = self._target.restart
-        self._overreach = OVERREACH * self.scales[: self._tracked]
+        self._places = [config.dynamics.index[name] for name in config.setpoints]
 
         # How the scan will move each reference towards its set point.
         ends, fall_rate = horizon.ends[:, None], config.protection_limits.reference_fall_rate
@@ -79,18 +73,27 @@ class Goals:
         self._rise = ends * [setpoint.rate for setpoint in setpoints]
         self._fall = -ends * [min(setpoint.rate, fall_rate) for setpoint in setpoints]
 
-    def find(self, situation: Situation, applied: Array, reserve: float) -> Goal:
-        """`reserve` is the surge margin to keep beyond the control line. Raises SolveError."""
+    def find(self, situation: Situation, applied: Array, reserve: float, overreach: float) -> Goal:
+        """Raises SolveError.
+
+        `reserve` is the surge margin to keep beyond the control line. A set point that is out of reach is replaced by
+        one that is only a share `overreach` out of reach, which saturates a drive but does not outweigh a soft limit.
+        """
         moves, tracked, low = self._moves, self._tracked, self._low
         low[: self._machines] = [line + reserve for line in situation.control_lines]
         offsets, outputs = self._target.find(situation, applied, low, self._high)
 
-        now, reachable = np.array(situation.references), outputs[:tracked]
-        wanted = np.minimum(np.maximum(situation.setpoints, reachable - self._overreach), reachable + self._overreach)
-        ahead = now + np.minimum(np.maximum((situation.setpoints - now) * self._approach, self._fall), self._rise)
-        # The references stop at what can be reached, on the side where the set point lies beyond it.
-        ahead = np.where((ahead - wanted) * (situation.setpoints - wanted) > 0, wanted, ahead)
+        setpoints, now = np.array(situation.setpoints), np.array(situation.references)
+        ahead = now + np.minimum(np.maximum((setpoints - now) * self._approach, self._fall), self._rise)
+        for i, (setpoint, reachable, place) in enumerate(zip(situation.setpoints, outputs, self._places, strict=False)):
+            # Pressure that is still there is not thrown away merely because it cannot last.
+            nearest, beyond = sorted([setpoint, reachable, situation.signals[place]])[1], overreach * self.scales[i]
+            if setpoint > nearest + beyond:
+                ahead[:, i] = np.minimum(ahead[:, i], nearest + beyond)
+            elif setpoint < nearest - beyond:
+                ahead[:, i] = np.maximum(ahead[:, i], nearest - beyond)
 
+        # A valve that the target leaves shut is aimed below shut by the spare margin, so that noise does not open it.
         shut = (offsets < (moves.low - applied) / moves.scale + 1e-6)[moves.valves]
         spare = np.maximum(outputs[tracked:] - low, 0.0)[self._guarded]
-        return Goal(ahead, offsets[moves.valves] - SHUT_PULL * spare * shut, low, self._high)
+        return Goal(ahead, offsets[moves.valves] - spare * shut, low, self._high)
