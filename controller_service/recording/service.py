@@ -186,7 +186,7 @@ async def _keep_alarm_true(hub: Hub, chores: list[_Chore]) -> None:
 async def serve_recorder(hub: Hub) -> AsyncIterator[None]:
     """Keep the recording, the audit trail and the retained values, and store what is left at the end."""
     chores = [_audit_chore(hub)]
-    if not hub.run.demo:  # a demo's set points must never reach a real rig
+    if hub.run.retain and not hub.run.demo:  # a demo's set points must never reach a real rig
         chores.append(_retaining_chore(hub))
     scans = _ScanRecorder(hub) if hub.config.recorder.enabled else None
     if scans:

@@ -12,6 +12,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from surgeline.bench.expectations import Verdict
 from surgeline.bench.result import Result, by_scenario, tally
 from surgeline.bench.scenario import Scenario, load_scenario
 from surgeline.cli import options
@@ -90,14 +91,17 @@ def _as_json(result: Result) -> dict[str, Any]:
     }
 
 
+def print_verdicts(console: Console, verdicts: Sequence[Verdict]) -> None:
+    for verdict in verdicts:
+        line = Text.assemble("  ", _MARKS[verdict.passed], f"  {verdict.expectation}: {verdict.found}")
+        console.print(line, soft_wrap=True)
+
+
 def _print_scenario(console: Console, runs: list[Result]) -> None:
     """One scenario: each law's verdicts, then the laws side by side."""
     for run in runs:
         console.print(Text(f"{run.scenario.name} with {run.law}: {run.outcome}", "bold"), soft_wrap=True)
-        for verdict in run.verdicts:
-            console.print(
-                Text.assemble("  ", _MARKS[verdict.passed], f"  {verdict.expectation}: {verdict.found}"), soft_wrap=True
-            )
+        print_verdicts(console, run.verdicts)
         for label, note in (("spoiled", run.spoiled), ("alarms", ", ".join(run.alarms))):
             if note:
                 console.print(Text(f"  {label}: {note}"), soft_wrap=True)

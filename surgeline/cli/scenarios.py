@@ -1,14 +1,39 @@
 """The commands that run scenario files: simulate and hil."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from surgeline.cli import options
+from surgeline_core.errors import BadInputError
 
 app = typer.Typer()
 ScenarioNames = Annotated[
     list[str], typer.Argument(metavar="SCENARIO...", help="Shipped names, folders of them, or paths.")
+]
+DEFAULT_RUNS, DEFAULT_WORST, DEFAULT_WORST_DIR = 100, 3, Path("worst-cases")
+Vary = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--vary", metavar="NAME=RANGE", help="Sweep this, as in plenum_volume=+-20% or delay=0..10ms; may be repeated."
+    ),
+]
+Runs = Annotated[
+    int | None,
+    typer.Option(
+        "--runs", min=1, max=10**7, metavar="N", help=f"Runs of a sweep, each with a new seed; {DEFAULT_RUNS}."
+    ),
+]
+Jobs = Annotated[
+    int | None, typer.Option("--jobs", min=1, max=256, metavar="N", help="Processes of a sweep; one for each core.")
+]
+Worst = Annotated[
+    int | None,
+    typer.Option("--worst", min=0, max=100, metavar="N", help=f"Worst runs to write as scenarios; {DEFAULT_WORST}."),
+]
+WorstDir = Annotated[
+    Path | None, typer.Option("--worst-dir", metavar="DIR", help=f"Where to write them; {DEFAULT_WORST_DIR}.")
 ]
 
 
@@ -23,14 +48,30 @@ def simulate(
     report: options.Report = None,
     junit: options.Junit = None,
     as_json: options.Json = False,
+    vary: Vary = None,
+    runs: Runs = None,
+    jobs: Jobs = None,
+    worst: Worst = None,
+    worst_dir: WorstDir = None,
 ) -> None:
-    """Run scenarios in virtual time, with no network, repeatably from the seed."""
+    """Run scenarios in virtual time, with no network, repeatably from the seed.
+
+    With --vary or --runs it is a robustness sweep, and --out has a row for each run.
+    """
     from surgeline.bench.simulation import simulate as run
     from surgeline.cli.results import finish, load_runs, progress_bar
     from surgeline_core.files.output import check_writable
 
     check_writable(out, report, junit)
     scenarios = load_runs(names, laws, period, duration, settings)
+    if vary or runs:
+        from surgeline.cli.sweeps import SweepFlags, sweep_and_finish
+
+        keep = DEFAULT_WORST if worst is None else worst
+        flags = SweepFlags(vary or (), runs or DEFAULT_RUNS, jobs, keep, worst_dir or DEFAULT_WORST_DIR)
+        sweep_and_finish(scenarios, flags, out=out, report=report, junit=junit, as_json=as_json)
+    if (jobs, worst, worst_dir) != (None, None, None):
+        raise BadInputError("--jobs, --worst and --worst-dir belong to a sweep; add --vary or --runs")
     results = []
     for scenario in scenarios:
         with progress_bar(f"{scenario.name} ({scenario.config.control.law})") as show:

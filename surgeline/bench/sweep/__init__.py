@@ -1,0 +1,1 @@
+"""Robustness sweeps: one scenario, run many times with other parameters, seeds and delays."""

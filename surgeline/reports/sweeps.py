@@ -1,0 +1,76 @@
+"""The report of a robustness sweep."""
+
+from pathlib import Path
+
+import numpy as np
+
+from surgeline.bench.sweep.cases import Finding, simulate_case
+from surgeline.bench.sweep.ranges import Range
+from surgeline.bench.sweep.summary import Summary
+from surgeline.reports.map_plot import add_maps
+from surgeline.reports.page import COLOURS, RED, Page, plot_text
+from surgeline.reports.scenarios import verdict_cell, written_now
+from surgeline.reports.trends import Shown, add_trends
+
+_ACROSS = 3
+
+
+def _add_scatter(page: Page, summary: Summary, measure: str, findings: list[Finding]) -> None:
+    """One measure against each range, side by side, so that the one that matters stands out."""
+    varied = [r for r in summary.ranges if r.place != "seed"] or [Range("seed", "seed", 0, 0)]
+    unit, findings = summary.spreads[measure].dimension, [f for f in findings if measure in f.measures]
+    page.section(f"{measure} [{unit.display}]", 3)
+    for first in range(0, len(varied), _ACROSS):
+        traces, layout = [], {"showlegend": False, "margin": {"t": 10, "b": 55}}
+        for column, r in enumerate(varied[first : first + _ACROSS]):
+            axis = str(column + 1) if column else ""
+            points = {
+                "x": np.array([f.case.values.get(r.key, f.case.seed) for f in findings]),
+                "y": np.array([f.measures[measure].value / unit.scale for f in findings]),
+                "text": [f"run {f.case.number}" for f in findings],
+                "marker": {"size": 5, "color": [RED if f.problem else COLOURS[0] for f in findings]},
+            }
+            traces.append(points | {"mode": "markers", "xaxis": f"x{axis}", "hoverinfo": "x+y+text"})
+            name = r.key.removeprefix("plant.parameters.").removeprefix("plant.actuators.")
+            layout[f"xaxis{axis}"] = {
+                "domain": [column / _ACROSS + 0.01, (column + 1) / _ACROSS - 0.02],
+                "title": {"text": plot_text(f"{name} [{r.unit}]" if r.unit else name), "font": {"size": 12}},
+                "exponentformat": "none",
+            }
+        page.figure(traces, layout, height=250)
+
+
+def _add_sweep(page: Page, summary: Summary, folder: Path, group: str) -> None:
+    page.text(summary.tally, "bad" if summary.failed else "warning" if summary.surged else "good")
+    page.table(["Varied"], [[r] for r in summary.ranges] or [["the seed of the noise"]])
+    page.table(["Expectation", "Verdict"], [[v.expectation, verdict_cell(v)] for v in summary.verdicts])
+    rows = [[name, *s.figures.values(), s.worst.case.number] for name, s in summary.spreads.items()]
+    page.table(["Measure", "Least", "Mean", "Greatest", "Worst run"], rows, numeric=True)
+    worst = [finding for finding, _ in summary.worst]
+    findings = list({finding.case.number: finding for finding in (*summary.plotted, *worst)}.values())
+    for measure in summary.spreads:
+        if measure.startswith("least_surge_margin") or measure.endswith(".ise"):
+            _add_scatter(page, summary, measure, findings)
+    which = (
+        "each run" if len(findings) == summary.runs else f"each of the first {len(summary.plotted)} runs and the worst"
+    )
+    page.text(f"There is a dot for {which}; a red one failed.")
+    if not worst:
+        return
+    page.section("The worst runs", 3)
+    rows = [[finding.case.number, why, summary.path_of(finding, folder)] for finding, why in summary.worst]
+    page.table(["Run", "Why", "File that reproduces it"], rows)
+    finished = [finding.case for finding in worst if not finding.error][: len(COLOURS)]
+    results = [(f"run {case.number}", simulate_case(case)) for case in finished]
+    if shown := [Shown(label, result.scenario.config, result.trace) for label, result in results]:
+        add_trends(page, shown, group)
+        add_maps(page, shown)
+
+
+def sweep_report(summaries: list[Summary], folder: Path) -> Page:
+    """Runs the worst cases again, for their trends."""
+    page = Page("Robustness sweep", written_now())
+    for number, summary in enumerate(summaries):
+        page.section(summary.title)
+        _add_sweep(page, summary, folder, f"sweep {number}")
+    return page
