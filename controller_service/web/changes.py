@@ -31,7 +31,7 @@ def _demand(hub: Hub, caller: Caller, role: Role, name: str, wanted: object) -> 
     if caller.user is None:
         raise unauthorised(f"sign in as an {role_name(role)} to change {name}")
     reason = f"{name} needs an {role_name(role)}, and the role of {caller.user} is {role_name(caller.role)}"
-    _audit(hub, caller, name, f"refused: {reason}", "", f"{wanted!s:.60}")
+    _audit(hub, caller, name, f"refused: {reason}", "", f"{wanted!r:.60}")
     raise HTTPException(403, reason)
 
 
@@ -43,7 +43,7 @@ def _checked(hub: Hub, caller: Caller, tag: Tag, value: schemas.Value) -> float:
     try:
         return tag.from_shown(value)
     except (TypeError, ValueError) as error:
-        _audit(hub, caller, tag.name, f"refused: {error}", "", f"{value!s:.60}")
+        _audit(hub, caller, tag.name, f"refused: {error}", "", f"{value!r:.60}")
         raise HTTPException(422, str(error)) from None
 
 

@@ -109,7 +109,7 @@ class Displays:
                     tag=f"Estimates.{margin}",
                     min=MARGIN_SCALE[0],
                     max=MARGIN_SCALE[1],
-                    note="Control line" if info.control_line else "Estimated; no protection",
+                    note="Control line" if info.control_line else "Estimated",
                     mark=info.control_line,
                     alarms=info.alarms,
                     only_running=True,

@@ -34,7 +34,7 @@ class _Envelope:
         self._columns = [hub.index[name] for name in names]
         self._scales = np.array([hub.tags[column].dimension.scale for column in self._columns])
         self._estimates = np.array([name.startswith("Estimates.") for name in names])
-        size = round(seconds / step) + 1
+        size = round(1.01 * seconds / step)  # with room for an interval that is not whole yet
         self._steps = np.full(size, -1)
         self._low, self._high = np.full((2, size, len(names)), np.nan, np.float32)
 

@@ -77,7 +77,6 @@ class Logins:
         """Raises BadInputError where the server would expose the plant."""
         self._hub, self._accounts = hub, Accounts(hub.run.state_dir)
         self._anonymous = anonymous_role(hub.config, hub.config.servers.http, hub.run.state_dir)
-        self.clock = time.monotonic
         self._tokens: dict[str, tuple[User, float]] = {}
         self._by_name, self._by_address = _Failures(FREE_TRIES), _Failures(FREE_TRIES_PER_ADDRESS)
         # Hashing takes a core and 19 MB, so one at a time, and a script's password is hashed only once.
@@ -112,7 +111,7 @@ class Logins:
             user = await self._verify(name, password, address)
         else:
             holder, ends = self._tokens.get(credentials, (None, -math.inf))
-            if holder is None or self.clock() > ends or not (current := self._accounts.current(holder)):
+            if holder is None or time.monotonic() > ends or not (current := self._accounts.current(holder)):
                 raise unauthorised("the session has ended; sign in again")
             user = current
         return Caller(user.name, user.role, address)
@@ -122,7 +121,7 @@ class Logins:
         own = [old for old, (holder, _) in self._tokens.items() if holder.name == user.name]
         for old in own[: 1 - TOKENS_PER_USER]:
             del self._tokens[old]
-        self._tokens[token] = user, self.clock() + TOKEN_LIFETIME
+        self._tokens[token] = user, time.monotonic() + TOKEN_LIFETIME
         self._report("signed in", Caller(user.name, user.role, address))
         return token, user
 
@@ -134,7 +133,7 @@ class Logins:
         self._hub.emit(Event(time.time(), "service", "Access", f"{caller.actor} {what}", severity=severity))
 
     def _refuse_if_waiting(self, key: str, address: str) -> None:
-        now = self.clock()
+        now = time.monotonic()
         if (wait := math.ceil(max(self._by_name.wait(key, now), self._by_address.wait(address, now)))) > 0:
             raise HTTPException(429, f"too many wrong passwords; try again in {wait} s", {"Retry-After": str(wait)})
 
@@ -152,8 +151,8 @@ class Logins:
             self._refuse_if_waiting(key, address)  # tries that were sent at once count too
             user = await asyncio.to_thread(self._accounts.verify, name, password)
             if user is None:
-                self._by_name.add(key, self.clock())
-                self._by_address.add(address, self.clock())
+                self._by_name.add(key, time.monotonic())
+                self._by_address.add(address, time.monotonic())
                 # An unknown name is left out of the log: it is often a password in the wrong field.
                 self._report("failed to sign in", Caller(known.name if known else None, Role.VIEWER, address), 400)
                 raise unauthorised("wrong user or password")

@@ -12,7 +12,7 @@ export function number(tag, value) {
   if (typeof value !== "number") return String(value);
   if (tag.kind !== "analog") return grouped(String(value));
   if (tag.min === null || tag.max === null) return exact(value);
-  const decimals = Math.min(Math.max(3 - Math.floor(Math.log10(tag.max - tag.min)), 0), 8);
+  const decimals = Math.min(Math.max(3 - Math.floor(Math.log10(tag.max - tag.min) + 0.3), 0), 8);
   return grouped(value.toFixed(decimals).replace(/^-(?=[0.]*$)/, ""));
 }
 

@@ -9,7 +9,7 @@ function showStatus(name, text, level = null) {
 }
 
 function indicator(plant, display) {
-  const tag = plant.tag[display.tag];
+  const tag = { ...plant.tag[display.tag], min: display.min, max: display.max }; // the bar's range sets the decimals
   const [value, note] = [element("span", { class: "value" }), element("p", { class: "note" })];
   const [fill, mark] = [element("i", { class: "fill" }), element("i", { class: "mark" })];
   const tile = element(
@@ -30,7 +30,7 @@ function indicator(plant, display) {
     setText(value, problem || stopped ? UNKNOWN : number(tag, values[tag.name]));
     fill.style.width = problem || stopped ? "0" : place(values[tag.name]);
     if (display.mark) mark.style.left = place(values[display.mark]);
-    const marked = display.mark ? ` ${quantity(plant.tag[display.mark], values[display.mark])}` : "";
+    const marked = display.mark ? ` ${quantity(tag, values[display.mark])}` : "";
     setText(note, problem ? `No value: ${problem.replaceAll("_", " ")}` : display.note + marked);
     setAttribute(tile, "data-level", problem ? "invalid" : alarm?.priority);
   };

@@ -69,7 +69,7 @@ function showBanner(alarms, waiting, plantName) {
   const [banner, [first]] = [$("#alarm-banner"), alarms];
   const counts = `${alarms.filter((alarm) => alarm.active).length} active, ${waiting.length} unacknowledged`;
   const message = element("span", { class: "message" }, first ? first.message + (first.active ? "" : " (cleared)") : "No alarms");
-  banner.replaceChildren(...(first ? [priority(first.priority), message, counts] : [message]));
+  banner.replaceChildren(...(first ? [priority(first.priority), message, element("span", { class: "counts" }, counts)] : [message]));
   setAttribute(banner, "data-level", first?.priority);
   banner.classList.toggle("waiting", waiting.length > 0);
   setText($("#tab-alarms"), alarms.length ? `Alarms (${alarms.length})` : "Alarms");

@@ -6,6 +6,7 @@ import { $, element, setAttribute } from "./dom.js";
 import { grouped, quantity } from "./format.js";
 
 const TRAIL_SHADES = 5;
+const LABEL = { width: 60, height: 16 }; // in pixels
 
 function machineMap(plant, machine, titled) {
   const box = element("div", { class: "chart", role: "img" });
@@ -20,11 +21,22 @@ function machineMap(plant, machine, titled) {
     hovertemplate: `${plain(name)}<br>%{x:.4r} ${plant.tag[machine.flow].unit}, ratio %{y:.4r}<extra></extra>`,
   });
 
+  // From the highest speed down, leaving out any that would run into the one before.
+  function speedLabels() {
+    const [across, up] = [box.clientWidth / (ranges.x[1] - ranges.x[0]), box.clientHeight / (ranges.y[1] - ranges.y[0])];
+    const labels = [];
+    for (const line of map.speed_lines.toReversed()) {
+      const [x, y, last] = [line.flow.at(-1), line.ratio.at(-1), labels.at(-1)];
+      if (last && Math.abs(last.x - x) * across < LABEL.width && Math.abs(last.y - y) * up < LABEL.height) continue;
+      labels.push({ text: plain(grouped(line.label.replace(" rpm", ""))), x, y, xanchor: "left", showarrow: false });
+    }
+    return labels;
+  }
+
   function figure() {
     if (!ranges) return null;
     const { surge_line: surge, control_line: control, speed_lines: speeds } = map;
     const unstable = { x: [...surge.flow, ranges.x[0], ranges.x[0]], y: [...surge.ratio, surge.ratio.at(-1), surge.ratio[0]] };
-    const label = (line) => ({ text: plain(grouped(line.label)), x: line.flow.at(-1), y: line.ratio.at(-1), xanchor: "left", showarrow: false });
     return {
       traces: [
         { ...unstable, mode: "none", fill: "toself", fillcolor: `${colour("faint")}30`, hoverinfo: "skip" },
@@ -36,7 +48,7 @@ function machineMap(plant, machine, titled) {
       x: { range: ranges.x, title: { text: plain(map.flow_label), standoff: 4, font: { size: 11 } } },
       y: { range: ranges.y, title: { text: "Pressure ratio", standoff: 4, font: { size: 11 } } },
       margin: { l: 50, r: 4, t: 6, b: 36 },
-      layout: { hovermode: "closest", annotations: speeds.map(label) },
+      layout: { hovermode: "closest", annotations: speedLabels() },
     };
   }
 
@@ -93,7 +105,8 @@ export function maps(plant) {
   $("#map-legend").append(
     legendItem("surge", "Surge line"),
     ...(guarded ? [legendItem("setpoint", "Control line")] : []),
-    legendItem("trail", `Last ${plant.trail_seconds} s`),
+    legendItem("measurement", "rpm"),
+    legendItem("trail", `${plant.trail_seconds} s trail`),
   );
   let wanted, drawn; // the control lines, which move after surge
   const refresh = atMostEvery(1000, async () => {

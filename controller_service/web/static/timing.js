@@ -30,7 +30,7 @@ export function timing() {
       margin: { l: 36, r: 20, t: 6, b: 20 },
       layout: {
         shapes: [{ type: "line", x0: period, x1: period, yref: "paper", y0: 0, y1: 1, line }],
-        annotations: [{ text: "period", x: period, yref: "paper", y: 1, xanchor: "left", showarrow: false }],
+        annotations: [{ text: "period", x: period, yref: "paper", y: 1, xanchor: "right", showarrow: false }],
       },
     };
   }
