@@ -21,8 +21,7 @@ from surgeline_core.config.fields import (
     Unit,
     at_key,
 )
-from surgeline_core.physics.characteristic import SMALLEST_FAN_SCALE
-from surgeline_core.physics.elements import signed_root, with_surge_branch
+from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
 from surgeline_core.plants.co2_injection_gas import DesignPoint, gas_for
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TEMPERATURE, TORQUE, Dimension

@@ -29,7 +29,7 @@ class DesignPoint(NamedTuple):
 
 
 class Surface(NamedTuple):
-    """A polynomial in pressure and one more variable, each scaled to ±1. Beyond its ranges it holds the edge's value."""
+    """A polynomial in pressure and one more variable, each scaled to ±1. Beyond its ranges the edge holds."""
 
     pressures: Range
     others: Range

@@ -1,0 +1,112 @@
+"""A compressor between two plenums, with a recycle line that is fast enough to stabilise surge.
+
+After Aribi and Boushaki, "A Novel Approach for Active Surge Control in Multistage Centrifugal Compressor".
+"""
+
+from collections.abc import Mapping
+from typing import Annotated, Self
+
+import casadi as ca
+from pydantic import Field, model_validator
+
+from surgeline_core.config.fields import MassFlow, Number, Positive, Pressure, Section, SettingError, Speed, Unit
+from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, cubic_characteristic, signed_root
+from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.plants.gt2252 import ValveConstant
+from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TORQUE
+
+
+class CubicMap(Section):
+    """One speed line, Ψ = shutoff + height·(1 + 1.5y − 0.5y³) with y = 2Q/peak_flow − 1; the fan laws give the rest."""
+
+    speed: Speed
+    shutoff: Annotated[Number, Field(gt=1)]
+    height: Annotated[Number, Positive]
+    peak_flow: MassFlow
+    min_speed: Speed
+    max_speed: Speed
+
+    @model_validator(mode="after")
+    def _check_speeds(self) -> Self:
+        if self.min_speed >= self.max_speed:
+            raise SettingError(("min_speed",), "must be below max_speed")
+        return self
+
+
+class RecycleLoopParameters(Section):
+    sound_speed: Annotated[float, Positive, Unit("m/s")]
+    suction_volume: Annotated[float, Positive, Unit("m^3")]
+    plenum_volume: Annotated[float, Positive, Unit("m^3")]
+    duct_area: Annotated[float, Positive, Unit("m^2")]
+    duct_length: Annotated[float, Positive, Unit("m")]
+    impeller_radius: Annotated[float, Positive, Unit("m")]
+    slip_factor: Annotated[Number, Field(gt=0, le=1)]
+    inertia: Annotated[float, Positive, Unit("kg*m^2")]
+    ambient_pressure: Pressure
+    feed_constant: ValveConstant
+    throttle_constant: ValveConstant
+    recycle_constant: ValveConstant
+    map: CubicMap
+
+
+class RecycleLoop(PlantModel):
+    Parameters = RecycleLoopParameters
+    states = (
+        State("discharge_pressure", PRESSURE, "Pressure in the discharge plenum", 1.25e5, 0.3e5, 3e5),
+        State("mass_flow", MASS_FLOW, "Flow through the compressor", 0.35, -0.5, 1.0),
+        State("speed", SPEED, "Shaft speed", 3000.0, -200.0, 5000.0),
+        State("suction_pressure", PRESSURE, "Pressure in the suction plenum", 0.9e5, 0.2e5, 2e5),
+    )
+    actuators = (
+        Signal("torque", TORQUE, "Driver torque"),
+        Signal("recycle_opening", FRACTION, "Recycle valve opening"),
+    )
+    disturbances = (
+        Signal("feed_opening", FRACTION, "Feed valve opening"),
+        Signal("throttle_opening", FRACTION, "Throttle area, as a share of the nominal one"),
+        Signal("head_error", NUMBER, "Error of the map, added to the pressure ratio"),
+    )
+    outputs = machine_outputs()
+    machines = (Machine(drive="torque", recycle="recycle_opening"),)
+
+    def equations(self, signals: Mapping[str, Expression]) -> Equations:
+        rig = self.parameters
+        pressure, flow, speed, suction = (signals[state.name] for state in self.states)
+        feed = signals["feed_opening"] * rig.feed_constant * signed_root(rig.ambient_pressure - suction)
+        throttle = signals["throttle_opening"] * rig.throttle_constant * signed_root(pressure - rig.ambient_pressure)
+        recycle = signals["recycle_opening"] * rig.recycle_constant * signed_root(pressure - suction)
+        ratio = self.map_pressure_ratio(flow, speed) + signals["head_error"]
+        load = rig.slip_factor * rig.impeller_radius**2 * ca.fabs(flow) * speed
+        return Equations(
+            derivatives={
+                # dp2/dt = a²/V2 · (Q − Qr − Qt)
+                "discharge_pressure": rig.sound_speed**2 / rig.plenum_volume * (flow - recycle - throttle),
+                # dQ/dt = A/L · (Ψ·p1 − p2)
+                "mass_flow": rig.duct_area / rig.duct_length * (ratio * suction - pressure),
+                # J·dω/dt = τd − μ·r2²·|Q|·ω
+                "speed": (signals["torque"] - load) * (1 / rig.inertia),
+                # dp1/dt = a²/V1 · (Qf − Q + Qr)
+                "suction_pressure": rig.sound_speed**2 / rig.suction_volume * (feed - flow + recycle),
+            },
+            outputs={
+                "surge_margin": flow / self.map_surge_flow(speed) - 1,
+                "pressure_ratio": pressure / suction,
+                "recycle_flow": recycle,
+                "power": load * speed,
+            },
+        )
+
+    @property
+    def speed_range(self) -> tuple[float, float]:
+        return self.parameters.map.min_speed, self.parameters.map.max_speed
+
+    def map_pressure_ratio(self, flow: Expression, speed: Expression) -> Expression:
+        # Flow scales with speed, and pressure rise with its square.
+        line = self.parameters.map
+        scale = speed * (1 / line.speed)
+        width = ca.fmax(scale, SMALLEST_FAN_SCALE)
+        return 1 + scale * scale * cubic_characteristic(flow, line.shutoff - 1, line.height, line.peak_flow / 2 * width)
+
+    def map_surge_flow(self, speed: Expression) -> Expression:
+        line = self.parameters.map
+        return line.peak_flow * ca.fmax(speed * (1 / line.speed), SMALLEST_FAN_SCALE)
