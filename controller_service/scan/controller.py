@@ -215,6 +215,7 @@ class Controller:
             for protection in self._protections:
                 protection.set_degraded(self._degraded)
         for i, protection in enumerate(self._protections):
+            protection.weigh_mismatch(self.estimator.signals)
             protecting += (protection.control_line, protection.demand, protection.cycles)
             self._situation.control_lines[i] = protection.control_line
         self._pack(

@@ -4,6 +4,7 @@ import math
 
 from controller_service.laws.pi_element import PiElement
 from controller_service.supervision.alarms import AlarmBoard
+from controller_service.supervision.flow_doubt import FlowDoubt
 from controller_service.supervision.surge_detector import SurgeDetector
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Machine
@@ -37,6 +38,8 @@ class SurgeProtection:
         self.cycles = self._recent_cycles = self._since_cycle = self._hold = 0
         self.surging = False
         self.control_line = settings.control_line
+        self._doubt = FlowDoubt(config, machine) if settings.mismatch_by else None
+        self._doubted = 0.0
         self._widened = self._degraded = self.demand = self.feed_forward = 0.0
         self._smoothed_margin = self._last_drive = 0.0
 
@@ -48,7 +51,13 @@ class SurgeProtection:
 
     def set_degraded(self, degraded: bool) -> None:
         self._degraded = self._settings.degraded_by if degraded else 0.0
-        self.control_line = self._settings.control_line + self._widened + self._degraded
+        self.control_line = self._settings.control_line + self._widened + self._degraded + self._doubted
+
+    def weigh_mismatch(self, signals: list[float]) -> None:
+        """Move the control line for the next scan, by how much the map doubts the estimated flow."""
+        if self._doubt and not self.surging:
+            self._doubted = self._doubt.shift(signals)
+            self.set_degraded(bool(self._degraded))
 
     def watch(self, measurement: float | None, *, armed: bool) -> None:
         """Look for surge in the raw measurement. Below the map's speeds, where it is not `armed`, there is none."""

@@ -91,6 +91,7 @@ class Protection(Section):
     reference_fall_rate: Any = None
     widen_by: Share = 0.03
     degraded_by: Share = 0.05
+    mismatch_by: Share = 0.0
     max_cycles: Annotated[int, Positive] = 5
     cycle_memory: Duration = 60.0
     detection: SurgeDetection | None = None

@@ -195,6 +195,8 @@ class Config:
             return ProtectionLimits()
         if machine.recycle is None:
             raise SettingError(("protection", "enabled"), "this plant has no recycle valve")
+        if protection.mismatch_by and machine.signal("head_error") not in self.estimated:
+            raise SettingError(("protection", "mismatch_by"), "needs head_error among estimator.states")
         swing = math.inf
         if detection := protection.detection:
             key = ("protection", "detection")
