@@ -13,8 +13,7 @@ from surgeline_core.tags import Role
 
 def needs_encryption(config: Config, address: str) -> bool:
     """Whether clients at this bind address must use SignAndEncrypt, or HTTPS."""
-    local = is_loopback(host_and_port(address)[0]) and not config.servers.secure
-    return not local and not config.servers.open
+    return config.servers.secure or not (config.servers.open or is_loopback(host_and_port(address)[0]))
 
 
 def page_address(config: Config) -> str:

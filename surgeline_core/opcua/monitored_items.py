@@ -63,7 +63,7 @@ class DataItem(Item):
         rule = asked.Filter
         if rule is None or (isinstance(rule, ua.ExtensionObject) and rule.TypeId.is_null()):
             rule = ua.DataChangeFilter(Trigger.StatusValue)
-        elif not isinstance(rule, ua.DataChangeFilter):
+        elif not isinstance(rule, ua.uaprotocol_auto.DataChangeFilter):  # what is decoded; `ua` has a subclass
             return Status.BadMonitoredItemFilterUnsupported
         deadband = 0.0
         if rule.DeadbandType:

@@ -22,6 +22,7 @@ from surgeline_core.opcua import monitored_items, sessions, subscriptions, wire
 from surgeline_core.opcua.attributes import Attributes
 from surgeline_core.opcua.browsing import Browsing
 from surgeline_core.opcua.connection import LARGEST_CHUNK, LARGEST_REQUEST, TagProtocol, request_id
+from surgeline_core.opcua.decoder_limits import limit_decoder
 from surgeline_core.opcua.nodes import FASTEST_SAMPLING_MS, NAMESPACE_INDEX, Ids, Nodes, Types
 from surgeline_core.opcua.sessions import Session
 from surgeline_core.opcua.source import Sample, TagSource
@@ -111,6 +112,7 @@ class TagServer:
     async def __aenter__(self) -> Self:
         if (uri := application_uri(self._certificate)) is None:
             raise BadInputError(f"{self._identity.certificate}: needs the application's URI as an alternative name")
+        limit_decoder()
         await self.nodes.start(self._name, uri, self._namespace)
         for name, (value, kind) in _CAPABILITIES.items():
             self.nodes.set(getattr(Ids, f"Server_ServerCapabilities_{name}"), ua.Variant(value, kind))
@@ -192,6 +194,13 @@ class TagServer:
         protocol.tag_server = self
         return protocol
 
+    def sweep(self) -> None:
+        """Apply timeouts, and changes to the accounts and the trust list, to the clients that are connected."""
+        self.sessions.sweep()
+        for connection in list(self._connections) if self.trust.has_changed() else ():
+            connection.processor.check_certificate()
+        self._closing[:] = [task for task in self._closing if not task.done()]
+
     async def _keep_ticking(self) -> None:
         loop, period = asyncio.get_running_loop(), monitored_items.TICK_MS / 1000
         deadline = loop.time()
@@ -201,9 +210,6 @@ class TagServer:
             try:
                 await self.subscriptions.tick()
                 if not tick % _TICKS_PER_SWEEP:
-                    self.sessions.sweep()
-                    for connection in self._connections if self.trust.has_changed() else ():
-                        connection.processor.check_certificate()
-                    self._closing[:] = [task for task in self._closing if not task.done()]
+                    self.sweep()
             except Exception as error:  # one bad tick must not end every subscription
                 self.sessions.warn("the OPC UA server's tick failed", exc_info=error)
