@@ -4,21 +4,24 @@ import math
 from typing import Annotated
 
 import casadi as ca
+from pydantic import Field
 
 from controller_service.laws.base import Law, LawTuning, Situation
-from surgeline_core.config.fields import Duration, NotNegative, Positive, Unit
+from surgeline_core.config.fields import Duration, NotNegative, Unit
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.model import Signal
 from surgeline_core.plants.wet_gas import WetGas
 from surgeline_core.units import MASS_FLOW, PRESSURE
 
+Rate = Annotated[float, Field(ge=0.01, le=1e5), Unit("1/s")]
+
 
 class BacksteppingTuning(LawTuning):
     """The paper's gains, scaled by F so that they set the same poles whatever the plenum holds."""
 
-    pressure_rate: Annotated[float, Positive, Unit("1/s")]  # kp1·F
-    flow_rate: Annotated[float, Positive, Unit("1/s")]  # kp2/d2
+    pressure_rate: Rate  # kp1·F
+    flow_rate: Rate  # kp2/d2
     coupling: Annotated[float, NotNegative, Unit("1/s^2")]  # d1/d2·F²
     integral_time: Duration
 

@@ -9,7 +9,7 @@ from pydantic import Field
 from controller_service.laws.base import Law, LawTuning, Situation
 from controller_service.laws.cascade_pi import SpeedGain
 from controller_service.laws.pi_element import PiElement
-from surgeline_core.config.fields import Delay, Duration, MassFlow, NotNegative, Positive, Share, Unit
+from surgeline_core.config.fields import Delay, Duration, MassFlow, Positive, Share, Unit
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import Dynamics
@@ -17,7 +17,7 @@ from surgeline_core.physics.model import Expression, Signal
 from surgeline_core.physics.steady_state import operating_point
 from surgeline_core.units import FRACTION, MASS_FLOW
 
-Pole = Annotated[float, Positive, Unit("1/s")]
+Pole = Annotated[float, Field(ge=0.01, le=1e5), Unit("1/s")]
 
 
 class FeedbackLinearizationTuning(LawTuning):
@@ -25,7 +25,7 @@ class FeedbackLinearizationTuning(LawTuning):
 
     fixed = ("delay",)
     decay_rate: Pole
-    frequency: Annotated[float, NotNegative, Unit("1/s")]
+    frequency: Annotated[float, Field(ge=0, le=1e5), Unit("1/s")]
     third_pole: Pole
     fourth_pole: Pole
     delay: Annotated[Delay, Field(le=0.01)] = 0.0

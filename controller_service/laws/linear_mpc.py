@@ -64,6 +64,7 @@ class LinearMpc(Law):
         self._is_drive = np.arange(2) == drive
         self._design_outputs = np.array([design.signals[name] for name in outputs[:2]])
         self._design_commands = np.where(self._is_drive, design.commands, moves.low)
+        self._share_per_offset = np.where(self._is_drive, moves.scale / design.commands[drive], 1.0)
         self._limit_sizes = np.array([1.0, *(limit.size for limit in limits.values())])
         self._limits = np.array([(0.0, math.inf), *((limit.min, limit.max) for limit in limits.values())]).T
         self._qp = qp = Qp(moves.size, len(moves.rate_rows), horizon.count * (1 + len(limits)), tuning.max_iterations)
@@ -80,7 +81,7 @@ class LinearMpc(Law):
     def retune(self, tuning: LinearMpcTuning) -> None:
         horizon, moves, gain, qp = self._horizon, self._moves, self._model.gain, self._qp
         root_share = np.sqrt(horizon.steps / horizon.ends[-1])[:, None]
-        per_offset = np.where(self._is_drive, moves.scale / self._design_commands.max(), 1.0)
+        per_offset = self._share_per_offset
         output_weights = root_share * [tuning.pressure_weight, tuning.flow_weight] / self._design_outputs
         command_weights = root_share * per_offset * np.where(self._is_drive, tuning.drive_weight, tuning.valve_weight)
         rate_weights = per_offset * np.where(self._is_drive, tuning.drive_rate_weight, tuning.valve_rate_weight)

@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 
 from surgeline_core.config.fields import (
     MassFlow,
+    NotNegative,
     Number,
     Positive,
     Pressure,
@@ -65,6 +66,7 @@ class Co2Parameters(Section):
     feed_constant: Area
     throttle_constant: Area
     recycle_constant: Area
+    dump_constant: Annotated[float, NotNegative, Unit("m^2")]
     map: CorrectedMap
 
 
@@ -133,7 +135,10 @@ class Co2Injection(PlantModel):
         supply = signals["feed_pressure"]
         fresh = gas.feed_enthalpy(supply, signals["feed_temperature"])
         feed = _valve_flow(signals["feed_opening"] * rig.feed_constant, gas.density(supply, fresh), supply - suction)
-        recycle = _valve_flow(signals["recycle_opening"] * rig.recycle_constant, hot_density, pressure - suction)
+        # The trim is linear where it regulates, and ends wide enough to empty the plenum before the shaft stops.
+        opening = signals["recycle_opening"]
+        trim = rig.recycle_constant * opening + rig.dump_constant * opening**5
+        recycle = _valve_flow(trim, hot_density, pressure - suction)
         outlet = signals["throttle_opening"] * rig.throttle_constant
         # A non-return valve keeps the well from emptying through a machine that has stopped.
         delivered = ca.fmax(_valve_flow(outlet, hot_density, pressure - signals["back_pressure"]), 0)
