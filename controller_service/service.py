@@ -40,6 +40,7 @@ def run_controller(
     duration: float | None = None,
     *,
     demo: bool = False,
+    retain: bool = True,
 ) -> None:
     """Control until asked to stop, and leave the plant safe. The caller ends the supervisor."""
     for address in (config.servers.scada, config.servers.http):
@@ -50,7 +51,7 @@ def run_controller(
     shared = SharedMemory(supervisor.handle, len(controller.row))
     shared.touch()
     with closing(_link(config, state_dir)) as link:
-        supervisor.begin(orders | {"demo": demo, "summary": True})
+        supervisor.begin(orders | {"demo": demo, "retain": retain, "summary": True})
         supervisor.wait_until_ready(shared)
         cycle = Cycle(controller, link, Heartbeat(config, first=1 + secrets.randbelow(COUNTER_MAX)))
         realtime = config.realtime

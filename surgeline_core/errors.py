@@ -20,6 +20,10 @@ class RunError(SurgelineError):
     """The input was fine, but the run could not go on."""
 
 
+class RefusedError(SurgelineError):
+    """A valid request was turned down, because of the state that the controller is in."""
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Word the error for a name that does not exist, with the nearest one that does."""
     choices = {choice.lower(): choice for choice in known}

@@ -45,9 +45,10 @@ async def _supervise(orders: dict[str, Any]) -> None:
     config = config_from_table(orders["config"], "the controller's config")
     layout = Layout(config)
     shared = SharedMemory(orders["memory"], len(layout.tags))
-    hub = Hub(
-        config, layout, shared, Run(orders["started"], Path(orders["state_dir"]), orders["demo"], orders["restarts"])
+    run = Run(
+        orders["started"], Path(orders["state_dir"]), orders["demo"], orders["restarts"], orders.get("retain", True)
     )
+    hub = Hub(config, layout, shared, run)
     EventLog(hub)
     async with AsyncExitStack() as services:
         for serve in (serve_recorder, serve_scada, serve_web):

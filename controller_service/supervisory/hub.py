@@ -43,6 +43,7 @@ class Run:
     state_dir: Path
     demo: bool = False  # the plant is our emulator, and the page may disturb it
     restarts: int = 0  # supervisory processes before this one
+    retain: bool = True  # false under a test, whose set points are not for the next start
 
 
 class Hub:

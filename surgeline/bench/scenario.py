@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field
 
-from controller_service.scan.layout import ACTIONS, Layout
+from controller_service.scan.layout import ACTIONS, INTERNAL_GROUPS, Layout
 from surgeline.bench.expectations import Expectation, read_expectation
 from surgeline_core.config.document import Document, Layer, Table, locate, split_key
 from surgeline_core.config.fields import Delay, Duration, Key, Section, SettingError, Speed, at_key, validate
@@ -17,10 +19,11 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.physics.steady_state import OperatingPoint, operating_point
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import HEARTBEAT, Kind, Tag, find_tag
+from surgeline_core.trace import Array, Trace
 from surgeline_core.units import parse_quantity
 
 MAX_SCANS = 2_000_000
-PLANT_GROUPS = ("Disturbances", "Faults")
+_SHOWN_ON_REQUEST = ("Faults.", "Emulator.lateness", "Timing.datagrams", *(f"{group}." for group in INTERNAL_GROUPS))
 
 
 class _Event(Section):
@@ -81,6 +84,23 @@ class Scenario:
     def initial_of(self, group: str) -> dict[str, float]:
         """The initial values of one group of tags, by signal name."""
         return {name.partition(".")[2]: value for name, value in self.initial.items() if name.startswith(f"{group}.")}
+
+    @cached_property
+    def _named(self) -> set[str]:
+        expected = (name for expectation in self.expectations for name in expectation.tag_names)
+        return {*self.initial, *(event.tag.name for event in self.events), *expected}
+
+    def shows(self, name: str) -> bool:
+        """Whether a tag belongs in the trace. Faults and internal tags do only where the scenario names them."""
+        return name in self._named or not name.startswith(_SHOWN_ON_REQUEST)
+
+    def trace(self, times: Array, columns: dict[str, Array]) -> Trace:
+        """The columns, and one for each action that the scenario names, which is 1 when it is called."""
+        for action in ACTIONS:
+            if action.name in self._named:
+                moments = [event.at for event in self.events if event.tag.name == action.name and event.to]
+                columns[action.name] = np.isin(np.arange(len(times)), np.searchsorted(times + 1e-9, moments)) * 1.0
+        return Trace(times, {name: self.tags[name] for name in columns}, columns)
 
     def start(self) -> OperatingPoint:
         """The steady state that `[initial]` implies."""

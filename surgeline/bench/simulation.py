@@ -9,7 +9,6 @@ import numpy as np
 from controller_service.field.heartbeat import Heartbeat
 from controller_service.scan.controller import Controller
 from controller_service.scan.cycle import UNDELIVERED, Cycle
-from controller_service.scan.layout import ACTIONS
 from controller_service.scan.reading import Reading
 from plant_emulator.rig import Rig
 from surgeline.bench.expectations import Verdict
@@ -101,25 +100,12 @@ class Simulation:
         return Result(scenario, self._trace(own, plant), time.perf_counter() - began, list(surprises.values()))
 
     def _trace(self, own: np.ndarray, plant: np.ndarray) -> Trace:
-        """The plant's view of a tag that both have, and only the faults that the scenario names."""
-        scenario, layout, times = self.scenario, self.controller.layout, np.arange(len(own)) * self.rig.step_size
-        named = {*scenario.initial, *(event.tag.name for event in scenario.events)}
-        named |= {name for expectation in scenario.expectations for name in expectation.tag_names}
+        """The plant's view of a tag that both have."""
+        layout, shows = self.controller.layout, self.scenario.shows
         own[:, layout.index["Timing.scans"]] = np.arange(1, len(own) + 1)
-        columns = {
-            name: plant[:, place]
-            for name, place in self.rig.index.items()
-            if name in named or not name.startswith(("Faults.", "Emulator.lateness"))
-        }
-        public = {tag.name for tag in layout.public_tags if not tag.name.startswith("Timing.datagrams")}
-        for name, place in layout.index.items():
-            if name in named or name in public:
-                columns.setdefault(name, own[:, place])
-        for action in ACTIONS:
-            if action.name in named:
-                moments = [event.at for event in scenario.events if event.tag.name == action.name and event.to]
-                columns[action.name] = np.isin(np.arange(len(times)), np.searchsorted(times + 1e-9, moments)) * 1.0
-        return Trace(times, {name: scenario.tags[name] for name in columns}, columns)
+        columns = {name: plant[:, place] for name, place in self.rig.index.items() if shows(name)}
+        columns |= {name: own[:, place] for name, place in layout.index.items() if shows(name) and name not in columns}
+        return self.scenario.trace(np.arange(len(own)) * self.rig.step_size, columns)
 
 
 def simulate(scenario: Scenario, on_progress: Callable[[float], None] = lambda share: None) -> Result:

@@ -89,6 +89,9 @@ def control(
     duration: options.Duration = None,
     settings: options.Settings = None,
     state_dir: options.StateDir = options.DEFAULT_STATE_DIR,
+    retain: Annotated[
+        bool, typer.Option("--retain/--no-retain", help="Keep set points and tuning from one run to the next.")
+    ] = True,
     as_json: options.Json = False,
     in_demo: Annotated[bool, typer.Option("--in-demo", hidden=True)] = False,
     until_stdin_closes: UntilStdinCloses = False,
@@ -111,9 +114,9 @@ def control(
             "--mode": ("control.mode", mode),
         }
         config = load_config(name, options.layers(settings, law, period, flags))
-        if not in_demo and (restored := retained_layers(config, state_dir)):
+        if retain and (restored := retained_layers(config, state_dir)):
             config = config.with_layers(*restored)
-        run_controller(config, supervisor, state_dir, stop, length, demo=in_demo)
+        run_controller(config, supervisor, state_dir, stop, length, demo=in_demo, retain=retain)
     finally:
         summary = supervisor.end()
     if as_json:

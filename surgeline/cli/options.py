@@ -28,6 +28,11 @@ Settings = Annotated[
 StateDir = Annotated[
     Path, typer.Option("--state-dir", metavar="DIR", help="Where recordings, retained state and accounts are kept.")
 ]
+KeptStateDir = Annotated[
+    Path | None, typer.Option("--state-dir", metavar="DIR", help="Keep the recordings here; a rig's always are kept.")
+]
+AllowWrites = Annotated[bool, typer.Option("--allow-writes", help="Let the controller command a real plant.")]
+Emulate = Annotated[bool, typer.Option("--emulate", help="Use the emulator, even if the config names a rig.")]
 Out = Annotated[Path | None, typer.Option("--out", metavar="FILE.csv", help="Write every tag of every scan.")]
 Report = Annotated[Path | None, typer.Option("--report", metavar="FILE.html", help="Write an offline HTML report.")]
 Junit = Annotated[Path | None, typer.Option("--junit", metavar="FILE.xml", help="Write the verdicts as JUnit XML.")]

@@ -4,6 +4,8 @@ import ctypes
 import gc
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,6 +38,21 @@ def keep_blas_to_one_thread() -> None:
 def raise_priority(priority: int) -> None:
     """For the calling thread alone: threads and processes that it starts are ordinary again."""
     os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
+
+
+@contextmanager
+def raised_priority(priority: int | None) -> Iterator[None]:
+    """For a while, and only if the system allows it."""
+    raised = False
+    if priority is not None and sys.platform == "linux":
+        with suppress(OSError):
+            raise_priority(priority)
+            raised = True
+    try:
+        yield
+    finally:
+        if raised:
+            os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
 
 
 def _hold_latency() -> None:

@@ -1,0 +1,123 @@
+"""The hil command."""
+
+import shlex
+import sys
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from surgeline.cli import options
+from surgeline.cli.scenarios import ScenarioNames
+from surgeline_core.errors import BadInputError
+
+if TYPE_CHECKING:
+    from surgeline.bench.scenario import Scenario
+    from surgeline.live.hil import SetUp
+
+app = typer.Typer()
+
+
+def _announce(scenarios: list["Scenario"], setup: "SetUp", allowed: bool) -> None:
+    """Say what cannot be judged, and get leave to write, before anything moves."""
+    from surgeline.live.hil import available_tags, unjudged
+    from surgeline.live.stand import connect_to_plant
+
+    rig, rig_tags = scenarios[0].config, []
+    if setup.on_rig and (plant := connect_to_plant(rig, setup.state_dir or options.DEFAULT_STATE_DIR)):
+        rig_tags = list(plant.tags)
+        plant.close()
+    for scenario in scenarios:
+        if setup.on_rig and (scenario.config.io != rig.io or scenario.config.model_name != rig.model_name):
+            raise BadInputError(f"{scenario.name} is for another plant than {scenarios[0].name}; give --config")
+        for expectation in unjudged(scenario, available_tags(scenario.config, setup, rig_tags)):
+            print(f"{scenario.name}: this set-up lacks the tags to judge: {expectation}", file=sys.stderr)
+    if setup.on_rig and not allowed:
+        raise BadInputError(
+            f"this would start and run the machine at {rig.io.endpoint}, and stop it after each scenario; "
+            "nothing has been written: add --allow-writes to go ahead, or --emulate to rehearse"
+        )
+
+
+def _words(command: str | None) -> list[str]:
+    try:
+        words = shlex.split(command or "", posix=sys.platform != "win32")
+    except ValueError as error:
+        raise BadInputError(f"--controller: {error}") from None
+    if command is not None and not words:
+        raise BadInputError("--controller: the command is empty")
+    return words
+
+
+@app.command()
+def hil(
+    names: ScenarioNames,
+    config: Annotated[
+        str | None, typer.Option("--config", metavar="CONFIG", help="Use this in place of each scenario's config.")
+    ] = None,
+    plant: options.PlantUrl = None,
+    allow_writes: options.AllowWrites = False,
+    emulate: options.Emulate = False,
+    controller: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COMMAND", help="Start and test another controller; {endpoint} is the emulator's address."
+        ),
+    ] = None,
+    external: Annotated[
+        bool, typer.Option("--external", help="Test another controller or PLC, which connects by itself.")
+    ] = False,
+    endpoint: Annotated[
+        str | None, typer.Option("--endpoint", metavar="URL", help="With --external: where the emulator listens.")
+    ] = None,
+    settle: Annotated[str, typer.Option(metavar="TIME", help="Time under control before each scenario starts.")] = "1s",
+    max_stall: Annotated[
+        str | None, typer.Option(metavar="TIME", help="A longer stall spoils a run; 30 ms, or 3 periods if longer.")
+    ] = None,
+    laws: options.Laws = None,
+    period: options.Period = None,
+    duration: options.Duration = None,
+    settings: options.Settings = None,
+    state_dir: options.KeptStateDir = None,
+    out: options.Out = None,
+    report: options.Report = None,
+    junit: options.Junit = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run scenarios in real time over OPC UA: on the emulator or a rig, under our controller or another."""
+    from surgeline.cli.results import finish, load_runs, progress_bar
+    from surgeline.live.hil import SetUp, run_in_real_time
+    from surgeline.live.stand import names_a_rig
+    from surgeline_core.errors import SurgelineError
+    from surgeline_core.files.output import check_writable
+    from surgeline_core.realtime.stopping import StopRequest
+
+    check_writable(out, report, junit)
+    command = _words(controller)
+    external = external or bool(command)
+    if endpoint and (command or not external):
+        raise BadInputError("--endpoint goes with --external; a rig's address is given with --plant")
+    if external and (plant or laws):
+        raise BadInputError("another controller is tested on the emulator, with its own law; drop --plant and --law")
+    addresses = [f"{key}={url}" for key, url in (("io.endpoint", plant), ("servers.plant", endpoint)) if url]
+    scenarios = load_runs(names, laws, period, duration, [*(settings or ()), *addresses], config)
+    on_rig = not (emulate or external) and any(names_a_rig(scenario.config) for scenario in scenarios)
+    kept: Path | None = state_dir or (options.DEFAULT_STATE_DIR if on_rig or endpoint else None)
+    times = options.seconds("--settle", settle) or 0.0, options.seconds("--max-stall", max_stall)
+    setup = SetUp(on_rig, external, command, kept, *times)
+    _announce(scenarios, setup, allow_writes)
+    stop, results = StopRequest(), []
+    try:
+        for scenario in scenarios:
+            with progress_bar(scenario.name) as show:
+                results.append(run_in_real_time(scenario, setup, stop, show))
+    except SurgelineError as error:
+        if results:  # what has run is kept, but must not pass for the whole
+            left = len(scenarios) - len(results)
+            results[-1] = replace(results[-1], spoiled=f"{left} later runs did not finish: {error}")
+            with suppress(typer.Exit):
+                finish(results, out=out, report=report, junit=junit, as_json=as_json)
+        raise
+    finish(results, out=out, report=report, junit=junit, as_json=as_json)

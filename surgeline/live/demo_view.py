@@ -1,0 +1,145 @@
+"""What the demo shows: a live panel on a terminal, and a line a second anywhere else."""
+
+import json
+import math
+import sys
+import time
+from collections import deque
+from collections.abc import Mapping
+from typing import Any, Self
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from surgeline_core.access.exposure import page_address
+from surgeline_core.config.load import Config
+from surgeline_core.tags import Tag
+
+_COLUMNS = {"set point": "Setpoints", "command": "Commands", "measured": "Sensors", "estimate": "Estimates", "true": "Truth"}  # fmt: skip
+_BARS = "▁▂▃▄▅▆▇█"
+_TREND_POINTS = 60
+
+
+def _figure(tag: Tag, value: float) -> str:
+    """As many decimals as suit the tag's range, so that the columns stand still."""
+    span = (tag.high - tag.low) / tag.dimension.scale
+    decimals = min(max(4 - math.ceil(math.log10(span)), 0), 4) if 0 < span < math.inf else 3
+    return f"{value / tag.dimension.scale:.{decimals}f}" if value == value else "–"
+
+
+class DemoView:
+    def __init__(self, config: Config, quiet: bool) -> None:
+        self._config, self._console = config, Console(highlight=False, stderr=quiet)
+        self._quiet, self._printed_at = quiet, -math.inf
+        self._live = Live(console=self._console, auto_refresh=False) if self._console.is_terminal else None
+        self._events: deque[dict[str, Any]] = deque(maxlen=5)
+        self._controlled = next(iter(config.setpoints))
+        self._trend: deque[float] = deque(maxlen=_TREND_POINTS)
+        self._addresses = {
+            "operator page": page_address(config),
+            "SCADA": config.servers.scada,
+            "plant": config.servers.plant,
+        }
+        self.tags: Mapping[str, Tag] = {}
+        self.values: Mapping[str, float] = {}
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._live.start()
+            self._live.update(Text("Starting the emulator and the controller…"), refresh=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def log(self, line: dict[str, Any]) -> None:
+        if not self._live:
+            print(json.dumps(line), file=sys.stderr, flush=True)
+        elif self._trend or line.get("level") != "info":
+            self._events.append(line | {"at": time.strftime("%H:%M:%S")})
+
+    def say_goodbye(self) -> None:
+        if self._live:
+            self._live.stop()
+        if not self._quiet:
+            self._console.print("Stopping: the controller brings the machine down first.")
+
+    def show(self, values: Mapping[str, float], *, playing: bool) -> None:
+        self.values = values
+        self._trend.append(values[f"Truth.{self._controlled}"])
+        if self._live:
+            self._live.update(self._panel(values, playing), refresh=True)
+        elif not self._quiet and time.monotonic() - self._printed_at > 0.95:
+            if self._printed_at < 0:
+                print("\n".join(f"{name}: {address}" for name, address in self._addresses.items()))
+            self._printed_at, name = time.monotonic(), self._controlled
+            true, wanted = (self._text(values, f"{group}.{name}") for group in ("Truth", "Setpoints"))
+            state = f"{values['Emulator.time']:7.1f} s  {self._text(values, 'Control.mode')}"
+            print(f"{state}  {name} {true}, set point {wanted}  {self._timing(values)[0]}", flush=True)
+
+    def _text(self, values: Mapping[str, float], name: str) -> str:
+        tag, value = self.tags[name], values[name]
+        if value != value:
+            return "–"
+        return tag.text(value) if tag.choices else f"{_figure(tag, value)} {tag.dimension.display}"
+
+    def _timing(self, values: Mapping[str, float]) -> list[str]:
+        def spread(span: str) -> str:
+            figures = ", ".join(f"{p} {values[f'Timing.{span}_{p}'] * 1e6:.0f}" for p in ("p50", "p99", "max"))
+            return f"{span} {figures} µs".replace("nan", "–")
+
+        scans = f"{values['Timing.scans']:.0f} scans of {self._config.control.period * 1e3:g} ms"
+        return [
+            f"{scans}, {values['Timing.missed']:.0f} missed".replace("nan", "0"),
+            spread("lateness"),
+            spread("latency"),
+        ]
+
+    def _signals(self, values: Mapping[str, float]) -> Table:
+        table = Table("", box=None, header_style="dim", pad_edge=False)
+        for heading in _COLUMNS:
+            table.add_column(heading, justify="right", min_width=8)
+        table.add_column("")
+        for name in (name.removeprefix("Truth.") for name in values if name.startswith("Truth.")):
+            truth, cells = self.tags[f"Truth.{name}"], [f"{group}.{name}" for group in _COLUMNS.values()]
+            figures = [_figure(truth, values[cell]) if cell in values else "" for cell in cells]
+            table.add_row(
+                name.replace("_", " "), *figures, truth.dimension.display, style="bold" * (cells[0] in values)
+            )
+        return table
+
+    def _sparkline(self) -> str:
+        tag, known = self.tags[f"Truth.{self._controlled}"], [value for value in self._trend if value == value]
+        low, high = min(known, default=0.0), max(known, default=0.0)
+        span = max(high - low, 0.02 * (tag.high - tag.low))
+        return "".join(_BARS[round((value - low) / span * (len(_BARS) - 1))] for value in known)
+
+    def _panel(self, values: Mapping[str, float], playing: bool) -> RenderableType:
+        facts = Table.grid(padding=(0, 2))
+        facts.add_column(style="dim", no_wrap=True)
+        state = [self._text(values, f"Control.{name}") for name in ("mode", "sequence", "law")]
+        alarms = [name.removeprefix("Alarms.") for name, v in values.items() if name.startswith("Alarms.") and v == 1]
+        scans, *spreads = self._timing(values)
+        rows: dict[str, str | Text] = {
+            "trend": self._sparkline(),
+            "control": ", ".join(state),
+            "scenario": "looping, until you change something" if playing else "none is playing; the plant is yours",
+            "alarms": Text(", ".join(alarms), "bold red") if alarms else "none",
+            "timing": "\n".join([scans, *spreads]),
+            **self._addresses,
+        }
+        for label, content in rows.items():
+            facts.add_row(label, Text(content) if isinstance(content, str) else content)
+        events = [
+            Text(
+                " ".join(str(line[key]) for key in ("at", "event", "alarm", "tag", "new") if key in line),
+                "dim",
+                no_wrap=True,
+            )
+            for line in self._events.copy()
+        ]
+        title = Text(f"{self._config.description or self._config.model_name}. Ctrl-C stops.", "bold")
+        return Group(title, self._signals(values), "", facts, *events)
