@@ -1,5 +1,148 @@
 """The commands about configs: check, init and list."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
 import typer
 
+from surgeline.cli import options
+from surgeline_core.errors import BadInputError
+
+if TYPE_CHECKING:
+    from surgeline.live.wiring import Wire
+    from surgeline_core.config.document import Layer
+    from surgeline_core.config.load import Config
+
 app = typer.Typer()
+
+
+def _is_scenario(name: str) -> bool:
+    from surgeline_core.config.document import Layer, shipped
+
+    if name in shipped("scenarios") or name in shipped("presets") or len(name) > 255 or not Path(name).is_file():
+        return name in shipped("scenarios")
+    return "duration" in Layer.read(Path(name)).table
+
+
+def _built(name: str, layers: list["Layer"]) -> "Config":
+    """Build all that a run would, since a law or a steady state can fail where the file is well formed."""
+    from controller_service.field.points import scan_points
+    from controller_service.scan.controller import Controller
+    from plant_emulator.start import starting_point
+    from surgeline.bench.scenario import load_scenario
+    from surgeline.bench.simulation import Simulation
+    from surgeline_core.config.load import load_config
+
+    if _is_scenario(name):
+        return Simulation(load_scenario(name, layers)).scenario.config
+    config = load_config(name, layers)
+    Controller(config)
+    starting_point(config, ())
+    scan_points(config)
+    return config
+
+
+def _print_columns(rows: list[list[str]]) -> None:
+    """Never wrapped or cut, as names and node ids get copied from here."""
+    rows = [["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _print_wires(wires: list["Wire"]) -> None:
+    rows = [["tag", "node", "type", "access", "raw", "value", "status"]]
+    for wire in wires:
+        raw = f"{wire.raw:.7g}" if isinstance(wire.raw, float) else "" if wire.raw is None else str(wire.raw)
+        value = "" if wire.value is None else f"{wire.value:.6g} {wire.unit}"
+        rows.append([wire.tag, wire.node, wire.type, wire.access, raw, value, wire.status])
+    _print_columns(rows)
+    for wire in wires:
+        if wire.problem:
+            print(f"FAIL  {wire.tag}: {wire.problem}")
+
+
+@app.command()
+def check(
+    name: Annotated[str, typer.Argument(metavar="CONFIG", help="A config or a scenario: a name or a path.")] = "gt2252",
+    connect: Annotated[bool, typer.Option("--connect", help="Also look at every tag on the plant's server.")] = False,
+    plant: options.PlantUrl = None,
+    law: options.Law = None,
+    period: options.Period = None,
+    settings: options.Settings = None,
+    state_dir: options.StateDir = options.DEFAULT_STATE_DIR,
+    as_json: options.Json = False,
+) -> None:
+    """Validate a config or a scenario. Nothing is ever written to a plant."""
+    from surgeline.live.wiring import inspect_wiring
+    from surgeline_core.tags import HEARTBEAT
+
+    config = _built(name, options.layers(settings, law, period, {"--plant": ("io.endpoint", plant)}))
+    cautions = [
+        f"Commands.{actuator} is not mapped, so the controller cannot move it, not even against surge"
+        for actuator in config.actuators
+        if not config.is_wired(f"Commands.{actuator}")
+    ]
+    if not config.is_wired(HEARTBEAT):
+        cautions.append(f"{HEARTBEAT} is not mapped, so the plant cannot tell when the controller stops")
+    wires = inspect_wiring(config, state_dir) if connect else []
+    passed, control = not any(wire.problem for wire in wires), config.control
+    if as_json:
+        found = {"model": config.model_name, "law": control.law, "period_s": control.period, "cautions": cautions}
+        options.print_json({"passed": passed, **found, "tags": [vars(wire) for wire in wires]})
+    else:
+        print(f"{name} is valid: {config.model_name} with {control.law} every {control.period * 1e3:g} ms")
+        for caution in cautions:
+            print(f"caution: {caution}")
+        if wires:
+            _print_wires(wires)
+    raise typer.Exit(0 if passed else 1)
+
+
+@app.command()
+def init(
+    name: options.ConfigName = "gt2252",
+    out: Annotated[Path | None, typer.Option("--out", metavar="FILE.toml", help="Write it here, if new.")] = None,
+) -> None:
+    """Print a commented config to start from."""
+    from surgeline.starter_config import starter_config
+    from surgeline_core.config.load import load_config
+    from surgeline_core.files.output import check_writable, write_text
+
+    check_writable(out)
+    if out and out.is_file():
+        raise BadInputError(f"{out}: exists already, and init never overwrites a config")
+    text = starter_config(name, load_config(name))
+    if out:
+        write_text(out, text)
+    print(f"wrote {out}; edit it, then run: surgeline check {out}\n" if out else text, end="")
+
+
+@app.command("list")
+def list_shipped(as_json: options.Json = False) -> None:
+    """List the presets, the laws and the shipped scenarios."""
+    from surgeline_core.config.document import Layer, shipped
+    from surgeline_core.config.load import read_document
+    from surgeline_core.plugins import installed
+
+    presets = {name: read_document(name).table for name in shipped("presets")}
+    listing: dict[str, list[dict[str, Any]]] = {
+        "presets": [{"name": name, "description": table.get("description", "")} for name, table in presets.items()],
+        "plants": [{"name": name, "source": entry.value} for name, entry in installed("plant").items()],
+        "laws": [
+            {"name": law, "presets": [name for name, table in presets.items() if law in table["laws"]]}
+            for law in installed("law")
+        ],
+        "scenarios": [
+            {"name": name, "description": Layer.read(path).table.get("description", "")}
+            for name, path in shipped("scenarios").items()
+        ],
+    }
+    if as_json:
+        options.print_json(listing)
+        return
+    listing["plants"] = [plant for plant in listing["plants"] if not plant["source"].startswith("surgeline_core.")]
+    for heading, items in filter(lambda section: section[1], listing.items()):
+        print(heading.capitalize())
+        rows = [["", *item.values()] for item in items]
+        _print_columns([[", ".join(cell) if isinstance(cell, list) else cell for cell in row] for row in rows])

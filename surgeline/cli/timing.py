@@ -1,5 +1,116 @@
 """The jitter command."""
 
+import sys
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated, Any
+
 import typer
 
+from surgeline.cli import options
+from surgeline_core.errors import BadInputError
+from surgeline_core.units import FRACTION, parse_quantity
+
+if TYPE_CHECKING:
+    from surgeline_core.config.load import Config
+
 app = typer.Typer()
+LONGEST_STALL = 10.0
+
+
+class Load(StrEnum):
+    NONE = "none"
+    CPU = "cpu"
+    SCADA = "scada"
+
+
+def _share(text: str | None) -> float | None:
+    try:
+        share = None if text is None else 0.0 if text.strip() == "0" else parse_quantity(text, FRACTION)
+    except ValueError as error:
+        raise BadInputError(f"--max-missed: {error}") from None
+    if share is not None and not 0 <= share <= 1:
+        raise BadInputError("--max-missed: should be from 0 % to 100 %")
+    return share
+
+
+def _time_flag(description: str) -> Any:
+    return typer.Option(metavar="TIME", help=description)
+
+
+@app.command()
+def jitter(
+    name: options.ConfigName = "gt2252",
+    transport: Annotated[str | None, typer.Option(metavar="NAME", help="client-server or pubsub.")] = None,
+    load: Annotated[Load, typer.Option(help="Busy processes, or SCADA clients and the page.")] = Load.NONE,
+    load_size: Annotated[
+        int | None, typer.Option(min=1, max=64, metavar="N", help="How many: one for each core, or 10 clients.")
+    ] = None,
+    plant: options.PlantUrl = None,
+    allow_writes: options.AllowWrites = False,
+    emulate: options.Emulate = False,
+    stall: Annotated[str | None, _time_flag("Stop the scan for this long, halfway through.")] = None,
+    max_lateness: Annotated[str | None, _time_flag("Fail if p99 lateness is longer.")] = None,
+    max_latency: Annotated[str | None, _time_flag("Fail if p99 latency is longer.")] = None,
+    max_missed: Annotated[
+        str | None, typer.Option(metavar="SHARE", help="Fail if more are missed, as in 0.1%.")
+    ] = None,
+    sweep: Annotated[bool, typer.Option("--sweep", help="Find the shortest period that this host holds.")] = False,
+    law: options.Law = None,
+    period: options.Period = None,
+    duration: options.Duration = None,
+    settings: options.Settings = None,
+    state_dir: options.KeptStateDir = None,
+    out: options.Out = None,
+    report: options.Report = None,
+    junit: options.Junit = None,
+    as_json: options.Json = False,
+) -> None:
+    """Time the real loop, for 10 s unless told otherwise: on the emulator, or in shadow on a given plant."""
+    from surgeline.bench.expectations import Verdict
+    from surgeline.cli.results import progress_bar
+    from surgeline.jitter import measurement
+    from surgeline.live.stand import names_a_rig
+    from surgeline.reports.junit import Suite, write_junit
+    from surgeline.reports.timing import print_timing, timing_report
+    from surgeline_core.config.load import load_config
+    from surgeline_core.files.output import check_writable
+    from surgeline_core.realtime.stopping import StopRequest
+
+    check_writable(out, report, junit)
+    flags = {"--transport": ("io.transport", transport), "--plant": ("io.endpoint", plant)}
+    config = load_config(name, options.layers(settings, law, period, flags))
+    on_rig, pause = names_a_rig(config) and not emulate, options.seconds("--stall", stall)
+    if on_rig and allow_writes and (pause or sweep):
+        raise BadInputError("--stall and --sweep make the scan fail on purpose, so they never write to a real plant")
+    if pause and (pause > LONGEST_STALL or sys.platform == "win32"):
+        raise BadInputError(f"--stall: at most {LONGEST_STALL:g} s, and not on Windows")
+    if sweep and out:
+        raise BadInputError("--out takes the scans of one run, so it does not go with --sweep")
+    length, kept = options.seconds("--duration", duration) or 10.0, options.DEFAULT_STATE_DIR if on_rig else None
+    writes = allow_writes or not on_rig
+    plan = measurement.Plan(length, on_rig, writes, load.value, load_size, pause, state_dir or kept, out)
+    times = options.seconds("--max-lateness", max_lateness), options.seconds("--max-latency", max_latency)
+    limits, stop = measurement.Limits(*times, _share(max_missed)), StopRequest()
+
+    def run_at(config: "Config") -> dict[str, Any]:
+        with progress_bar(f"every {config.control.period * 1e3:g} ms") as show:
+            return measurement.measure(config, plan, stop, show)
+
+    swept = list(measurement.sweep(config, limits, run_at)) if sweep else []
+    held = [run for run in swept if run["holds"]]
+    run = held[-1] if held else swept[0] if swept else run_at(config)
+    verdicts = limits.judge(run)
+    if sweep:
+        found = f"down to {run['period_us'] / 1e3:g} ms" if held else "not even the first"
+        verdicts.append(Verdict("this host holds a period", bool(held), found))
+    passed = all(verdict.passed for verdict in verdicts)
+    if report:
+        timing_report(run, verdicts, swept).write(report)
+    if junit:
+        write_junit(junit, [Suite("jitter", length, verdicts)])
+    if as_json:
+        more = {"sweep": swept, "shortest_period_us": run["period_us"] if held else None} if sweep else {}
+        options.print_json(run | more | {"limits": [vars(verdict) for verdict in verdicts], "passed": passed})
+    else:
+        print_timing(run, verdicts, swept)
+    raise typer.Exit(0 if passed else 1)

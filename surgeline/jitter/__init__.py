@@ -1,0 +1,1 @@
+"""Measuring the timing of the real loop."""

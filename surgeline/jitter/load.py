@@ -1,0 +1,86 @@
+"""Load for a timing test, in processes that end when their standard input closes."""
+
+import asyncio
+import itertools
+import os
+import subprocess
+import sys
+import threading
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from surgeline_core.errors import RunError
+
+PUBLISHING_MS = 100
+PAGE_PERIOD = 0.25
+_PAGE_REQUESTS = ("state", "trends?seconds=60", "state", "timing")
+
+
+@contextmanager
+def running(*arguments: object, copies: int = 1) -> Iterator[None]:
+    """`cpu`, or `scada` with an endpoint, the page's address and a number of clients."""
+    command = [sys.executable, "-P", "-m", __name__, *map(str, arguments)]
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE, "start_new_session": True}
+    processes = [subprocess.Popen(command, text=True, **pipes) for _ in range(copies)]
+    try:
+        yield
+    finally:
+        complaints = [process.communicate()[1] for process in processes]
+    for process, complaint in zip(processes, complaints, strict=True):
+        if process.returncode:  # the figures would claim a load that was not there
+            raise RunError(f"the {arguments[0]} load failed: {complaint.strip().rpartition(chr(10))[2]}")
+
+
+def _burn() -> None:
+    """Keeps a core busy, and its caches turning over."""
+    block = bytearray(8 * 2**20)
+    while True:
+        block.reverse()
+        sum(range(20_000))
+
+
+class _Sink:
+    def datachange_notification(self, *_: object) -> None:
+        """Receiving them is the whole job."""
+
+
+async def _subscribe_to_everything(endpoint: str) -> None:
+    from asyncua import Client, ua
+
+    client = Client(endpoint, timeout=30)
+    while True:
+        with suppress(OSError):
+            await client.connect()
+            break
+        await asyncio.sleep(0.1)
+    folders = [node for node in await client.nodes.objects.get_children() if node.nodeid.NamespaceIndex]
+    variables = []
+    for folder in folders:  # which grows
+        for child in await folder.get_children_descriptions():
+            is_tag = child.NodeClass == ua.NodeClass.Variable
+            if child.NodeId.NamespaceIndex and (is_tag or child.TypeDefinition.Identifier == ua.ObjectIds.FolderType):
+                (variables if is_tag else folders).append(client.get_node(child.NodeId))
+    await (await client.create_subscription(PUBLISHING_MS, _Sink())).subscribe_data_change(variables)
+
+
+async def _watch_like_scada(endpoint: str, page: str, clients: int) -> None:
+    await asyncio.gather(*(_subscribe_to_everything(endpoint) for _ in range(clients)))
+    fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+    for request in itertools.cycle(_PAGE_REQUESTS):
+        with suppress(OSError):  # the controller stops before we do
+            await asyncio.to_thread(lambda url: fetch(url).read(), f"{page}api/v1/{request}")
+        await asyncio.sleep(PAGE_PERIOD)
+
+
+def _end_with_stdin() -> None:
+    sys.stdin.buffer.read()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_end_with_stdin, daemon=True).start()
+    if sys.argv[1] == "cpu":
+        _burn()
+    asyncio.run(_watch_like_scada(sys.argv[2], sys.argv[3], int(sys.argv[4])))

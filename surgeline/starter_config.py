@@ -1,0 +1,54 @@
+"""The commented config that `surgeline init` gives."""
+
+import json
+from pathlib import Path
+
+import tomli_w
+
+from surgeline_core.config.document import FORMAT_VERSION, shipped
+from surgeline_core.config.load import Config
+
+_RIG = """
+## A real rig: say where it is, and where each tag lives. Once [io.tags] is given, only the tags listed are used.
+## `surgeline check FILE --connect` then shows each one, and writes nothing.
+# [io]
+# endpoint = "opc.tcp://192.0.2.10:4840"
+
+# [io.security]
+# mode = "SignAndEncrypt"
+# user = "surgeline"
+# password_env = "PLC_PASSWORD"
+
+## A tag may give `unit` (barg, psi, kPa, Hz, degC), or `raw = [0, 27648]` with `range = ["0 %", "100 %"]`.
+# [io.tags]
+"""
+_SERVICES = """
+## Where the services listen. Beyond loopback they need accounts: see `surgeline users`.
+# [servers]
+# plant = "{0.plant}"
+# scada = "{0.scada}"
+# http = "{0.http}"
+"""
+
+
+def _commented(text: str) -> str:
+    lines = (line for line in text.splitlines() if not line.startswith("version ="))
+    return "".join(f"#{line}\n" if line.startswith("#") else f"# {line}".rstrip("# ") + "\n" for line in lines)
+
+
+def starter_config(name: str, config: Config) -> str:
+    """As it stands it changes nothing; each line with one `#` can be brought into use."""
+    base = name if name in shipped("presets") else str(Path(name).resolve())
+    signals, table, layers = config.model.signals, config.document.table, config.document.layers
+    text = f"## Remove the # from a table's heading and from the keys that you change.\nversion = {FORMAT_VERSION}\n"
+    text += f"extends = {json.dumps(base)}\n"
+    inherited = layers[0].text if len(layers) == 1 else tomli_w.dumps(table)
+    text += f"\n## The values that this file inherits.\n{_commented(inherited)}"
+    if "io" not in table:
+        text += _RIG
+        for group, names in (("Sensors", config.sensors), ("Commands", config.actuators)):
+            for signal in names:
+                node, unit = f"nsu=urn:lab:plc;s={group}.{signal}", signals[signal].dimension.display
+                text += f'# "{group}.{signal}" = {{ node = \'{node}\', unit = "{unit}" }}\n'
+        text += "# \"Commands.heartbeat\" = { node = 'nsu=urn:lab:plc;s=Commands.heartbeat' }\n"
+    return text + ("" if "servers" in table else _SERVICES.format(config.servers))
