@@ -1,5 +1,6 @@
 """The commands that fit a model to a lab's files: fit-map and identify."""
 
+import math
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from pathlib import Path
@@ -9,7 +10,7 @@ import typer
 
 from surgeline.cli import options
 from surgeline_core.errors import BadInputError
-from surgeline_core.units import FRACTION, NUMBER, SPEED, Dimension, parse_quantity
+from surgeline_core.units import FRACTION, NUMBER, SPEED, TIME, Dimension, parse_quantity
 
 if TYPE_CHECKING:
     from surgeline.fitting.gas import Gas
@@ -96,16 +97,15 @@ def _efficiency(text: str | None, hints: "Hints") -> "float | MapFile | None":
     return _quantity("--efficiency", text, FRACTION, 0.05, 1)
 
 
-def _print(title: str, header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str]) -> None:
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     table = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ("  ".join(["", *map(str.ljust, row, widths)]).rstrip() for row in table)
-    print(title, *lines, "", *notes, sep="\n")
+    return "".join("  ".join(["", *map(str.ljust, row, widths)]).rstrip() + "\n" for row in table)
 
 
-def _written(out: Path | None, report: Path | None) -> list[str]:
+def _written(out: Path | None, report: Path | None) -> str:
     names = " and ".join(str(path) for path in (out, report) if path)
-    return [f"Wrote {names}." if names else "Add --out FILE.toml for the config, and --report FILE.html for the plots."]
+    return f"Wrote {names}." if names else "Add --out FILE.toml for the config, and --report FILE.html for the plots."
 
 
 def _map_json(result: "MapFit") -> dict[str, Any]:
@@ -178,4 +178,50 @@ def fit_map(
         options.print_json(summary | {"notes": notes, "config": {"extends": fitted.base} | fitted.table})
     else:
         title = f"{file}: {summary['points']} points on {summary['speed_lines']} speed lines; errors in pressure ratio"
-        _print(title, map_report.SUMMARY_HEADER, map_report.summary_rows(result), notes + _written(out, report))
+        table = _table(map_report.SUMMARY_HEADER, map_report.summary_rows(result))
+        print(title, table, *notes, _written(out, report), sep="\n")
+
+
+@app.command()
+def identify(
+    file: Annotated[Path, typer.Argument(metavar="RECORDING", help="A recording, or a log as CSV or xlsx.")],
+    base: Annotated[str | None, _text("--config", "CONFIG", "The rig; by default the recording's, or gt2252.")] = None,
+    settings: options.Settings = None,
+    fit: Annotated[list[str] | None, _text("--fit", "NAME", "Fit only these parameters; may be repeated.")] = None,
+    start: Annotated[str | None, _text("--from", "TIME", "Use the run from this time on, such as 5s.")] = None,
+    end: Annotated[str | None, _text("--to", "TIME", "Use the run up to this time.")] = None,
+    out: ConfigOut = None,
+    report: options.Report = None,
+    columns: Columns = None,
+    units: Units = None,
+    decimal: DecimalFlag = None,
+    sheet: Sheet = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit volumes, valve constants, actuator lags and a map correction to a run."""
+    from surgeline.fitting import identification
+    from surgeline.fitting import identification_report as shown
+    from surgeline.fitting.config_text import check_outputs, config_text
+    from surgeline.fitting.run_log import load_run
+    from surgeline.fitting.unknowns import choose_unknowns
+    from surgeline_core.config.document import merged
+    from surgeline_core.files.output import write_text
+
+    check_outputs([out, report], [file, base])
+    after = _quantity("--from", start, TIME, -1e9, 1e9) if start else -math.inf
+    before = _quantity("--to", end, TIME, max(after, -1e9), 1e9) if end else math.inf
+    run = load_run(file, base, options.layers(settings), _hints(columns, units, decimal, sheet), after, before)
+    result = identification.identify(run.config, run.log, choose_unknowns(run.config, fit or ()))
+    text = config_text(merged(run.settings, shown.config_table(result)), shown.config_comments(result), run.base, out)
+    if out:
+        write_text(out, text)
+    if report:
+        shown.write_report(report, result, text)
+    if as_json:
+        options.print_json(shown.as_json(result))
+    else:
+        estimates = _table(shown.ESTIMATE_HEADER, shown.estimate_rows(result))
+        channels = _table(shown.CHANNEL_HEADER, shown.channel_rows(result))
+        notes = [*result.notes, *filter(None, [shown.warning(result)]), _written(out, report)]
+        print(shown.title(result), estimates, channels, *notes, sep="\n")
+    raise typer.Exit(1 if result.unexplained else 0)

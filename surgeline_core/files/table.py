@@ -59,6 +59,7 @@ class Column:
     unit: str
     dimension: Dimension
     values: Array
+    is_clock: bool = False  # time stamps, as seconds from an arbitrary moment
 
 
 @dataclass(frozen=True)
@@ -283,7 +284,11 @@ def read_table(rows: Rows, quantities: Sequence[Quantity], hints: Hints) -> Tabl
     ]
     columns = {
         quantity.key: Column(
-            headings[reader.place].text, unit, to.dimension, np.frombuffer(reader.values) * to.scale + to.offset
+            headings[reader.place].text,
+            unit,
+            to.dimension,
+            np.frombuffer(reader.values) * to.scale + to.offset,
+            bool(reader.clock),
         )
         for (quantity, _, unit), reader, to in zip(units, readers, conversions(rows.name, units), strict=True)
     }
