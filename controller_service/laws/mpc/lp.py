@@ -29,8 +29,8 @@ class Lp:
         self._solver.clearSolver()
 
     def solve(self, low: Array, high: Array) -> Array:
-        """Raises SolveError."""
-        if not np.isfinite(low.sum() + high.sum()):
+        """A side may be open, at infinity. Raises SolveError."""
+        if not ((low < np.inf) & (high > -np.inf)).all():
             raise SolveError("the prediction is not finite")
         solver = self._solver
         for row, bounds in enumerate(zip(low.tolist(), high.tolist(), strict=True)):

@@ -1,0 +1,17 @@
+"""The benchmarks at a small size. Their times are not judged here."""
+
+import pytest
+
+from benchmarks.law_step_times import step_times
+from benchmarks.nmpc_against_do_mpc import DoMpc, Recorded, close_loop
+from surgeline_core.config.load import load_config
+
+
+def test_real_time_iteration_costs_what_a_converged_solver_does():
+    pytest.importorskip("do_mpc")
+    ours, theirs = (close_loop(kind, duration=2.0)[1] for kind in (Recorded, DoMpc))
+    assert ours == pytest.approx(theirs, rel=0.02)
+
+
+def test_every_step_is_timed():
+    assert len(step_times(load_config("gt2252"), "nmpc", max_scans=20)) == 21

@@ -1,0 +1,97 @@
+"""Nonlinear MPC in closed loop: protection, offset, limits, and the comparison with the published laws."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from surgeline.bench.scenario import load_scenario
+from surgeline.bench.simulation import simulate
+from surgeline_core.config.document import Layer, shipped
+from surgeline_core.units import RPM
+
+ACCEPTANCE = [name for name in shipped("scenarios") if name.startswith("gt2252/acceptance/")]
+# The tuning with the least ISE on load_swings; docs/nmpc.md has the search.
+BEST_PI = (("laws.pi.gain", "220 krpm/bar"), ("laws.pi.integral_time", "0.02 s"))
+
+
+def failures(result):
+    return [verdict for verdict in result.verdicts if not verdict.passed]
+
+
+def figures(result):
+    """ISE and recycled mass over all machines, and the least surge margin."""
+    ise, recycled, margins = (
+        [figure.value for name, figure in result.measures.items() if word in name]
+        for word in (".ise", "recycled_mass", "least_surge_margin")
+    )
+    return sum(ise), sum(recycled), min(margins)
+
+
+@pytest.mark.parametrize("name", ACCEPTANCE)
+def test_acceptance_scenarios(run, name):
+    result = run(name, "nmpc")
+    assert failures(result) == []
+    assert not {"solver_failed", "law_fallback"} & set(result.alarms)
+
+
+@pytest.mark.parametrize("head_error", [-0.05, 0.05])
+def test_the_throttle_closure_with_a_wrong_map(head_error):
+    scenario = load_scenario("gt2252/acceptance/throttle_closure", [Layer.setting("control.law", "nmpc")])
+    result = simulate(replace(scenario, initial=scenario.initial | {"Disturbances.head_error": head_error}))
+    assert failures(result) == []
+    assert result.alarms == []
+
+
+def test_protection_stays_out_while_nmpc_keeps_the_line(run):
+    trace = run("gt2252/acceptance/throttle_closure", "nmpc").trace
+    assert trace["Commands.recycle_opening"][-1] > 0.4
+    assert trace["Protection.demand"].max() == 0
+
+
+def test_nmpc_holds_pressure_while_protection_holds_the_valve_open(run):
+    after_surge = run("gt2252/acceptance/throttle_slam", "nmpc").trace.between(1.8, 2.4)
+    assert after_surge["Commands.recycle_opening"] == pytest.approx(after_surge["Protection.demand"], abs=2e-3)
+    assert np.mean(after_surge["Truth.discharge_pressure"]) == pytest.approx(2e5, abs=400)
+
+
+def test_no_offset_while_recycling_on_a_plant_that_differs_from_the_model(run):
+    wrong = {"inertia": "0.3 kg*m^2", "torque_per_flow": "52 N*m*s/kg", "outlet_constant": "1.2e-3 kg/s/Pa^0.5"}
+    settings = [(f"plant.parameters.{key}", value) for key, value in wrong.items()]
+    end = run("series_train/deep_closure", "nmpc", *settings, duration=30).trace.between(20, 30)
+    for suffix in ("_1", "_2"):
+        assert end[f"Truth.recycle_flow{suffix}"].min() > 0.005
+        error = end[f"Truth.discharge_pressure{suffix}"] - end[f"Setpoints.discharge_pressure{suffix}"]
+        assert abs(error.mean()) < 10
+
+
+def test_a_speed_limit_outranks_the_set_point(run):
+    result = run("co2_injection/inlet_closure", "nmpc", duration=40)
+    assert 15000 < result.trace["Truth.speed"].max() / RPM < 15100
+    assert result.trace["Truth.discharge_pressure"][-1] < result.trace["Setpoints.discharge_pressure"][-1] - 0.5e5
+
+
+def test_a_temperature_limit_outranks_the_set_point(run):
+    limit = ("laws.nmpc.limits.discharge_temperature.max", "417 K")
+    trace = run("co2_injection/outlet_closure", "nmpc", limit, duration=50).trace
+    assert run("co2_injection/outlet_closure", "nmpc").trace.between(0, 50)["Truth.discharge_temperature"].max() > 420
+    assert trace["Truth.discharge_temperature"].max() < 417.5
+    assert trace["Truth.surge_margin"].min() > 0.09
+
+
+@pytest.mark.parametrize(
+    ("name", "published", "settings"),
+    [
+        ("gt2252/load_swings", "pi", BEST_PI),
+        ("co2_injection/outlet_closure", "cascade_pi", ()),
+        ("series_train/valve_closures", "l1_mpc", ()),
+        ("series_train/deep_closure", "l1_mpc", ()),
+    ],
+)
+def test_half_the_ise_with_no_more_recycle_and_inside_the_control_line(run, name, published, settings):
+    ours, theirs = run(name, "nmpc"), run(name, published, *settings)
+    assert failures(ours) == failures(theirs) == []
+    (ise, recycled, margin), (their_ise, their_recycled, _) = figures(ours), figures(theirs)
+    assert ise <= their_ise / 2
+    assert recycled <= their_recycled
+    assert margin >= ours.scenario.config.protection.control_line
