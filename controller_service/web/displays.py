@@ -1,7 +1,7 @@
 """What the page shows, derived from the plant's declaration."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from importlib.metadata import version
 
 from controller_service.scan.layout import ACTIONS, reference_names
@@ -24,6 +24,7 @@ from surgeline_core.tags import Role, Tag
 
 # A trend never zooms in further than this share of the signal's range, so that noise does not look like an event.
 LEAST_TREND_SPAN = 0.04
+LINE_STEP = 0.005  # the control line moves all the time, and is drawn to this much surge margin
 MARGIN_SCALE = (0.0, 100.0)
 MARGIN_TREND = (-20.0, 150.0)  # in surge the margin swings by many hundred per cent, which would hide all the rest
 
@@ -53,6 +54,7 @@ class Displays:
     def __init__(self, hub: Hub, emulator_tags: list[Tag]) -> None:
         self._hub, self._config = hub, hub.config
         self._tags = {tag.name: _tag_info(tag) for tag in hub.public_tags}
+        self._control_line = lru_cache(maxsize=128)(partial(control_line, hub.config))
         config, machines = hub.config, hub.config.model.machines
         self.plant = Plant(
             model=config.model_name,
@@ -191,7 +193,7 @@ class Displays:
         hub, maps = self._hub, []
         for machine, info, view in zip(self._config.model.machines, self.plant.machines, self._views, strict=True):
             if info.control_line and hub.latest is not None:
-                margin = float(hub.latest[hub.index[info.control_line]])
-                view = replace(view, control_line=control_line(self._config, machine, margin))
+                margin = LINE_STEP * round(hub.latest[hub.index[info.control_line]] / LINE_STEP)
+                view = replace(view, control_line=self._control_line(machine, margin))
             maps.append(Map.model_validate(view, from_attributes=True))
         return maps

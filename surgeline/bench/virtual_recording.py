@@ -16,7 +16,7 @@ from surgeline_core.trace import Array
 STARTED = 1_800_000_000.0
 
 
-class _LiveLike(Simulation):
+class VirtualRun(Simulation):
     """Requests wait their turn and are taken one before each scan, as they are from SCADA."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -49,7 +49,7 @@ class _LiveLike(Simulation):
 
 def record(scenario: Scenario, state_dir: Path, started: float = STARTED) -> Path:
     """Run the scenario, and return the path of its recording."""
-    run = _LiveLike(scenario)
+    run = VirtualRun(scenario)
     config, stored = run.controller.config, 0
     writer = RecordingWriter(config, run.controller.layout, state_dir, started)
     block: list[Array] = []

@@ -91,6 +91,11 @@ def _as_json(result: Result) -> dict[str, Any]:
     }
 
 
+def output_console() -> Console:
+    """Wide enough for any table, which would otherwise cut names and figures short."""
+    return Console(highlight=False, width=1000)
+
+
 def print_verdicts(console: Console, verdicts: Sequence[Verdict]) -> None:
     for verdict in verdicts:
         line = Text.assemble("  ", _MARKS[verdict.passed], f"  {verdict.expectation}: {verdict.found}")
@@ -129,7 +134,7 @@ def finish(
         if as_json:
             options.print_json({"passed": set(outcomes) == {"passed"}, "runs": list(map(_as_json, results))})
         else:
-            console = Console(highlight=False)
+            console = output_console()
             for runs in by_scenario(results):
                 _print_scenario(console, runs)
             console.print(tally(results))

@@ -21,7 +21,7 @@ from surgeline.bench.sweep.pool import run_cases, usable_cores
 from surgeline.bench.sweep.ranges import read_ranges
 from surgeline.bench.sweep.summary import Summary
 from surgeline.cli import options
-from surgeline.cli.results import print_verdicts, progress_bar
+from surgeline.cli.results import output_console, print_verdicts, progress_bar
 from surgeline.reports.junit import Suite, write_junit
 from surgeline.reports.sweeps import sweep_report
 from surgeline_core.errors import BadInputError
@@ -145,7 +145,7 @@ def sweep_and_finish(
             summary.wall_seconds = time.perf_counter() - began
             summary.write_worst(folder)
             if not as_json:
-                _print(Console(highlight=False), summary, folder)
+                _print(output_console(), summary, folder)
     passed = not any(summary.failed for summary in summaries)
     if as_json:
         options.print_json({"passed": passed, "sweeps": [_as_json(summary, folder) for summary in summaries]})

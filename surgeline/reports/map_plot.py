@@ -46,11 +46,11 @@ def add_maps(page: Page, runs: Sequence[Shown]) -> None:
     true_plant = any(name.startswith("Truth.") for name in runs[0].trace.columns)
     for machine, view in zip(config.model.machines, map_views(config, true_plant=true_plant), strict=True):
         paths = [line for number, run in enumerate(runs) for line in _path(run, view, machine, colour(number))]
-        style = {"showarrow": False, "xanchor": "left", "font": {"size": 11, "color": GREY}}
+        style = {"showarrow": False, "xanchor": "right", "yanchor": "bottom", "font": {"size": 11, "color": GREY}}
         layout = {
             "xaxis": {"title": {"text": plot_text(view.flow_label)}},
             "yaxis": {"title": {"text": "Pressure ratio"}},
-            "annotations": [{"x": c.flow[-1], "y": c.ratio[-1], "text": c.label} | style for c in view.speed_lines],
+            "annotations": [{"x": c.flow[0], "y": c.ratio[0], "text": c.label} | style for c in view.speed_lines],
         }
         page.section(f"{view.title} map", 3)
         page.figure([*_background(view), *paths], layout, height=520)

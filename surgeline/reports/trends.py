@@ -109,11 +109,14 @@ def _values(run: Shown, column: str) -> Array:
     return run.trace[column]
 
 
-def _aims(run: Shown, signal: str) -> Iterator[Line]:
+def _aims(run: Shown, signal: str, *, alone: bool) -> Iterator[Line]:
+    """Protection moves each run's control line differently, so several runs share the configured one."""
     lines = {m.signal("surge_margin"): m.signal("Protection.control_line") for m in run.config.model.machines}
     for name, label in ((f"Setpoints.{signal}", "set point"), (lines.get(signal, ""), "control line")):
         if name in run.trace:
-            yield line(run, name, label, color="#23272b", dash="dash", width=1, shape="hv")
+            fixed = signal in lines and not alone
+            values = np.full_like(run.trace.time, run.config.protection.control_line) if fixed else None
+            yield line(run, name, label, values, color="#23272b", dash="dash", width=1, shape="hv")
     if signal in lines:
         ends = run.trace.time[[0, -1]]
         yield {"x": ends, "y": [0, 0], "name": "surge line", "mode": "lines", "line": {"color": RED, "width": 1}}
@@ -159,7 +162,8 @@ def add_trends(page: Page, runs: Sequence[Shown], group: str, marks: Sequence[fl
         lines = _one_run(first, signal) if len(runs) == 1 else _several_runs(runs, signal)
         title = signal.replace("_", " ").capitalize()
         title += ", command" if len(runs) > 1 and signal in config.actuators else ""
-        add_trend(page, title, first.trace.tags[column], [*lines, *_aims(first, signal)], span, group, marks)
+        aims = _aims(first, signal, alone=len(runs) == 1)
+        add_trend(page, title, first.trace.tags[column], [*lines, *aims], span, group, marks)
     for name in ("Control.mode", "Control.sequence"):
         if name in first.trace and _moves(runs, name):
             shown = [(number, run) for number, run in enumerate(runs) if name in run.trace]

@@ -91,14 +91,16 @@ def make_certificate(identity: Identity, uri: str, hosts: Iterable[str] = ()) ->
     subject = x509.Name(
         [x509.NameAttribute(NameOID.COMMON_NAME, title), x509.NameAttribute(NameOID.ORGANIZATION_NAME, "Surgeline")]
     )
+    # OPC UA wants a self-signed certificate to be allowed to sign certificates; strict TLS clients refuse just that.
+    is_web = uri == APPLICATION_URIS["web"]
     usage = x509.KeyUsage(
         digital_signature=True, content_commitment=True, key_encipherment=True, data_encipherment=True,
-        key_agreement=False, key_cert_sign=True, crl_sign=False, encipher_only=False, decipher_only=False,
+        key_agreement=False, key_cert_sign=not is_web, crl_sign=False, encipher_only=False, decipher_only=False,
     )  # fmt: skip
     certificate = (
         x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
         .not_valid_before(now - timedelta(days=1))  # clocks on plant networks are often hours off
-        .not_valid_after(now + (WEB_LIFETIME if uri == APPLICATION_URIS["web"] else LIFETIME))
+        .not_valid_after(now + (WEB_LIFETIME if is_web else LIFETIME))
         .add_extension(x509.SubjectAlternativeName([x509.UniformResourceIdentifier(uri), *places]), False)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), True)
         .add_extension(usage, True)

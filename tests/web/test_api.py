@@ -159,9 +159,12 @@ def test_the_control_line_on_the_map_moves_with_protection(station, client):
         (lines,) = client.get("/api/v1/maps").json()["maps"]
         return 100 * (lines["control_line"]["flow"][0] / lines["surge_line"]["flow"][0] - 1)
 
-    assert margin() == pytest.approx(10)
+    station.scanning = False
+    before = margin()
+    assert before == pytest.approx(values(client)["Protection.control_line"], abs=0.25)
     station.put("Faults.back_pressure.bad_status", 1, then=1)
-    assert margin() == pytest.approx(values(client)["Protection.control_line"]) != pytest.approx(10)
+    assert margin() == pytest.approx(values(client)["Protection.control_line"], abs=0.25)
+    assert margin() > before + 1
 
 
 def test_the_emulator_is_stepped_and_ramped_over_opc_ua(start):

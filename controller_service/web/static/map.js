@@ -35,7 +35,7 @@ function machineMap(plant, machine, titled) {
 
   function figure() {
     if (!ranges) return null;
-    const { surge_line: surge, control_line: control, speed_lines: speeds } = map;
+    const { surge_line: surge, speed_lines: speeds } = map;
     const unstable = { x: [...surge.flow, ranges.x[0], ranges.x[0]], y: [...surge.ratio, surge.ratio.at(-1), surge.ratio[0]] };
     return {
       traces: [
@@ -43,7 +43,6 @@ function machineMap(plant, machine, titled) {
         ...speeds.map((line) => curve(line, line.label, plotlyLine("measurement"))),
         ...map.surge_branches.map((line) => curve(line, line.label, { ...plotlyLine("measurement"), dash: "2px,3px" })),
         curve(surge, "Surge line", plotlyLine("surge")),
-        ...(control ? [curve(control, "Control line", plotlyLine("setpoint"))] : []),
       ],
       x: { range: ranges.x, title: { text: plain(map.flow_label), standoff: 4, font: { size: 11 } } },
       y: { range: ranges.y, title: { text: "Pressure ratio", standoff: 4, font: { size: 11 } } },
@@ -53,6 +52,7 @@ function machineMap(plant, machine, titled) {
   }
 
   const chart = new Chart(box, figure, () => {
+    if (map.control_line) chart.line(map.control_line.flow, map.control_line.ratio, "setpoint");
     const piece = Math.ceil(trail.length / TRAIL_SHADES);
     for (let shade = 0; shade < TRAIL_SHADES; shade++) {
       const points = trail.slice(shade * piece, (shade + 1) * piece + 1);
@@ -83,8 +83,7 @@ function machineMap(plant, machine, titled) {
   return {
     setMap(newMap) {
       map = newMap;
-      fit();
-      chart.redraw();
+      if (fit()) chart.redraw();
     },
     update(newState, points) {
       state = newState;
@@ -108,7 +107,7 @@ export function maps(plant) {
     legendItem("measurement", "rpm"),
     legendItem("trail", `${plant.trail_seconds} s trail`),
   );
-  let wanted, drawn; // the control lines, which move after surge
+  let wanted, drawn; // the control lines, in half per cents
   const refresh = atMostEvery(1000, async () => {
     const asked = wanted;
     (await get("maps")).maps.forEach((map, i) => views[i].setMap(map));
@@ -117,7 +116,7 @@ export function maps(plant) {
   return {
     update(state) {
       views.forEach((view, i) => view.update(state, state.trails[i]));
-      wanted = plant.machines.map((machine) => state.values[machine.control_line]).join();
+      wanted = plant.machines.map((machine) => Math.round(2 * state.values[machine.control_line])).join();
       if (wanted !== drawn) refresh();
     },
   };

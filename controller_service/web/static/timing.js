@@ -6,7 +6,7 @@ import { $, element, setText } from "./dom.js";
 import { duration, exact } from "./format.js";
 
 const PERIOD_MS = 2000;
-const FIGURES = { p50: "Median", p99: "p99", p999: "p99.9", max: "Worst", period: "Period", scans: "Scans", missed: "Missed" };
+const FIGURES = { p50: "Median", p99: "p99", p999: "p99.9", max: "Worst", scans: "Scans", missed: "Missed" };
 const FLOOR = Math.log10(0.5);
 const BIN_DECADES = 0.05;
 
@@ -30,7 +30,7 @@ export function timing() {
       margin: { l: 36, r: 20, t: 6, b: 20 },
       layout: {
         shapes: [{ type: "line", x0: period, x1: period, yref: "paper", y0: 0, y1: 1, line }],
-        annotations: [{ text: "period", x: period, yref: "paper", y: 1, xanchor: "right", showarrow: false }],
+        annotations: [{ text: `period, ${duration(report.period_us)}`, x: period, yref: "paper", y: 1.04, xanchor: "right", showarrow: false }],
       },
     };
   }
@@ -46,7 +46,7 @@ export function timing() {
   function show() {
     if (!report) return;
     const span = $("#timing-span").value;
-    const durations = { ...report[`${span}_us`], period: report.period_us };
+    const durations = report[`${span}_us`];
     for (const [name, node] of Object.entries(figures)) setText(node, name in durations ? duration(durations[name]) : exact(report[name]));
     bars = report.histograms_us[span].filter(([, count]) => count).map(([edge, count]) => [Math.log10(edge), count]);
     const edges = [Math.log10(report.period_us), ...bars.map(([edge]) => edge)];

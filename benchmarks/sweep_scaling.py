@@ -1,0 +1,68 @@
+"""The robustness sweep of the throttle closure: whether it surges, and how time and memory grow with ten times the runs."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from typing import Any
+
+import psutil
+
+from benchmarks.table import Row
+
+RUNS = 200
+VARIED = ("plenum_volume", "throttle_constant", "recycle_constant", "speed.lag", "recycle_opening.lag")
+MOST_TIME, MOST_MEMORY = 11.0, 1.2  # for ten times the runs
+
+
+def _sweep(runs: int) -> tuple[dict[str, Any], float, float]:
+    """Its findings, its seconds, and the most memory that it and its processes held together."""
+    command = [sys.executable, "-m", "surgeline", "simulate", "gt2252/acceptance/throttle_closure", "--json"]
+    command += [f"--runs={runs}", "--worst=0", *(f"--vary={name}=+-20%" for name in VARIED)]
+    began, memory = time.perf_counter(), 0
+    with tempfile.TemporaryFile() as output, subprocess.Popen(command, stdout=output) as process:
+        parent = psutil.Process(process.pid)
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                memory = max(memory, sum(p.memory_info().rss for p in (parent, *parent.children(recursive=True))))
+            time.sleep(0.2)
+        output.seek(0)
+        return json.load(output)["sweeps"][0], time.perf_counter() - began, memory / 1e6
+
+
+def _surge_row(sweep: dict[str, Any]) -> Row:
+    least = sweep["measures"]["least_surge_margin"]["least"]
+    found = f"{sweep['surged']} surged, {sweep['failed']} failed"
+    name = f"Throttle closure, {sweep['runs']} runs with ±20 %"
+    return Row(name, found, "", f"least margin {least:.1f} %", "no surge", not sweep["surged"] and least >= 0)
+
+
+def measure(runs: int = RUNS) -> list[Row]:
+    (few, seconds, memory), (many, more_seconds, more_memory) = _sweep(runs), _sweep(10 * runs)
+    time_ratio, memory_ratio = more_seconds / seconds, more_memory / memory
+    return [
+        _surge_row(few),
+        _surge_row(many),
+        Row(
+            f"Sweep time, {10 * runs} runs",
+            f"{more_seconds:.0f} s",
+            f"{seconds:.0f} s ({runs} runs)",
+            f"{time_ratio:.1f}×",
+            f"at most {MOST_TIME:g}×",
+            time_ratio <= MOST_TIME,
+        ),
+        Row(
+            f"Sweep memory, {10 * runs} runs",
+            f"{more_memory:.0f} MB",
+            f"{memory:.0f} MB ({runs} runs)",
+            f"{memory_ratio:.2f}×",
+            f"at most {MOST_MEMORY:g}×",
+            memory_ratio <= MOST_MEMORY,
+        ),
+    ]
+
+
+if __name__ == "__main__":
+    print(*measure(), sep="\n")

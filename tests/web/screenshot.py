@@ -1,0 +1,66 @@
+"""Retake the README's picture from a real `surgeline demo`: python -m tests.web.screenshot [flags for demo]."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+from playwright.sync_api import sync_playwright
+
+from tests.web.station import PATIENCE, free_port
+
+PICTURE = Path(__file__).parents[2] / "docs/images/operator-page.png"
+# Seconds to wait, then what to write.
+STORY = [
+    (14, "tags/Setpoints.discharge_pressure", {"value": 1.7}),
+    (14, "tags/Setpoints.discharge_pressure", {"value": 2.1}),
+    (13, "emulator/Disturbances.throttle_opening", {"value": 85, "over": 3}),
+    (11, "emulator/Disturbances.throttle_opening", {"value": 50, "over": 3}),
+    (5, "tags/Setpoints.discharge_pressure", {"value": 2.4}),
+]
+
+
+def take(url: str) -> None:
+    with httpx.Client(base_url=url, trust_env=False) as client, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-lcd-text"])
+        for _ in range(PATIENCE):
+            time.sleep(1)
+            with suppress(httpx.TransportError):
+                if client.get("/readyz").is_success:
+                    break
+        page = browser.new_page(viewport={"width": 1360, "height": 850})
+        page.goto(url)
+        client.put("/api/v1/tags/Setpoints.discharge_pressure", json={"value": 2.01})  # this ends the demo's scenario
+        for wait, path, body in STORY:
+            time.sleep(wait)
+            client.put(f"/api/v1/{path}", json=body).raise_for_status()
+        time.sleep(3)
+        page.get_by_role("tab", name="Events").click()
+        page.wait_for_selector("#events td")
+        page.screenshot(path=PICTURE)
+    with suppress(ImportError):  # a palette makes the file a third of the size
+        from PIL import Image
+
+        Image.open(PICTURE).convert("RGB").quantize(96, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+            PICTURE
+        )
+
+
+def main() -> None:
+    http = f"127.0.0.1:{free_port()}"
+    plant, scada = (f"opc.tcp://127.0.0.1:{free_port()}" for _ in range(2))
+    with tempfile.TemporaryDirectory() as state_dir:
+        flags = ["--http", http, "--plant", plant, "--endpoint", scada, "--state-dir", state_dir, *sys.argv[1:]]
+        with subprocess.Popen([sys.executable, "-m", "surgeline", "demo", *flags]) as demo:
+            try:
+                take(f"http://{http}")
+            finally:
+                demo.terminate()
+
+
+if __name__ == "__main__":
+    main()
