@@ -24,6 +24,7 @@ class Estimator:
         self._first = FirstEstimate(config, ekf)
         self.nominal_commands = self._first.nominal_commands
         self.ready = False
+        self.on_map = False  # below the map's speeds the model is a guess, and to contradict it is no fault
         self._sensors = list(config.sensors)
         count, signal_count = len(self._sensors), len(config.dynamics.index)
         self._ratios = slice(signal_count + count, signal_count + 2 * count)
@@ -94,7 +95,8 @@ class Estimator:
                 covariance[state, :] = covariance[:, state] = 0.0
 
     def _reset(self, reading: Reading, applied: list[float]) -> list[float]:
-        self._alarms.pulse("estimator_reset")
+        if self.on_map:
+            self._alarms.pulse("estimator_reset")
         self.ekf.restart(self._first.guess(reading.values, self._validator.usable, applied))
         self.ekf.gates[:] = SKIP
         self._gates_plain = False
@@ -103,7 +105,7 @@ class Estimator:
 
     def _follow_rejections(self, surging: bool) -> None:
         for i, ratio in enumerate(self.signals[self._ratios]):
-            if ratio >= 1 and not self._rejected_for[i] and not surging:
+            if ratio >= 1 and not self._rejected_for[i] and self.on_map and not surging:
                 self._suspicion[i] = min(self._suspicion[i] + 1, 2 * IMPLAUSIBLE_REJECTIONS)
             self._rejected_for[i] = self._rejected_for[i] + 1 if ratio >= 1 else 0
         self.rejecting = any(self._rejected_for)

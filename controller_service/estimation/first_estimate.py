@@ -51,10 +51,16 @@ class FirstEstimate:
             function.run()
             return np.nan_to_num(function.outputs[output], nan=1e6, posinf=1e6, neginf=-1e6)
 
+        def residuals(state: Array) -> Array:
+            return evaluate(state, 0)
+
+        def jacobian(state: Array) -> Array:
+            return evaluate(state, 1).reshape(-1, ekf.size)
+
         return least_squares(
-            lambda state: evaluate(state, 0),
+            residuals,
             np.clip(self.guess(values, usable, commands), ekf.low, ekf.high),
-            lambda state: evaluate(state, 1).reshape(-1, ekf.size),
+            jacobian,
             bounds=(ekf.low, ekf.high),
             x_scale=self._span,
             max_nfev=MAX_EVALUATIONS,

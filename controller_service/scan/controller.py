@@ -57,6 +57,7 @@ class Controller:
         self.error: Exception | None = None
 
         self.row = np.zeros(len(self.layout.tags))
+        self._row_buffer = self.row.data
         self._pack = struct.Struct(f"{len(self.layout.every_scan)}d").pack_into
         self._terms = {name: self._term_slice(name) for name in self.laws.laws}
         self._show_settings()
@@ -99,7 +100,7 @@ class Controller:
         if not link.lost:
             estimator.correct(reading, acting, surging=self._surging)
         self._interlocks.check_limits(reading.values, validator.usable, estimator.signals)
-        in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
+        estimator.on_map = in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
         self._surging = False
         for protection in self._protections:
             sensor = protection.sensor
@@ -209,7 +210,7 @@ class Controller:
         estimator.predict(acted or self.applied)
 
     def _write_row(self, delivered: bool, refused: int) -> None:
-        reading, modes, alarms, protecting = self._reading, self.modes, self.alarms, []
+        reading, modes, alarms, protecting = self._reading, self.modes, self.alarms, list[float]()
         if bool(self._validator.lost) != self._degraded:
             self._degraded = not self._degraded
             for protection in self._protections:
@@ -219,7 +220,7 @@ class Controller:
             protecting += (protection.control_line, protection.demand, protection.cycles)
             self._situation.control_lines[i] = protection.control_line
         self._pack(
-            self.row, 0, *reading.values, *reading.qualities, *reading.present_commands,
+            self._row_buffer, 0, *reading.values, *reading.qualities, *reading.present_commands,
             reading.link_ok, reading.elapsed, reading.claim, self.laws.late, delivered, refused,
             modes.mode, modes.sequence, *self.applied, *self._manual, *self._references.values,
             *self.estimator.signals, *protecting,

@@ -33,6 +33,7 @@ class ScanLoop:
         self._period = controller.config.control.period
         first = controller.layout.index[HEARTBEAT]
         self._pack, self._offset = struct.Struct(f"{len(controller.row) - first}d").pack_into, 8 * first
+        self._row_buffer = controller.row.data
         self._link_ok = controller.layout.index["Scan.link_ok"]
         self._periods = self._scans = self._missed = 0
         self._began = self._origin = self._wall_origin = math.nan
@@ -98,7 +99,7 @@ class ScanLoop:
         decided = link.wrote_from if link.wrote_from == link.wrote_from else time.monotonic()
         counts = link.counts
         self._pack(
-            controller.row, self._offset, self._cycle.heartbeat.value, self._periods * self._period,
+            self._row_buffer, self._offset, self._cycle.heartbeat.value, self._periods * self._period,
             self._wall_origin + began - self._origin, timed, self._scans, self._missed,
             began - deadline, link.read_at - began, decided - link.read_at, link.wrote_until - link.wrote_from,
             link.latency, *request, counts.lost, counts.duplicated, counts.reordered, counts.malformed, counts.foreign,

@@ -2,11 +2,17 @@
 
 from collections import deque
 
+# A plenum refills gradually: no one step makes up more than this share of a recovery.
+LARGEST_STEP = 2 / 3
+# With fewer scans than this in the window, a real recovery can be one step too.
+SCANS_TO_SEE_A_SHAPE = 8
+
 
 class SurgeDetector:
     """A cycle is a collapse and a recovery, each larger than `swing` and each within `window` scans.
 
-    A valve that opens or shuts moves the signal one way only, and a median of three removes single spikes.
+    A valve that opens or shuts moves the signal one way only. A median of three removes single spikes, and a burst of
+    them returns in one step.
     """
 
     def __init__(self, swing: float, window: int) -> None:
@@ -16,6 +22,8 @@ class SurgeDetector:
         self._peaks: deque[tuple[int, float]] = deque()  # falling values, so the first is the window's highest
         self._trough: float | None = None
         self._trough_scan = 0
+        self._previous = self._largest_step = 0.0
+        self._step_share = LARGEST_STEP if window >= SCANS_TO_SEE_A_SHAPE else 1.0
 
     def update(self, value: float) -> bool:
         """Take one sample; returns whether it completes a cycle."""
@@ -25,7 +33,7 @@ class SurgeDetector:
             older, old = old, older
         value = older if value < older else old if value > old else value
         scan = self._scan = self._scan + 1
-        peaks = self._peaks
+        peaks, step, self._previous = self._peaks, value - self._previous, value
         if self._trough is None:
             while peaks and peaks[-1][1] <= value:
                 peaks.pop()
@@ -33,11 +41,12 @@ class SurgeDetector:
             if peaks[0][0] < scan - self._window:
                 peaks.popleft()
             if peaks[0][1] - value > self._swing:
-                self._trough, self._trough_scan = value, scan
+                self._trough, self._trough_scan, self._largest_step = value, scan, 0.0
             return False
         if value < self._trough:
-            self._trough, self._trough_scan = value, scan
-        recovered = value - self._trough > self._swing
+            self._trough, self._trough_scan, self._largest_step = value, scan, 0.0
+        rise, self._largest_step = value - self._trough, max(self._largest_step, step)
+        recovered = rise > self._swing and self._largest_step <= self._step_share * rise
         if recovered or scan - self._trough_scan > self._window:
             self._trough = None
             peaks.clear()

@@ -41,7 +41,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Expectation:
-    """A tag, or a measure of it, lies between `low` and `high`: all through the window, or with `ever` at least once."""
+    """A tag, or a measure of it, lies between `low` and `high`: all through the window, or with `ever` once."""
 
     tag: Tag
     low: float

@@ -91,7 +91,7 @@ class Simulation:
                     surprises.setdefault(event.at, verdict)
             scan()
             own[k] = controller.row
-            pack(plant, k * row_bytes, *rig.image)
+            pack(plant.data, k * row_bytes, *rig.image)
             rig.step()
             if not k % _PROGRESS_SCANS:
                 on_progress(k / count)
@@ -105,7 +105,7 @@ class Simulation:
         own[:, layout.index["Timing.scans"]] = np.arange(1, len(own) + 1)
         columns = {name: plant[:, place] for name, place in self.rig.index.items() if shows(name)}
         columns |= {name: own[:, place] for name, place in layout.index.items() if shows(name) and name not in columns}
-        return self.scenario.trace(np.arange(len(own)) * self.rig.step_size, columns)
+        return self.scenario.trace(np.arange(len(own), dtype=float) * self.rig.step_size, columns)
 
 
 def simulate(scenario: Scenario, on_progress: Callable[[float], None] = lambda share: None) -> Result:

@@ -56,7 +56,7 @@ async def _subscribe_to_everything(endpoint: str) -> None:
             break
         await asyncio.sleep(0.1)
     folders = [node for node in await client.nodes.objects.get_children() if node.nodeid.NamespaceIndex]
-    variables = []
+    variables: list[Any] = []
     for folder in folders:  # which grows
         for child in await folder.get_children_descriptions():
             is_tag = child.NodeClass == ua.NodeClass.Variable

@@ -17,7 +17,13 @@ from surgeline_core.access.exposure import page_address
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Tag
 
-_COLUMNS = {"set point": "Setpoints", "command": "Commands", "measured": "Sensors", "estimate": "Estimates", "true": "Truth"}  # fmt: skip
+_COLUMNS = {
+    "set point": "Setpoints",
+    "command": "Commands",
+    "measured": "Sensors",
+    "estimate": "Estimates",
+    "true": "Truth",
+}
 _BARS = "▁▂▃▄▅▆▇█"
 _TREND_POINTS = 60
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller_service.recording.reader import open_recording
 from surgeline.bench.scenario import Scenario
@@ -13,7 +14,7 @@ from surgeline_core.trace import Array, Trace
 MOST_MISSED = 0.05
 
 
-def _held(times: Array, grid: Array) -> Array:
+def _held(times: Array, grid: Array) -> NDArray[np.intp]:
     """For each time on the grid, the row that is nearest to it."""
     return np.searchsorted((times[1:] + times[:-1]) / 2, grid)
 
@@ -32,7 +33,7 @@ def _objection(who: str, times: Array, period: float, duration: float, limit: fl
 def assemble(scenario: Scenario, playback: Playback, recording: Path | None, limit: float) -> tuple[Trace, str | None]:
     """The trace on the grid that `simulate` has, and why the run is spoiled, if it is."""
     period, duration = scenario.config.control.period, scenario.duration
-    grid = np.arange(round(duration / period) + 1) * period
+    grid = np.arange(round(duration / period) + 1, dtype=float) * period
     columns = dict(zip(playback.names, playback.samples[_held(playback.times, grid)].T, strict=True))
     spoiled = _objection("the plant or the bench", playback.times, playback.period, duration, limit)
     if recording is not None:

@@ -128,8 +128,10 @@ class Layer:
         """How many leading parts of the key this layer holds."""
         node: Any = self.table
         for depth, part in enumerate(key):
+            if isinstance(node, str):
+                return depth
             try:
-                node = node[part] if isinstance(node, dict | list) else {}[part]
+                node = node[part]
             except (KeyError, IndexError, TypeError):
                 return depth
         return len(key)
@@ -137,6 +139,7 @@ class Layer:
     def line_of(self, key: Key) -> int | None:
         """The line that sets the key, or else the nearest table above it."""
         header: Key = ()
+        here: Key
         repeats: Counter[Key] = Counter()
         best, best_depth = None, 0
         for number, line in enumerate(map(str.strip, self.text.splitlines()), 1):
