@@ -74,12 +74,15 @@ class FeedbackLinearization(Law):
         point = operating_point(config, dynamics)
         self._nominal_gain = float(lie(point.state, point.commands, point.disturbances)[3])
         on_arrival = dynamics.advance(x, u, d, tuning.delay, substep) if tuning.delay else x
-        now, later = lie(on_arrival, u, d), lie(dynamics.advance(on_arrival, u, d, period, substep), u, d)
-        # A command is held for a scan, so Lf³h + LgLf²h·u is taken as its mean over that scan. Its value at the start
-        # of the scan would leave an error as large as the printed gains.
-        jerk = (later[2] - now[2]) / period
+        new = ca.SX.sym("new", u.numel())
+        later = lie(dynamics.advance(on_arrival, new, d, period, substep), new, d)
+        # A command is held for a scan, so Lf³h and LgLf²h are taken as their means over that scan. Their values at its
+        # start would leave an error as large as the printed gains.
+        jerk = (later[2] - lie(on_arrival, u, d)[2]) / period
+        mean_gain = ca.jtimes(jerk, new[self._valve], 1)
+        now = lie(on_arrival, (u + new) / 2, d)  # Q″ jumps with the torque, so take the middle of the jump
         surge_flow = config.model.map_surge_flow(dynamics.expressions["speed"])
-        self._model = BufferedFunction([ca.vertcat(x, d, u)], [ca.vertcat(now, jerk, surge_flow)])
+        self._model = BufferedFunction([ca.vertcat(x, d, u, new)], [ca.vertcat(now, jerk, mean_gain, surge_flow)])
         self._known = x.numel() + d.numel()
         self._target = 0.0
         self.retune(tuning)
@@ -99,8 +102,8 @@ class FeedbackLinearization(Law):
         self._gains, self._integral_gain = (k1, k2, k3), period * k0 / k1
         self._regulator = PiElement(tuning.speed_gain, tuning.speed_integral_time, period)
 
-    def _evaluate(self, situation: Situation) -> list[float]:
-        self._model.inputs[0][:] = situation.signals[: self._known] + situation.applied
+    def _evaluate(self, situation: Situation, commands: list[float]) -> list[float]:
+        self._model.inputs[0][:] = situation.signals[: self._known] + situation.applied + commands
         self._model.run()
         return self._model.outputs[0].tolist()
 
@@ -109,14 +112,14 @@ class FeedbackLinearization(Law):
 
     def engage(self, situation: Situation) -> None:
         self._regulator.start(situation.applied[self._drive], self._speed_error(situation))
-        self._target = self._evaluate(situation)[0]
+        self._target = self._evaluate(situation, situation.applied)[0]
         if situation.applied[self._valve] <= self._valve_range.min:
             self._target = min(self._target, situation.setpoints[self._flow_reference])
 
     def command(self, situation: Situation) -> list[float]:
         tuning, commands = self.tuning, situation.applied.copy()
         commands[self._drive] = self._regulator.update(self._speed_error(situation))
-        flow, rate, acceleration, gain, jerk, surge_flow = self._evaluate(situation)
+        flow, rate, acceleration, gain, jerk, mean_gain, surge_flow = self._evaluate(situation, commands)
         reference = situation.references[self._flow_reference]
         if flow < min(reference, surge_flow) - tuning.capture_band:
             # The valve can hardly close further, so a swing this large would grow. Right of the peak it dies out,
@@ -128,7 +131,7 @@ class FeedbackLinearization(Law):
             return commands
         k1, k2, k3 = self._gains
         wanted = k1 * (self._target - flow) - k2 * rate - k3 * acceleration
-        commands[self._valve] = opening = commands[self._valve] + (wanted - jerk) / gain
+        commands[self._valve] = opening = commands[self._valve] + (wanted - jerk) / mean_gain
         error = reference - flow
         if opening < self._valve_range.max or error < 0:
             self._target += self._integral_gain * error
