@@ -94,6 +94,7 @@ class Controller:
         self._was_lost = link.lost
         if reading.link_ok and (link.lost or not modes.writes or not self._in_contact):
             self.applied = self._limiter.adopt(reading.present_commands, self._positions(reading))
+            self._manual = self.applied.copy()  # manual may begin in this very scan
         self._in_contact = not link.lost
         acting = self._acted or self.applied
         validator.check(reading, acting)
