@@ -32,6 +32,7 @@ class Estimator:
         self.signals = [math.nan] * len(ekf.results)
         self.rejecting = False
         self._state_of = {i: ekf.names.index(name) for i, name in enumerate(self._sensors) if name in ekf.names}
+        self._map_errors = [place for place, name in enumerate(ekf.names) if name.startswith("head_error")]
         self._gate = config.estimator.gate
         self._gate_scans = round(config.estimator.gate_time / config.control.period)
         self._rejected_for = [0] * count
@@ -89,6 +90,9 @@ class Estimator:
             if ok and self._rejected_for[i] == max(self._gate_scans, 1):
                 # The sensor has insisted for the whole time limit, so it is the estimate that has to move.
                 ekf.prior_covariance()[state, state] += self.signals[self._innovations + i] ** 2
+                if state < len(self._config.model.states):  # and the map is likely why, so its error is open again
+                    for error in self._map_errors:
+                        ekf.prior_covariance()[error, error] += ekf.initial_variance[error]
             elif not ok and self._sensors[i] in ekf.disturbances:
                 # Nothing else can tell this disturbance from model error: hold it where it was.
                 covariance = ekf.prior_covariance()
