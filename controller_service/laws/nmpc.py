@@ -97,8 +97,9 @@ class Nmpc(Law):
 
     def command(self, situation: Situation) -> list[float]:
         applied = np.array(situation.applied)
-        goal = self.goals.find(situation, applied, self.tuning.margin_reserve, OVERREACH * self.tuning.error_scale)
-        return self.moves.keep(self.optimise(situation, applied, goal), applied)
+        with np.errstate(all="ignore"):  # an overflow ends as a failed solve, and the scan must not print
+            goal = self.goals.find(situation, applied, self.tuning.margin_reserve, OVERREACH * self.tuning.error_scale)
+            return self.moves.keep(self.optimise(situation, applied, goal), applied)
 
     def optimise(self, situation: Situation, applied: Array, goal: Goal) -> Array:
         """The offsets that one step towards the optimum gives. Raises SolveError."""
@@ -106,9 +107,9 @@ class Nmpc(Law):
         free, gain = self._trajectory.predict(situation, applied)
         rows = (gain[:, :tracked] * self.error_weights[:, :, None]).reshape(-1, size)
         errors = ((free[:, :tracked] - goal.references) * self.error_weights).ravel()
-        qp.hessian[:] = rows.T @ rows + self._command_cost
-        qp.gradient[:] = errors @ rows - self._opening_cost @ goal.openings
-        qp.soft[:] = (gain[:, tracked:] * self.limit_weights[:, :, None]).reshape(-1, size)
+        np.add(rows.T.dot(rows), self._command_cost, out=qp.hessian)
+        np.subtract(errors.dot(rows), self._opening_cost.dot(goal.openings), out=qp.gradient)
+        np.multiply(gain[:, tracked:], self.limit_weights[:, :, None], out=qp.soft.reshape(len(gain), -1, size))
         qp.soften(goal.low - free[:, tracked:], goal.high - free[:, tracked:], self.limit_weights)
         qp.low[qp.on_unknowns], qp.high[qp.on_unknowns] = self.moves.bounds(applied)
         offsets = qp.solve()

@@ -71,9 +71,10 @@ def test_nmpc_carries_on_after_a_few_late_solves():
 def test_a_run_repeats_exactly_and_a_new_tuning_changes_it():
     first, second, retuned = mid_step(), mid_step(), mid_step()
     assert retuned.write("Tuning.nmpc.drive_rate_scale", 0.05) is None
-    assert scan(first, 50) == scan(second, 50)
-    scan(retuned, 50)
-    assert retuned.value("Truth.discharge_pressure") < first.value("Truth.discharge_pressure") - 1000
+    commands = scan(first, 50)
+    assert commands == scan(second, 50)
+    speeds, gentler = (np.array(run)[:, 0] for run in (commands, scan(retuned, 50)))
+    assert (gentler[:15] < speeds[:15]).all()
 
 
 @pytest.mark.parametrize(

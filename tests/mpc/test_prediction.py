@@ -8,7 +8,8 @@ from scipy.linalg import expm
 from controller_service.laws.base import Situation, SolveError
 from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.moves import Moves
-from controller_service.laws.mpc.prediction import LinearModel, discretise
+from controller_service.laws.mpc.prediction import LinearModel
+from controller_service.laws.mpc.propagation import Propagation
 from controller_service.laws.mpc.target import SteadyTarget
 from controller_service.laws.mpc.trajectory import Trajectory
 from surgeline_core.config.load import load_config
@@ -64,20 +65,21 @@ def test_no_interval_is_shorter_than_a_scan():
 def test_discretisation_is_the_matrix_exponential_of_a_stiff_system():
     rates = np.array([[-30.0, 900.0, 1.0], [-60.0, -2800.0, 50.0]])
     steps = np.array([1e-4, 5e-3, 0.2])
-    for step, transition in zip(steps, discretise(np.tile(rates, (3, 1, 1)), steps), strict=True):
+    for step, transition in zip(steps, Propagation(steps, 2, 1, np.zeros((3, 1))).discretise(rates), strict=True):
         assert transition == pytest.approx(expm(np.vstack([rates, np.zeros(3)]) * step)[:2], abs=1e-7)
 
 
 def test_a_slope_that_is_not_finite_is_a_failed_solve():
     with pytest.raises(SolveError):
-        discretise(np.full((1, 1, 2), np.nan), np.ones(1))
+        Propagation(np.ones(1), 1, 1, np.zeros((2, 1))).discretise(np.full((1, 2), np.nan))
 
 
 @pytest.mark.parametrize(("preset", "length"), PLANTS)
 def test_iterating_makes_the_prediction_follow_the_nonlinear_plant(preset, length):
     config = load_config(preset)
     horizon, point = Horizon(config.control.period, length, 12), operating_point(config, config.dynamics)
-    offsets = np.tile([0.15, 0.2], horizon.count * len(config.model.machines))
+    wanted = np.tile([0.15, 0.2], horizon.count * len(config.model.machines))
+    offsets = np.minimum(wanted, Moves(config, horizon).bounds(point.commands)[1])  # as fast as the actuators go
     exact, situation = integrated(config, horizon, point, offsets), at_rest(config, point)
     trajectory, errors = Trajectory(config, horizon, outputs_of(config)), []
     trajectory.restart(situation)

@@ -94,6 +94,8 @@ class Goals:
                 ahead[:, i] = np.maximum(ahead[:, i], nearest - beyond)
 
         # A valve that the target leaves shut is aimed below shut by the spare margin, so that noise does not open it.
-        shut = (offsets < (moves.low - applied) / moves.scale + 1e-6)[moves.valves]
-        spare = np.maximum(outputs[tracked:] - low, 0.0)[self._guarded]
-        return Goal(ahead, offsets[moves.valves] - spare * shut, low, self._high)
+        openings = []
+        for valve, machine in zip(moves.valves, self._guarded, strict=True):
+            shut = offsets[valve] < (moves.low[valve] - applied[valve]) / moves.scale[valve] + 1e-6
+            openings.append(offsets[valve] - (max(outputs[tracked + machine] - low[machine], 0.0) if shut else 0.0))
+        return Goal(ahead, np.array(openings), low, self._high)

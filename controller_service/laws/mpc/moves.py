@@ -24,6 +24,7 @@ class Moves:
         self._horizon, self._times = horizon, horizon.ends.tolist()
         self.scale = np.array([actuator.span for actuator in config.actuators.values()])
         self.low, self.high = np.array([c.low for c in limits]), np.array([c.high for c in limits])
+        self.range = np.array([self.low, self.high]) / self.scale
         self.size = size = horizon.count * len(limits)
         self.valves = [names.index(machine.recycle) for machine in config.model.machines if machine.recycle]
         self.differences = np.eye(size) - np.eye(size, k=-len(limits))
@@ -37,6 +38,7 @@ class Moves:
         self.rate_low, self.rate_high = -np.minimum(fall[binding], 2), np.minimum(rise[binding], 2)
 
         self._closing = config.protection.close_rate * (horizon.ends - horizon.steps + horizon.period)[:, None]
+        self._nearly_low = self.low + 1e-7 * self.scale
         self.reset()
 
     def reset(self) -> None:
@@ -55,7 +57,7 @@ class Moves:
         """Store a solution as the plan, and return its first commands."""
         planned = applied + offsets.reshape(self._horizon.count, -1) * self.scale
         # The solver's tolerance must not leave a shut valve ajar.
-        planned = np.where(planned < self.low + 1e-7 * self.scale, self.low, np.minimum(planned, self.high))
+        planned = np.where(planned < self._nearly_low, self.low, np.minimum(planned, self.high))
         self._commands = planned.tolist()
         return self._commands[0].copy()
 

@@ -4,21 +4,19 @@ A law's unknowns are its `offsets`: for each interval and command, the distance 
 share of the actuator's range. They are one flat vector, interval by interval.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from controller_service.laws.base import Situation, SolveError
+from controller_service.laws.base import Situation
 from controller_service.laws.mpc.horizon import Horizon
+from controller_service.laws.mpc.propagation import Propagation
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.steady_state import OperatingPoint
 from surgeline_core.trace import Array
-
-MAX_SQUARINGS = 40
 
 
 class Forecast(NamedTuple):
@@ -71,39 +69,6 @@ class Linearisation:
         self._flat[self._places] = function.outputs[0]
 
 
-def discretise(rates: Array, steps: Array) -> Array:
-    """For dx/dt = rates[k] @ (x, held values): the matrices that give x after steps[k], at any stiffness."""
-    count, states, size = rates.shape
-    scaled = np.zeros((count, size, size))
-    np.multiply(rates, steps[:, None, None], out=scaled[:, :states])
-    norm = np.abs(scaled[:, :, :states]).sum(axis=2).max()
-    if not norm < 2.0**MAX_SQUARINGS:
-        raise SolveError("the model has no finite slope along the predicted path")
-    # exp(M) = exp(M/2ˢ)^(2ˢ), with four Taylor terms. SciPy's expm goes through a stack one matrix at a time.
-    squarings = max(math.frexp(norm)[1] + 2, 0)
-    scaled *= 0.5**squarings
-    identity, square = np.eye(size), scaled @ scaled
-    exponential = identity + scaled + square @ (identity / 2 + scaled / 6 + square / 24)
-    for _ in range(squarings):
-        exponential = exponential @ exponential
-    return exponential[:, :states]
-
-
-def condense(transitions: Array, start: Array, commands: int) -> Array:
-    """Eliminate the states. Row k of the result gives z = (states, offsets, held values) at the end of interval k.
-
-    `start` gives z at the beginning from some known values; the result's columns are all the offsets, then those.
-    """
-    count, states, size = transitions.shape
-    unknowns = count * commands
-    stages = np.zeros((count, size, unknowns + start.shape[1]))
-    stages[:, :, unknowns:] = start
-    stages[:, states : states + commands, :unknowns] = np.eye(unknowns).reshape(count, commands, unknowns)
-    for k in range(count):
-        stages[k : k + 2, :states] = transitions[k] @ stages[k]
-    return stages
-
-
 class LinearModel:
     """The plant linearised once, at `point`.
 
@@ -117,13 +82,15 @@ class LinearModel:
         n, m = tangent.state_count, tangent.command_count
         self.state_scale, self.command_scale = tangent.state_scale, tangent.command_scale
         tangent.points[0, :n] = point.state / self.state_scale
+        tangent.points += 1e-9  # a model may have a kink at a shut valve, and the slope that counts is the opening's
         tangent.update(point.commands, point.disturbances)
         self.slopes, self.output_slopes = tangent.rates[0, :, :-1], tangent.outputs[0, :, :-1]
 
         # Measured from the present state, the model is d(Δx)/dt = A·Δx + B·offsets + (the present rates).
         rates = np.hstack([self.slopes, np.eye(n)])
-        transitions = discretise(np.tile(rates, (horizon.count, 1, 1)), horizon.steps)
-        response = self.output_slopes @ condense(transitions, np.eye(2 * n + m)[:, n + m :], m)[:, : n + m]
+        propagation = Propagation(horizon.steps, n, m, np.eye(2 * n + m)[:, n + m :])
+        transitions = propagation.discretise(rates)
+        response = self.output_slopes @ propagation.condense(transitions)[:, : n + m]
         self.one_scan = transitions[0, :, : n + m]
         self.gain, self.drift_gain = np.ascontiguousarray(response[:, :, :-n]), response[:, :, -n:].copy()
 

@@ -1,5 +1,7 @@
 """A small dense QP, solved by DAQP from the active set of the previous scan."""
 
+import math
+
 import daqp
 import numpy as np
 
@@ -22,10 +24,12 @@ class Qp:
         total = size + hard_rows + soft_rows
         self.on_unknowns, self.on_hard = slice(size), slice(size, size + hard_rows)
         self.on_soft = slice(size + hard_rows, total)
-        self.hessian, self.gradient = np.eye(size), np.zeros(size)
-        self._rows = np.ones((hard_rows + soft_rows, size))
+        # All the numbers lie in one array, so that one sum tells whether they are finite.
+        self._numbers = np.ones((total + 1) * size + 2 * total)
+        matrices, (self.low, self.high) = self._numbers[2 * total :], self._numbers[: 2 * total].reshape(2, total)
+        self.hessian, self._rows, (self.gradient,) = np.split(matrices.reshape(-1, size), [size, total])
+        self.hessian[:], self.gradient[:], self.low[:], self.high[:] = np.eye(size), 0.0, -UNBOUNDED, UNBOUNDED
         self.hard, self.soft = self._rows[:hard_rows], self._rows[hard_rows:]
-        self.low, self.high = np.full(total, -UNBOUNDED), np.full(total, UNBOUNDED)
         self._kinds = np.zeros(total, dtype=np.intc)
         self._kinds[self.on_soft] = _SOFT
         self._solver = daqp.Model()
@@ -47,7 +51,7 @@ class Qp:
     def solve(self) -> Array:
         """Raises SolveError. After too many iterations, the next call goes on from where this one stopped."""
         problem = (self.hessian, self.gradient, self._rows, self.high, self.low)
-        if not np.isfinite(sum(part.sum() for part in problem)):
+        if not math.isfinite(self._numbers.sum()):
             raise SolveError("the prediction is not finite")
         status = self._solver.update(*problem, self._kinds.copy() if self._cold else None)
         if status >= 0:

@@ -47,20 +47,19 @@ class SteadyTarget:
         tangents, qp, moves, tracked, states = self._path.tangents, self._qp, self._moves, self._tracked, self._states
         point, rates, outputs = tangents.points[0], tangents.rates[0], tangents.outputs[0]
         # The unknown is the step from the last target.
-        now = outputs[:, :-1] @ point + outputs[:, -1]
-        rows = outputs[:, :-1] * self._weights[:, None]
+        slopes = outputs[:, :-1]
+        now, rows = slopes.dot(point) + outputs[:, -1], slopes * self._weights[:, None]
+        tracking, limited, commands = rows[:tracked], now[tracked:], applied / moves.scale + point[states:]
         errors = (now[:tracked] - situation.setpoints) * self._weights[:tracked]
-        qp.hessian[:] = rows[:tracked].T @ rows[:tracked] + self._step_cost
-        qp.gradient[:] = errors @ rows[:tracked] + self._opening_cost
-        qp.hard[:] = rates[:, :-1]
-        qp.low[qp.on_hard] = qp.high[qp.on_hard] = -(rates[:, :-1] @ point + rates[:, -1])
-        qp.soft[:] = rows[tracked:]
-        qp.soften(low - now[tracked:], high - now[tracked:], self._weights[tracked:])
-        qp.low[states : len(point)] = (moves.low - applied) / moves.scale - point[states:]
-        qp.high[states : len(point)] = (moves.high - applied) / moves.scale - point[states:]
+        np.add(tracking.T.dot(tracking), self._step_cost, out=qp.hessian)
+        np.add(errors.dot(tracking), self._opening_cost, out=qp.gradient)
+        qp.hard[:], qp.soft[:] = rates[:, :-1], rows[tracked:]
+        qp.low[qp.on_hard] = qp.high[qp.on_hard] = -(qp.hard.dot(point) + rates[:, -1])
+        qp.soften(low - limited, high - limited, self._weights[tracked:])
+        qp.low[states : len(point)], qp.high[states : len(point)] = moves.range - commands
         step = qp.solve()
-        change = outputs[:, :-1] @ step
+        change = slopes.dot(step)
         offsets = point[states:] + step[states:]
-        share = LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
+        share = LONGEST_STEP / max(LONGEST_STEP, *map(abs, step.tolist()))
         self._path.move((point + share * step)[None], (now + share * change)[None])
         return offsets, now + change

@@ -6,7 +6,8 @@ import numpy as np
 
 from controller_service.laws.base import Situation
 from controller_service.laws.mpc.horizon import Horizon
-from controller_service.laws.mpc.prediction import Forecast, Linearisation, condense, discretise
+from controller_service.laws.mpc.prediction import Forecast, Linearisation
+from controller_service.laws.mpc.propagation import Propagation
 from surgeline_core.config.load import Config
 from surgeline_core.physics.steady_state import operating_point
 from surgeline_core.trace import Array
@@ -26,7 +27,7 @@ class Path:
         self._disturbances = slice(n, n + len(dynamics.disturbance_names))
         margins = [machine.signal("surge_margin") for machine in config.model.machines]
         self._margin_signals = [dynamics.index[name] for name in margins]
-        self._margin_outputs = [list(outputs).index(name) for name in margins]
+        self._margin_outputs = np.array([list(outputs).index(name) for name in margins])
         self._low, self._high = dynamics.low / tangents.state_scale, dynamics.high / tangents.state_scale
         self._nominal = operating_point(config, dynamics)
         self._applied = self._nominal.commands
@@ -49,8 +50,11 @@ class Path:
         """Take each new point whose outputs show a surge margin above zero."""
         states = points[:, : self._states]
         np.minimum(np.maximum(states, self._low), self._high, out=states)
-        stable = outputs[:, self._margin_outputs].min(axis=1, keepdims=True) > 0
-        np.copyto(self.tangents.points, points, where=stable)
+        margins = outputs.take(self._margin_outputs, axis=1)
+        if all(margin > 0 for margin in margins.ravel().tolist()):
+            self.tangents.points[:] = points
+        else:
+            np.copyto(self.tangents.points, points, where=margins.min(axis=1, keepdims=True) > 0)
 
 
 class Trajectory:
@@ -59,20 +63,24 @@ class Trajectory:
     def __init__(self, config: Config, horizon: Horizon, outputs: Sequence[str]) -> None:
         self._horizon, self._path = horizon, Path(config, outputs, horizon.count)
         self.restart = self._path.restart
-        self._start = np.zeros((self._path.tangents.rates.shape[2], 1))
-        self._start[-1] = 1.0
+        tangents = self._path.tangents
+        # The one known value is 1: the present state and the tangents' constants are its multiples.
+        start = np.eye(tangents.rates.shape[2])[:, -1:]
+        self._propagation = Propagation(horizon.steps, tangents.state_count, tangents.command_count, start)
+        self._known = np.ones(horizon.count * tangents.command_count + 1)
 
     def predict(self, situation: Situation, applied: Array) -> Forecast:
         self._path.linearise(situation, applied)
-        tangents = self._path.tangents
-        self._start[: tangents.state_count, 0] = situation.signals[: tangents.state_count] / tangents.state_scale
-        self._stages = condense(discretise(tangents.rates, self._horizon.steps), self._start, tangents.command_count)
+        tangents, propagation = self._path.tangents, self._propagation
+        propagation.first_states[:, 0] = situation.signals[: tangents.state_count] / tangents.state_scale
+        self._stages = propagation.condense(propagation.discretise(tangents.rates))
         self._response = tangents.outputs @ self._stages
         return Forecast(self._response[:, :, -1], self._response[:, :, :-1])
 
     def follow(self, offsets: Array) -> Array:
         """Move on to the path that these offsets give, one scan later. Returns its outputs."""
-        known, shift = np.append(offsets, 1.0), self._horizon.shift
+        known, shift = self._known, self._horizon.shift
+        known[:-1] = offsets
         outputs = self._response @ known
-        self._path.move(shift @ (self._stages[:, :-1] @ known), shift @ outputs)
+        self._path.move(shift.dot(self._stages[:, :-1] @ known), shift.dot(outputs))
         return outputs
