@@ -22,7 +22,9 @@ class Publisher:
         self._commands = [rig.tags[place] for place in commands]
         self._places = [*range(rig.sensor_count), *commands]
         self._scales = [rig.tags[place].dimension.scale for place in self._places]
-        self._oldest_command = max(config.io.max_command_age, config.control.period)
+        # A scan on a clock of its own finds each sample up to a period old.
+        waiting = 0.0 if pubsub.lock_to_samples else config.control.period
+        self._oldest_command = max(config.io.max_command_age, config.control.period) + waiting
         self._period_sent = 0
         self._sent = self._sent_at = self._latency = math.nan
         self.late = 0
@@ -34,8 +36,6 @@ class Publisher:
         if period == self._period_sent:
             return
         self._period_sent = period
-        if rig.loses_message():
-            return
         image, bad = plant.image, rig.bad_status
         mask = sum(1 << i for i, is_bad in enumerate(bad) if is_bad) if True in bad else 0
         # The period's own time, so that a sample sent after a stall shows as late.
@@ -43,7 +43,8 @@ class Publisher:
         values = map(truediv, map(image.__getitem__, self._places), self._scales)
         datagram = self._encode((*values, int(image[self._beat]), mask, self._sent, self._latency))
         self._latency, self._sent_at = math.nan, time.monotonic()
-        self.port.send(datagram)
+        if not rig.loses_message():  # it has had its sequence number, as one lost on a wire has
+            self.port.send(datagram)
 
     def take(self) -> None:
         """Call when a datagram is waiting."""

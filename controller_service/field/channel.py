@@ -44,9 +44,13 @@ class SessionTicket:
 
 def decoded(response_type: Any, body: bytes) -> Any:
     """asyncua's own decoding of a response. Raises ua.UaStatusCodeError for a failed service."""
-    struct_from_binary(ua.ResponseHeader, Buffer(body[4:])).ServiceResult.check()
     try:
+        struct_from_binary(ua.ResponseHeader, Buffer(body[4:])).ServiceResult.check()
+        if body[:4] != nodeid_to_binary(response_type().TypeId):
+            raise ValueError("it belongs to another service")
         return struct_from_binary(response_type, Buffer(body))
+    except ua.UaStatusCodeError:
+        raise
     except Exception as error:
         raise ConnectionError(f"the server's answer cannot be decoded: {error!r:.100}") from None
 

@@ -11,7 +11,7 @@ from asyncua import ua
 from controller_service.field.cyclic import CyclicRead, CyclicWrite
 from controller_service.field.link import LiveLink
 from controller_service.field.points import WHOLE_RANGES, scan_points
-from controller_service.field.session import Connector, Session, UnreachableError, status_name
+from controller_service.field.session import Connector, LoginRefusedError, Session, UnreachableError, status_name
 from controller_service.scan.cycle import UNDELIVERED
 from controller_service.scan.reading import Reading
 from surgeline_core.config.load import PLANT_HEARTBEAT, Config
@@ -19,11 +19,15 @@ from surgeline_core.errors import RunError
 from surgeline_core.tags import COUNTER_MAX, HEARTBEAT, Quality
 
 FIRST_RETRY, LONGEST_RETRY = 0.05, 0.5
-# A refusal needs a person, and a PLC may lock an account that keeps trying.
-LONGEST_RETRY_AFTER_REFUSAL = 10.0
+LONGEST_RETRY_AFTER_REFUSAL = 1.0  # a PLC that is booting may lack its namespace or its nodes for a while
+RETRY_LOGIN_AFTER = 30.0  # a PLC may lock an account that keeps trying
+DESCRIBE_EVERY = 1.0  # each description is a line in the log
 GIVE_UP_AFTER = 1.0  # of silence on an open connection
 _EXACT_IN_A_FLOAT = 2**24
 _SESSION_FAULTS = ("BadSession", "BadSecureChannel", "BadServerHalted", "BadShutdown", "BadNodeId")
+_UNKNOWN_NODE = ua.StatusCodes.BadNodeIdUnknown
+# What a gateway gives for each item when it cannot reach its device.
+_CUT_OFF = {ua.StatusCodes.BadCommunicationError, ua.StatusCodes.BadNoCommunication, ua.StatusCodes.BadNotConnected}
 
 
 class _Exchange:
@@ -32,16 +36,18 @@ class _Exchange:
     def __init__(self, config: Config, session: Session) -> None:
         self.channel, self.found = session.channel, dict(session.found)
         found = self.found
-        if config.tag_mappings is None and found[HEARTBEAT].status == ua.StatusCodes.BadNodeIdUnknown:
+        if config.tag_mappings is None and found[HEARTBEAT].status == _UNKNOWN_NODE:
             del found[HEARTBEAT]
         for name, item in found.items():
-            if name.startswith("Commands.") and item.kind <= (name == HEARTBEAT):
-                cause = status_name(item.status) if item.status else f"its type, {item.type_name}, is not a number"
+            if name.startswith("Commands.") and (item.type_problem or item.status == _UNKNOWN_NODE):
+                cause = status_name(item.status) if item.status else f"it {item.type_problem}"
                 raise RunError(f"{name} cannot be written at {item.point.address.text}: {cause}; check [io.tags]")
         names = list(found)
         self.read = CyclicRead(self.channel, [item.node for item in found.values()], session.most_reads).run
         self.scales = [item.point.scale for item in found.values()]
         self.offsets = [item.point.offset for item in found.values()]
+        sensors = list(found.values())[: len(config.sensors)]
+        self.fault_codes = [(i, item.fault_codes) for i, item in enumerate(sensors) if item.fault_codes]
         absent = len(names)  # where the link appends NaN
         wanted = [*(f"Commands.{name}" for name in config.actuators), HEARTBEAT, PLANT_HEARTBEAT]
         *self.read_back, self.beat, self.plant_beat = (names.index(n) if n in found else absent for n in wanted)
@@ -62,7 +68,7 @@ class ClientLink(LiveLink):
 
     def __init__(self, config: Config, state_dir: Path) -> None:
         super().__init__(config)
-        self._config, self._io = config, config.io
+        self._config, self._io, self._link_timeout = config, config.io, config.supervision.link_timeout
         self._points, self._connector = scan_points(config), Connector(config.io, state_dir)
         self._sensors = len(config.sensors)
         self._good, self._stale = [0] * self._sensors, [int(Quality.STALE)] * self._sensors
@@ -70,7 +76,10 @@ class ClientLink(LiveLink):
         self._heard_at = self._changed_at = 0.0
         self._sign_of_life: object = None
         self._flagged: list[int] = []
-        self._refusals = ""
+        self._write_problem = ""
+        self._failing_since: float | None = None  # commands have not all been taken since then
+        self._news, self._described_at = False, 0.0
+        self._unanswered_write = False
         self._wanted, self._tried, self._closed = threading.Event(), threading.Event(), threading.Event()
 
     def start(self) -> None:
@@ -91,12 +100,14 @@ class ClientLink(LiveLink):
                 self.state = self.problem = str(error)
                 self._tried.set()
                 longest = LONGEST_RETRY if isinstance(error, UnreachableError) else LONGEST_RETRY_AFTER_REFUSAL
-                self._closed.wait(pause := min(2 * pause, longest))
+                pause = RETRY_LOGIN_AFTER if isinstance(error, LoginRefusedError) else min(2 * pause, longest)
+                self._closed.wait(pause)
                 continue
             self._wanted.clear()
             self.feeds_watchdog, self.heartbeat_top = bool(exchange.beats), exchange.top
             self._heard_at = self._changed_at = time.monotonic()
-            self._flagged, self._refusals, pause = [], "", FIRST_RETRY
+            self._flagged, self._write_problem, self._failing_since, pause = [], "", None, FIRST_RETRY
+            self._unanswered_write = False
             self._describe(exchange)
             self._exchange = exchange
             self._tried.set()
@@ -105,17 +116,24 @@ class ClientLink(LiveLink):
     def _describe(self, exchange: _Exchange) -> None:
         flagged = zip(exchange.found, self._flagged, strict=False)
         notes = [f"{name} reads {status_name(code)}" for name, code in flagged if code >> 30]
-        self.problem = "; ".join(filter(None, [*notes, self._refusals])) or None
+        self.problem = "; ".join(filter(None, [*notes, self._write_problem])) or None
         unguarded = "" if exchange.beats else ", which has no heartbeat, so nothing guards it if this controller stops"
         self.state = f"connected to {self._io.endpoint}{unguarded}" + (f"; {self.problem}" if self.problem else "")
 
-    def _fail(self, exchange: _Exchange, error: Exception) -> None:
+    def _fail(self, exchange: _Exchange, error: Exception) -> str:
         """A timeout or a refused request costs one scan; anything else, or a long silence, costs the connection."""
         refused = isinstance(error, ua.UaStatusCodeError)
         cause = status_name(error.code) if refused else getattr(error, "strerror", None) or str(error)  # type: ignore[attr-defined]
+        if isinstance(error, TimeoutError):
+            cause = f"no answer within io.timeout, {self._io.timeout * 1e3:g} ms"
         passing = isinstance(error, TimeoutError) or (refused and not cause.startswith(_SESSION_FAULTS))
-        if passing and time.monotonic() - self._heard_at < max(GIVE_UP_AFTER, 3 * self._io.timeout):
-            return
+        # TCP would go on trying to deliver an unanswered write, long after the plant has taken us for dead.
+        patience = self._link_timeout if self._unanswered_write else max(GIVE_UP_AFTER, 3 * self._io.timeout)
+        if not passing or time.monotonic() - self._heard_at >= patience:
+            self._drop(exchange, cause)
+        return cause
+
+    def _drop(self, exchange: _Exchange, cause: str) -> None:
         exchange.channel.abandon()
         self._exchange = None
         self.state = self.problem = f"the link to {self._io.endpoint} is lost: {cause}"
@@ -135,8 +153,13 @@ class ClientLink(LiveLink):
         now = self.read_at = self._heard_at = time.monotonic()
         values = [*map(add, map(mul, numbers, exchange.scales), exchange.offsets), math.nan]
         sensors, qualities = self._sensors, self._good
+        for i, codes in exchange.fault_codes:
+            if numbers[i] in codes:
+                statuses[i] = ua.StatusCodes.BadOutOfRange
         if any(statuses) or self._flagged:
             qualities = self._flag(exchange, values, statuses)
+            if not qualities:
+                return self.no_reading()
         # A constant value keeps its timestamp, so only all of them standing still shows that the program has stopped.
         sign = numbers[exchange.plant_beat] if exchange.has_plant_beat else (stamps[:sensors], numbers[:sensors])
         if sign != self._sign_of_life and sign == sign:
@@ -148,19 +171,26 @@ class ClientLink(LiveLink):
         return Reading(values[:sensors], qualities, [values[i] for i in exchange.read_back], values[exchange.beat])
 
     def _flag(self, exchange: _Exchange, values: list[float], statuses: list[int]) -> list[int]:
-        """Uncertain counts as Bad. Good with a subcode, such as a local override, is good."""
+        """Uncertain counts as Bad. Good with a subcode, such as a local override, is good. Empty for no reading."""
+        if set(statuses) == {_UNKNOWN_NODE}:  # a new program was loaded, perhaps under another namespace index
+            self._drop(exchange, "its nodes have gone")
+            return []
         for i in range(self._sensors, len(statuses)):
             if statuses[i] >> 30:
                 values[i] = math.nan
         if statuses != self._flagged:
-            self._flagged = statuses if any(statuses) else []
-            self._describe(exchange)
+            self._flagged, self._news = statuses if any(statuses) else [], True
+        if _CUT_OFF.issuperset(statuses[: self._sensors]):
+            return []
         return [int(Quality.BAD) if status >> 30 else 0 for status in statuses[: self._sensors]]
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
         exchange, now = self._exchange, time.monotonic()
-        if exchange is None or not now - self.asked_at <= self._oldest_command:
+        if exchange is None:
             return UNDELIVERED
+        if not now - self.asked_at <= self._oldest_command:
+            limit = f"io.max_command_age, {self._oldest_command * 1e3:g} ms"
+            return self._undelivered(f"no commands are sent, because reading and computing take longer than {limit}")
         self.wrote_from = now
         values: list[float] = [heartbeat] * exchange.beats
         try:
@@ -169,29 +199,46 @@ class ClientLink(LiveLink):
                 return 0
             statuses = exchange.write(values + [encode(commands[i]) for i, encode in exchange.encoders])
         except Exception as error:
-            self._fail(exchange, error)
-            return UNDELIVERED
+            self._unanswered_write = isinstance(error, TimeoutError)
+            return self._undelivered(f"writing fails: {self._fail(exchange, error)}")
         self.wrote_until = time.monotonic()
         self.latency = self.wrote_until - self.asked_at
-        return self._refused(exchange, statuses or []) if statuses or self._refusals else 0
+        return self._refused(exchange, statuses or []) if statuses or self._failing_since else 0
+
+    def _undelivered(self, cause: str) -> int:
+        """One failed scan is no news. The cause is told once it is about to cost the link."""
+        now = time.monotonic()
+        self._failing_since = self._failing_since or now
+        if now - self._failing_since >= self._link_timeout / 4:
+            self._tell(cause)
+        return UNDELIVERED
+
+    def _tell(self, problem: str) -> None:
+        self._news |= problem != self._write_problem
+        self._write_problem = problem
 
     def _refused(self, exchange: _Exchange, statuses: list[int]) -> int:
-        if statuses and all(status == ua.StatusCodes.BadCommunicationError for status in statuses):
-            return UNDELIVERED  # a gateway that cannot reach its device
+        self._unanswered_write = False
+        if statuses and _CUT_OFF.issuperset(statuses):
+            return self._undelivered(f"writing fails: {status_name(statuses[0])}")
         names = [HEARTBEAT] * exchange.beats + [item.point.name for _, item in exchange.commands]
         refusals = "; ".join(
             f"{n} is refused with {status_name(s)}" for n, s in zip(names, statuses, strict=False) if s >> 30
         )
-        if refusals != self._refusals:
-            self._refusals = refusals
-            self._describe(exchange)
+        self._failing_since = self.wrote_from if refusals else None
+        self._tell(refusals)
         bits = sum(1 << i for (i, _), s in zip(exchange.commands, statuses[exchange.beats :], strict=False) if s >> 30)
         # A plant that refuses the heartbeat alone cannot know that we are alive.
         return UNDELIVERED if refusals and not bits else bits
 
     def tend(self) -> None:
-        exchange = self._exchange
-        if exchange is not None and time.monotonic() > exchange.channel.renew_at:
+        exchange, now = self._exchange, time.monotonic()
+        if exchange is None:
+            return
+        if self._news and now - self._described_at >= DESCRIBE_EVERY:
+            self._news, self._described_at = False, now
+            self._describe(exchange)
+        if now > exchange.channel.renew_at:
             try:
                 exchange.channel.renew()
             except OSError as error:

@@ -137,7 +137,7 @@ class CyclicWrite:
     def __init__(self, channel: Channel, targets: Sequence[tuple[Any, int]], most: int = 0) -> None:
         self._exchange = channel.exchange
         self._templates = [write_template(batch) for batch in batches(targets, most)]
-        self._all_good = [b""] * len(self._templates)
+        self._all_good: list[bytes | None] = [None] * len(self._templates)
 
     def run(self, values: Sequence[float]) -> list[int] | None:
         """A status code for each value, or None if all are Good."""

@@ -1,5 +1,7 @@
 """The heartbeat that feeds the plant's watchdog, and what reading it back reveals."""
 
+import math
+
 from controller_service.scan.reading import Claim, Reading
 from surgeline_core.config.load import Config
 from surgeline_core.tags import COUNTER_MAX
@@ -25,41 +27,52 @@ class Heartbeat:
         self._oldest, self._incumbent = scans(OLDEST_OWN_BEAT), scans(INCUMBENT_AFTER)
         self._slow = max(3, scans(config.io.max_command_age))
         self._link_scans = scans(config.supervision.link_timeout)
-        self._seen = self._found = float("nan")
+        self._seen = self._found = math.nan
         self._quiet_for = self._silent_for = self._writing_for = self._intruded_for = self._lagging_for = 0
-        self._foreign = self._claimed = self._cleared = False
+        self._unheard_for = self._idle_for = self._sent = self._zeros_left = 0
+        self._foreign = self._claimed = False
 
     def judge(self, reading: Reading) -> int:
         """The Claim for this reading."""
-        seen = reading.heartbeat
-        self._silent_for += reading.elapsed
-        if self._silent_for > self._link_scans:  # the plant may have restarted, or its watchdog tripped
-            self._claimed = self._foreign = False
-            self._seen, self._quiet_for = float("nan"), 0
+        seen, elapsed = reading.heartbeat, reading.elapsed
+        gap = self._silent_for = self._silent_for + elapsed
+        self._idle_for += elapsed
+        if gap > self._link_scans:
+            self._start_over()
         if not reading.link_ok:
             return Claim.TAKEN if self._foreign else Claim.FREE if self._claimed else Claim.LISTENING
         self._silent_for = 0
-        if seen != seen:  # this plant has no heartbeat
-            return Claim.FREE
+        if seen != seen:  # this plant has no heartbeat, or it cannot be read
+            return Claim.TAKEN if self._foreign else Claim.FREE
         changed, self._seen = seen != self._seen and self._seen == self._seen, seen
         age = (self._next - 1 - seen) % self.top
-        ours = seen == 0 or age < self._oldest
+        # A 16-bit counter comes round in minutes, so only numbers that we have lately sent are ours.
+        ours = seen == 0 or (age < self._sent and age + self._idle_for < self._oldest)
         if self._claimed:
-            return self._judge_as_owner(age, ours or seen == self._found)
+            self._unheard_for = gap if changed else self._unheard_for + gap
+            return self._judge_as_owner(age, ours)
         self._foreign |= changed and not ours
-        self._quiet_for = 0 if changed and not ours else self._quiet_for + reading.elapsed
+        self._quiet_for = 0 if changed and not ours else self._quiet_for + elapsed
         if self._quiet_for >= self._listen_scans:
             self._foreign = False
             return Claim.FREE
         return Claim.TAKEN if self._foreign else Claim.LISTENING
 
+    def _start_over(self) -> None:
+        """The plant may have restarted, or its watchdog tripped."""
+        self._claimed = self._foreign = False
+        self._seen, self._quiet_for = math.nan, 0
+
     def _judge_as_owner(self, age: float, ours: bool) -> int:
-        if not ours:
+        if self._unheard_for > self._link_scans:
+            self._start_over()
+            return Claim.UNHEARD
+        if not ours and self._seen != self._found:
             if self._writing_for < self._incumbent:
                 self._claimed, self._foreign, self._quiet_for = False, True, 0
                 return Claim.TAKEN
             self._intruded_for = self._incumbent
-        elif self._slow < age < self._oldest:
+        elif age > self._slow and ours and self._seen and not self._zeros_left:
             self._lagging_for = self._incumbent
         if self._intruded_for:
             self._intruded_for -= 1
@@ -72,14 +85,17 @@ class Heartbeat:
     def beat(self) -> int:
         """The value to send with this scan's commands."""
         if not self._claimed:
-            self._claimed, self._cleared, self._writing_for, self._found = True, False, 0, self._seen
+            self._claimed, self._writing_for, self._unheard_for, self._found = True, 0, 0, self._seen
+            # A PLC's server shows a write at once, but its program looks only once in a cycle: the 0 has to last.
+            self._zeros_left = 0 if self._seen == 0 else max(1, self._link_scans // 2)
         self._writing_for += 1
-        self._cleared = self._cleared or self._seen == 0 or self._seen != self._seen
-        if not self._cleared:  # a 0 goes first, until the plant shows that it has arrived
+        if self._zeros_left:
+            if not abs(self._seen) > 0:  # it has arrived, or we cannot tell
+                self._zeros_left, self._unheard_for = self._zeros_left - 1, 0
             self.value = 0
         else:
             self.value = (self._next - 1) % self.top + 1
-            self._next = self.value + 1
+            self._next, self._sent, self._idle_for = self.value + 1, self._sent + 1, 0
         return self.value
 
     def release(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 from asyncua import ua
 
 from surgeline_core.config.field import TagMapping
-from surgeline_core.config.fields import at_key
+from surgeline_core.config.fields import SettingError, at_key
 from surgeline_core.config.load import PLANT_HEARTBEAT, Config
 from surgeline_core.tags import HEARTBEAT, PLANT_NAMESPACE, Tag
 from surgeline_core.units import conversion
@@ -76,6 +76,7 @@ class Found:
     writable: bool
     value: object
     status: int
+    namespace_missing: bool = False
 
     @cached_property
     def _bounds(self) -> tuple[float, float]:
@@ -89,6 +90,27 @@ class Found:
         number = low if number < low else high if number > high else number
         return number if self.kind > 9 else round(number)
 
+    def carries(self, value: float) -> bool:
+        """Whether an SI value gets through without being clamped."""
+        low, high = self._bounds
+        slack = 1e-9 * abs(number := (value - self.point.offset) / self.point.scale)
+        return low - slack <= number <= high + slack
+
+    @property
+    def fault_codes(self) -> set[int]:
+        """An analog card reports a broken wire or an overflow as the extreme of its type, beyond the raw range."""
+        low, high = self.point.raw
+        return {end for end in WHOLE_RANGES.get(self.kind, ()) if not low <= end <= high}
+
+    @property
+    def type_problem(self) -> str | None:
+        """Why the node's type cannot carry this tag."""
+        if not self.kind:
+            return f"is {self.type_name or 'empty'}, not a number"
+        if self.point.name == HEARTBEAT and self.kind < ua.VariantType.Int16:
+            return f"is {self.type_name}, and needs 16 bits or more"
+        return None
+
 
 def own_point(tag: Tag, namespace: str = PLANT_NAMESPACE) -> Point:
     """A tag on one of our own servers."""
@@ -99,6 +121,8 @@ def _mapped_point(config: Config, tag: Tag, mapping: TagMapping) -> Point:
     with config.document.blame():
         written = next(name for name in config.io.tags or () if name.lower() == tag.name.lower())
         address = at_key(("io", "tags", written, "node"), NodeAddress.parse, mapping.node)
+        if tag.name == HEARTBEAT and (mapping.raw or mapping.unit):
+            raise SettingError(("io", "tags", written), "a heartbeat is not scaled; give only its node")
     kind = ua.VariantType[mapping.type].value if mapping.type else None
     if mapping.raw and mapping.range:
         scale = (mapping.range[1] - mapping.range[0]) / (mapping.raw[1] - mapping.raw[0])

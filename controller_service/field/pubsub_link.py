@@ -3,6 +3,7 @@
 import math
 import select
 import time
+from dataclasses import asdict
 from typing import Any
 
 from controller_service.field.link import LiveLink
@@ -15,6 +16,11 @@ from surgeline_core.units import SHORT_TIME
 MOST_AT_ONCE = 512  # a flood of datagrams must not hold the scan for ever
 # Plant time may fall behind ours by this share, which is more than two crystals differ by.
 CLOCK_DRIFT = 2e-4
+_DROPPED = {
+    "malformed": "datagrams come in another layout",
+    "foreign": "datagrams come from another host, publisher or writer",
+    "reordered": "datagrams come that are older than the last; if the plant's clock went back, restart the controller",
+}
 
 
 class PubSubLink(LiveLink):
@@ -32,9 +38,11 @@ class PubSubLink(LiveLink):
         self._scales = [signals[name].dimension.scale for name in (*config.sensors, *config.actuators)]
         self._sensors = len(config.sensors)
         self._good, self._no_commands = [0] * self._sensors, [math.nan] * len(config.actuators)
-        self._states = f"subscribed on {pubsub.controller}", f"no samples from {pubsub.plant} on {pubsub.controller}"
-        self.state = self.problem = self._states[1]
+        self._subscribed = f"subscribed on {pubsub.controller}"
+        self.state = self.problem = self._silent = f"no samples from {pubsub.plant} on {pubsub.controller}"
         self.counts = reader.counts
+        self._counts_at_silence: dict[str, int] | None = asdict(self.counts)
+        self._lost, self._gap = 0, False
         self._sample: tuple[Any, ...] | None = None
         self._plant_time = self._offset = math.nan
         self.pace = self._wait if pubsub.lock_to_samples else None
@@ -76,6 +84,10 @@ class PubSubLink(LiveLink):
             deadline = self._sample[-2] + self._offset
             self._offset += min(arrival - self._offset, CLOCK_DRIFT * period)
         elapsed = max(1, round((deadline - self._deadline) / period))
+        if elapsed > 1 and self._sample is not None and self.counts.lost != self._lost:
+            # A lost sample is a failed exchange, not a missed scan: an empty scan stands for it.
+            self._lost, self._gap = self.counts.lost, True
+            deadline, elapsed = deadline - period, elapsed - 1
         self._deadline = deadline
         return deadline, elapsed
 
@@ -83,19 +95,27 @@ class PubSubLink(LiveLink):
         self.wrote_from = self.wrote_until = self.latency = self.read_at = math.nan
         if not self.pace:
             self._drain(time.monotonic())
-        sample, self._sample = self._sample, None
-        if sample is None:
+        sample = self._sample
+        if sample is None or self._gap:
+            self._gap = False
             if time.monotonic() - self._heard_at > self._link_timeout:
-                self.state = self.problem = self._states[1]
+                self._explain_silence()
             return self.no_reading()
-        self.asked_at = self._heard_at
+        self.asked_at, self._sample = self._heard_at, None
         heartbeat, bad, self._plant_time, latency = sample[-4:]
         self.latency = latency * SHORT_TIME.scale  # of the previous scan, as the plant measured it
         values, sensors = [number * scale for number, scale in zip(sample, self._scales, strict=False)], self._sensors
         qualities = [bad >> i & 1 for i in range(sensors)] if bad else self._good
-        self.state, self.problem = self._states[0], None
+        if self.problem:
+            self.state, self.problem, self._counts_at_silence = self._subscribed, None, None
         self.read_at = time.monotonic()
         return Reading(values[:sensors], qualities, values[sensors:], heartbeat)
+
+    def _explain_silence(self) -> None:
+        counts = asdict(self.counts)
+        before = self._counts_at_silence = self._counts_at_silence or counts
+        hints = [hint for kind, hint in _DROPPED.items() if counts[kind] > before[kind]]
+        self.state = self.problem = "; ".join([self._silent, *hints])
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
         now = time.monotonic()

@@ -26,9 +26,11 @@ from surgeline_core.config.addresses import host_and_port, is_loopback
 from surgeline_core.config.field import FieldIo, FieldSecurity
 from surgeline_core.errors import BadInputError, RunError
 from surgeline_core.files.text import read_text
+from surgeline_core.opcua.decoder_limits import limit_decoder
 from surgeline_core.opcua.framing import SCALARS
 
-HANDSHAKE_TIMEOUT = 3.0
+DISCOVERY_TIMEOUT = 3.0
+HANDSHAKE_TIMEOUT = 10.0  # RSA takes a small PLC seconds
 _ATTRIBUTES = (ua.AttributeIds.Value, ua.AttributeIds.DataType, ua.AttributeIds.UserAccessLevel)
 _LIMITS = (
     ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
@@ -40,6 +42,10 @@ _CERTIFICATE_FAILURES = ("BadSecurityChecksFailed", "BadCertificate", "BadApplic
 
 class UnreachableError(RunError):
     """Nothing answers at the endpoint, which may be because it is not up yet."""
+
+
+class LoginRefusedError(RunError):
+    """The server does not take our user."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +72,10 @@ class Connector:
     """Reads the secrets and certificates once, and raises BadInputError for them. `open` raises RunError."""
 
     def __init__(self, io: FieldIo, state_dir: Path) -> None:
+        limit_decoder()
         self._io, security = io, io.security
         self._password = _password(security)
-        self._trust, self._state_dir = TrustList(state_dir, security.trust_list), state_dir
+        self._trust = TrustList(state_dir, security.trust_list)
         self._ticket: SessionTicket | None = None
         self._files = self._identity = self._user = None
         if security.certificate and security.private_key:
@@ -88,7 +95,9 @@ class Connector:
         except RunError:
             raise
         except ua.UaStatusCodeError as error:
-            raise RunError(f"{endpoint} refuses us with {status_name(error.code)}{self._advice(error.code)}") from None
+            name = status_name(error.code)
+            kind = LoginRefusedError if name.startswith(_LOGIN_FAILURES) else RunError
+            raise kind(f"{endpoint} refuses us with {name}{self._advice(name)}") from None
         except TimeoutError:
             raise UnreachableError(f"{endpoint} does not answer") from None
         except OSError as error:
@@ -97,16 +106,15 @@ class Connector:
         except Exception as error:
             raise RunError(f"{endpoint} broke off the handshake: {error!r:.200}") from None
 
-    def _advice(self, code: int) -> str:
-        name = status_name(code)
+    def _advice(self, name: str) -> str:
         if name.startswith(_LOGIN_FAILURES):
             return "; check the user and password, or the user certificate, under [io.security]"
         if name.startswith(_CERTIFICATE_FAILURES) and self._files:
             return f"; put our certificate, {self._files.certificate}, in the server's trust list"
         return "; close another client, or wait until its session times out" if name == "BadTooManySessions" else ""
 
-    def _client(self) -> Client:
-        client = Client(self._io.endpoint, timeout=HANDSHAKE_TIMEOUT)
+    def _client(self, timeout: float) -> Client:
+        client = Client(self._io.endpoint, timeout=max(timeout, self._io.timeout))
         client.uaclient.pre_request_hook = None
         client.name = client.description = "Surgeline"
         client.product_uri = "urn:surgeline"
@@ -117,10 +125,10 @@ class Connector:
         return client
 
     async def _open(self, points: list[Point]) -> Session:
-        client = self._client()
+        client = self._client(HANDSHAKE_TIMEOUT)
         await self._secure(client)
-        await client.connect_sessionless()
         try:
+            await self._open_channel(client)
             await self._log_in(client)
             most_reads, most_writes = [
                 result.Value.Value if result.Value and isinstance(result.Value.Value, int) else 0
@@ -128,15 +136,30 @@ class Connector:
             ]
             found = await _find(client, points, most_reads)
             return Session(Channel(client, self._io.timeout), found, most_reads, most_writes)
+        except (RunError, ua.UaStatusCodeError):
+            self._ticket = None
+            with suppress(Exception):  # a PLC has few sessions, and would keep this one
+                await client.uaclient.close_session(True)
+            raise
         finally:
             client.disconnect_socket()
+
+    async def _open_channel(self, client: Client) -> None:
+        try:
+            await client.connect_sessionless()
+        except ConnectionError:
+            if self._io.security.mode == "None":
+                raise
+            # It has just told us its endpoints, and some servers hang up on a certificate without a word.
+            advice = self._advice(_CERTIFICATE_FAILURES[0])
+            raise RunError(f"{self._io.endpoint} hangs up on our secure channel{advice}") from None
 
     async def _secure(self, client: Client) -> None:
         """Take the certificate from the server's endpoint, but never its address, which may be behind NAT."""
         security, endpoint = self._io.security, self._io.endpoint
         policy = getattr(security_policies, f"SecurityPolicy{'None' if security.mode == 'None' else security.policy}")
         mode = ua.MessageSecurityMode["None_" if security.mode == "None" else security.mode]
-        offers = await self._client().connect_and_get_server_endpoints()
+        offers = await self._client(DISCOVERY_TIMEOUT).connect_and_get_server_endpoints()
         offer = next((e for e in offers if (e.SecurityMode, e.SecurityPolicyUri) == (mode, policy.URI)), None)
         if offer is None:
             names = sorted(
@@ -148,13 +171,21 @@ class Connector:
             return
         length = int.from_bytes(offer.ServerCertificate[2:4]) + 4  # a chain may follow it
         certificate = x509.load_der_x509_certificate(offer.ServerCertificate[:length])
-        if objection := self._trust.objection(certificate):
-            raise RunError(
-                f"the certificate of {endpoint} {objection}; it is kept as {self._trust.reject(certificate)}: "
-                f"compare it with the server's, then move it to {self._trust.trusted}"
-            )
+        self._check_trust(certificate)
         client.security_policy = policy(certificate, *self._identity, mode)
         client.uaclient.set_security(client.security_policy)
+
+    def _check_trust(self, certificate: x509.Certificate) -> None:
+        trust = self._trust
+        if not (objection := trust.objection(certificate)):
+            return
+        problem = f"the certificate of {self._io.endpoint} {objection}"
+        if "trust list" in objection:
+            kept = trust.reject(certificate)
+            accept = f"run: surgeline certs trust {kept.stem[:12]} --state-dir {trust.state_dir}"
+            accept = f"add {kept} to {trust.trusted}" if self._io.security.trust_list else accept
+            problem += f"; if the server shows the thumbprint {kept.stem} too, {accept}"
+        raise RunError(problem)
 
     def _check_login(self, offer: Any) -> None:
         security, endpoint = self._io.security, self._io.endpoint
@@ -171,22 +202,18 @@ class Connector:
     async def _log_in(self, client: Client) -> None:
         """Take up the session of a dropped link again, since a PLC has few and may keep that one for long."""
         login = (self._io.security.user, self._password, client.user_certificate)
-        if self._ticket:
+        ticket, self._ticket = self._ticket, None  # one try only: a server may hang up on a session that it forgot
+        if ticket:
             certificate = client.security_policy.peer_certificate
-            self._ticket.restore(client)
+            ticket.restore(client)
             with suppress(ua.UaStatusCodeError):
                 await client.activate_session(*login)
                 self._ticket = SessionTicket.of(client)
                 return
-            self._ticket, client.security_policy.peer_certificate = None, certificate
+            client.security_policy.peer_certificate = certificate
             client.uaclient.session.reset_authentication_token()
         await client.create_session()
-        try:
-            await client.activate_session(*login)
-        except ua.UaStatusCodeError:
-            with suppress(Exception):
-                await client.uaclient.close_session(True)
-            raise
+        await client.activate_session(*login)
         self._ticket = SessionTicket.of(client)
 
 
@@ -212,8 +239,9 @@ async def _find(client: Client, points: list[Point], most: int) -> dict[str, Fou
         kind = point.kind or (own if own in SCALARS and not value.is_array else 0)
         level, status = access.Value or 0, results[3 * i].StatusCode.value if results[3 * i].StatusCode else 0
         type_name = ua.VariantType(own).name + "[]" * bool(value.is_array) if own else ""
+        rights = bool(level & 1), bool(level & 2)
         found[point.name] = Found(
-            point, node or ua.NodeId(), kind, type_name, bool(level & 1), bool(level & 2), value.Value, status
+            point, node or ua.NodeId(), kind, type_name, *rights, value.Value, status, node is None
         )
         if node is None and not any(nodes):
             offered = ", ".join(namespaces[1:])[:500]

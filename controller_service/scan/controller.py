@@ -92,7 +92,9 @@ class Controller:
             estimator.forget()
             modes.lose_link()
         self._was_lost = link.lost
-        if reading.link_ok and (link.lost or not modes.writes or not self._in_contact):
+        if reading.link_ok and (
+            link.lost or not (modes.writes and self._in_contact) or reading.claim == Claim.LISTENING
+        ):
             self.applied = self._limiter.adopt(reading.present_commands, self._positions(reading))
             self._manual = self.applied.copy()  # manual may begin in this very scan
         self._in_contact = not link.lost

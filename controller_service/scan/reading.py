@@ -30,3 +30,4 @@ class Claim:
     TAKEN = 2  # another controller writes, so this one must not
     INTRUDED = 3  # another one has written, but this one was there first
     LAGGING = 4  # ours, but our beats arrive late
+    UNHEARD = 5  # the plant answers, but no beat has reached it for the link timeout

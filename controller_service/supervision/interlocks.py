@@ -94,6 +94,7 @@ class LinkWatch:
         silence = self._silent_for + reading.elapsed - reading.link_ok
         self._silent_for = 0 if reading.link_ok else silence
         lost = silence >= self._timeout or self._undelivered_for >= self._timeout or (self.lost and not reading.link_ok)
+        lost = lost or reading.claim == Claim.UNHEARD
         if lost != self.lost:
             self.lost, self._undelivered_for, self._failing, self._missing = lost, 0, 0.0, 0.0
             self._alarms.put("link_lost", lost)

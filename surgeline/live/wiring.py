@@ -39,12 +39,20 @@ def _range_problem(tag: Tag, value: float) -> str | None:
 
 def _problem(tag: Tag, found: Found, value: float | None) -> str | None:
     written = tag.writer is not None
+    if found.namespace_missing:
+        return f"the server has no namespace {found.point.address.namespace}"
     if found.status >> 30 and not (written and found.writable and not found.readable):
         return f"reads {status_name(found.status)}"
-    if found.kind <= (tag.name == HEARTBEAT):
-        return f"is {found.type_name or 'empty'}, not a number"
+    if found.type_problem:
+        return found.type_problem
     if written and not found.writable:
         return "cannot be written by this user"
+    if tag.name.startswith("Commands.") and tag.name != HEARTBEAT:
+        for end in (tag.low, tag.high):
+            if not found.carries(end):
+                return f"{tag.dimension.show(end)} would be clamped; check its type, raw and range"
+    elif value is not None and found.value in found.fault_codes:
+        return f"reads {found.value}, which stands for a broken wire or an overflow"
     return None if value is None or not tag.dimension.display else _range_problem(tag, value)
 
 
@@ -52,19 +60,19 @@ def _wire(tag: Tag, found: Found) -> Wire:
     point, raw = found.point, found.value
     value = raw * point.scale + point.offset if isinstance(raw, int | float) else None
     access = "/".join(["read"] * found.readable + ["write"] * found.writable) or "none"
-    return Wire(
-        tag.name, point.address.text, found.type_name, access, raw if value is not None or raw is None else f"{raw!s:.40}",
-        value and value / tag.dimension.scale, tag.dimension.display, status_name(found.status), _problem(tag, found, value),
-    )  # fmt: skip
+    raw = raw if value is not None or raw is None else f"{raw!s:.40}"
+    shown = value and value / tag.dimension.scale, tag.dimension.display
+    verdict = status_name(found.status), _problem(tag, found, value)
+    return Wire(tag.name, point.address.text, found.type_name, access, raw, *shown, *verdict)
 
 
 def _listen(config: Config, tags: dict[str, Tag]) -> list[Wire]:
     with closing(PubSubLink(config)) as link:
         link.start()
-        link.pace, give_up = None, time.monotonic() + LISTEN_TIME
+        link.pace, give_up = None, time.monotonic() + LISTEN_TIME + config.supervision.link_timeout
         while not (reading := link.read()).link_ok:
             if time.monotonic() > give_up:
-                raise RunError(f"{link.problem}; dropped so far: {link.counts}")
+                raise RunError(link.problem)
             time.sleep(0.01)
     wires, values = [], [*reading.values, *reading.present_commands, reading.heartbeat]
     for i, (name, value) in enumerate(zip(scan_points(config), values, strict=True)):

@@ -1,0 +1,105 @@
+"""`surgeline check --connect`."""
+
+import json
+import math
+
+import pytest
+from asyncua import ua
+from typer.testing import CliRunner
+
+from surgeline.cli import configs
+from surgeline.live.child import free_port
+from surgeline_core.errors import BadInputError, RunError
+from tests.field.plc import ALIVE, ARRAY, BYTE, PASSWORD, PRESSURE, RAW_PRESSURE, SPEED, TEXT, Codes, Types, node
+from tests.field.station import write_config
+
+DISCHARGE = "Sensors.discharge_pressure"
+
+
+@pytest.fixture
+def check(plc, tmp_path, state):
+    def check(tags=None, *flags, endpoint=plc.endpoint, **io):
+        arguments = ["check", str(write_config(tmp_path, endpoint, tags, **io)), "--connect", "--state-dir", str(state)]
+        return CliRunner().invoke(configs.app, [*arguments, *flags], catch_exceptions=False)
+
+    return check
+
+
+def test_each_tag_is_shown_and_nothing_is_written(check, plc):
+    plc.quirks.values = {PRESSURE: ua.Variant(1.5, Types.Float)}
+    result = check({"Plant.heartbeat": {"node": node(ALIVE)}})
+    rows = {line.split()[0]: line.split()[1:] for line in result.stdout.splitlines()}
+    assert rows[DISCHARGE] == [node(PRESSURE), "Float", "read", "1.5", "2.51325", "bar", "Good"]
+    assert rows["Commands.speed"][:3] == [node(SPEED), "Int16", "read/write"]
+    assert rows["Plant.heartbeat"][1] == "Int32"
+    assert (result.exit_code, plc.writes, plc.sessions) == (0, [], {})
+
+
+@pytest.mark.parametrize(
+    ("tag", "mapping", "problem"),
+    [
+        (DISCHARGE, {"node": node("PT999")}, "reads BadNodeIdUnknown"),
+        (DISCHARGE, {"node": "nsu=urn:elsewhere;s=PT102"}, "has no namespace urn:elsewhere"),
+        (DISCHARGE, {"node": node(TEXT)}, "is String, not a number"),
+        (DISCHARGE, {"node": node(ARRAY)}, "is Float[], not a number"),
+        (DISCHARGE, {"node": node(PRESSURE), "unit": "kPa"}, "check its unit or scaling"),
+        ("Commands.speed", {"node": node(SPEED), "unit": "rpm"}, "190000 rpm would be clamped"),
+        ("Commands.speed", {"node": node(SPEED), "raw": [0, 9], "range": ["9 rpm", "2e5 rpm"]}, "0 rpm would be"),
+        ("Commands.recycle_opening", {"node": node(PRESSURE)}, "cannot be written by this user"),
+        ("Commands.heartbeat", {"node": node(BYTE)}, "needs 16 bits"),
+    ],
+)
+def test_a_wrong_mapping_fails_by_name(check, tag, mapping, problem):
+    result = check({tag: mapping}, "--json")
+    problems = {row["tag"]: row["problem"] for row in json.loads(result.stdout)["tags"] if row["problem"]}
+    assert (result.exit_code, list(problems)) == (1, [tag])
+    assert problem in problems[tag]
+
+
+def test_bad_values_fail(check, plc):
+    plc.quirks.values = {PRESSURE: ua.Variant(math.nan, Types.Float), RAW_PRESSURE: ua.Variant(32767, Types.Int16)}
+    plc.quirks.read_statuses = {SPEED: Codes.UncertainLastUsableValue}
+    raw = {"node": node(RAW_PRESSURE), "raw": [0, 27648], "range": ["0 bar", "1.2 bar"]}
+    output = check({"Sensors.suction_pressure": raw}).stdout
+    for words in ("must be finite", "broken wire", "reads UncertainLastUsableValue"):
+        assert words in output
+
+
+def test_a_server_without_our_namespace_lists_its_own_and_keeps_no_session(check, plc):
+    tags = {name: {"node": "nsu=urn:elsewhere;s=x"} for name in (DISCHARGE, "Commands.speed")}
+    with pytest.raises(RunError, match=r"no namespace urn:elsewhere, only .*urn:lab:plc"):
+        check(tags | {"Commands.recycle_opening": None, "Commands.heartbeat": None})
+    assert not plc.sessions
+
+
+def test_nothing_listens(check):
+    with pytest.raises(RunError, match="cannot be reached"):
+        check(endpoint=f"opc.tcp://127.0.0.1:{free_port()}")
+
+
+@pytest.mark.parametrize(
+    ("tags", "words"),
+    [
+        ({DISCHARGE: {"node": "PT102"}}, "is not a node id"),
+        ({DISCHARGE: {"node": "i=1", "unit": "rpm"}}, "wrong kind of unit"),
+        ({DISCHARGE: {"node": "i=1", "raw": [0, 1]}}, "raw and range go together"),
+        ({"Commands.heartbeat": {"node": "i=1", "raw": [0, 1], "range": [0, 2]}}, "is not scaled"),
+    ],
+)
+def test_a_bad_mapping_names_its_place(check, tags, words):
+    with pytest.raises(BadInputError, match=rf"rig\.toml.*{words}"):
+        check(tags)
+
+
+@pytest.mark.parametrize(
+    "io",
+    [
+        {"security": {"user": "anna", "password": PASSWORD}},
+        {"security": {"user": "anna", "password_env": PASSWORD}},
+        {"endpoint": f"opc.tcp://anna:{PASSWORD}@127.0.0.1:1"},
+    ],
+)
+def test_a_password_in_the_config_is_refused_and_not_repeated(check, io):
+    with pytest.raises(BadInputError) as refusal:
+        check(**io)
+    assert "s3cret" not in str(refusal.value)
