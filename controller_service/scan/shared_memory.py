@@ -85,6 +85,10 @@ class SharedMemory:
 
     # The supervisory side.
 
+    def look_over(self) -> None:
+        """Map the ring's pages now, or the reader's memory would seem to leak until the ring first wraps."""
+        self._ring.any(axis=0)
+
     @property
     def rows_read(self) -> int:
         return self._words[_ROWS_READ]
