@@ -1,6 +1,7 @@
 """The commented config that `surgeline init` gives."""
 
 import json
+import re
 from pathlib import Path
 
 import tomli_w
@@ -11,8 +12,7 @@ from surgeline_core.config.load import Config
 _RIG = """
 ## A real rig: say where it is, and where each tag lives. Once [io.tags] is given, only the tags listed are used.
 ## `surgeline check FILE --connect` then shows each one, and writes nothing.
-# [io]
-# endpoint = "opc.tcp://192.0.2.10:4840"
+{io}# endpoint = "opc.tcp://192.0.2.10:4840"
 
 # [io.security]
 # mode = "SignAndEncrypt"
@@ -43,9 +43,13 @@ def starter_config(name: str, config: Config) -> str:
     text = f"## Remove the # from a table's heading and from the keys that you change.\nversion = {FORMAT_VERSION}\n"
     text += f"extends = {json.dumps(base)}\n"
     inherited = layers[0].text if len(layers) == 1 else tomli_w.dumps(table)
+    is_emulated = not {"endpoint", "tags", "security"} & config.io.model_fields_set
+    own_io = re.search(r"(?m)^\[io\]\n(?:\w.*\n)*", inherited) if is_emulated else None
+    if own_io:  # a table may stand only once, so it moves to the part on the rig
+        inherited = inherited.replace(own_io[0], "")
     text += f"\n## The values that this file inherits.\n{_commented(inherited)}"
-    if "io" not in table:
-        text += _RIG
+    if is_emulated:
+        text += _RIG.format(io=_commented(own_io[0] if own_io else "[io]"))
         for group, names in (("Sensors", config.sensors), ("Commands", config.actuators)):
             for signal in names:
                 node, unit = f"nsu=urn:lab:plc;s={group}.{signal}", signals[signal].dimension.display

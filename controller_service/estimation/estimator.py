@@ -13,6 +13,9 @@ from surgeline_core.config.load import Config
 IMPLAUSIBLE_REJECTIONS = 3.5
 # An unmeasured disturbance beyond this share of its range, from nominal, no longer counts as model error.
 MISMATCH_SHARE = 0.75
+WARM_UP_SCANS = 20
+# The filter has lost the plant once a required sensor has forced it the same way so many times, with no calm between.
+LOST_AFTER_FORCINGS, CALM_SCANS = 10, 10
 
 
 class Estimator:
@@ -37,6 +40,8 @@ class Estimator:
         self._gate_scans = round(config.estimator.gate_time / config.control.period)
         self._rejected_for = [0] * count
         self._suspicion = [0.0] * count
+        self._required = [sensor.required for sensor in config.sensors.values()]
+        self._forcings = self._calm_for = 0  # forcings count up or down, by their direction
         self._all_usable, self._gates_plain = [True] * count, False
         self._bounds = []
         for name in set(ekf.disturbances) - set(self._sensors):
@@ -61,6 +66,7 @@ class Estimator:
                 return
             ekf.commands[:] = applied
             ekf.restart(self._first.fit(reading.values, usable, applied))
+            self._warm_up(reading, usable)
             self.ready = True
         elif reading.elapsed > 1:
             for _ in range(min(reading.elapsed - 1, self._config.control.scans(0.02))):  # more would miss more scans
@@ -73,11 +79,25 @@ class Estimator:
         self._gates_plain = plain
         ekf.correct()
         signals = ekf.results.tolist()
-        if not signals[-1] < 1:
+        if not signals[-1] < 1 or abs(self._forcings) >= LOST_AFTER_FORCINGS:
             signals = self._reset(reading, applied)
         self.signals = signals
         if self.rejecting or max(signals[self._ratios]) >= 1:
             self._follow_rejections(surging)
+        elif self._forcings:
+            self._calm_for += 1
+            self._forcings *= self._calm_for < CALM_SCANS
+
+    def _warm_up(self, reading: Reading, usable: list[bool]) -> None:
+        """A fresh covariance knows nothing of how the states go together, and lets the first noise throw them about."""
+        ekf, state = self.ekf, self.ekf.prior[: self.ekf.size].copy()
+        ekf.measurements[:], ekf.gates[:] = reading.values, [FORCE if ok else SKIP for ok in usable]
+        self._gates_plain = False
+        for _ in range(WARM_UP_SCANS):
+            ekf.correct()
+            ekf.posterior[: ekf.size] = state
+            ekf.predict()
+            ekf.prior[: ekf.size] = state
 
     def _set_gates(self, usable: list[bool], surging: bool) -> None:
         ekf = self.ekf
@@ -102,7 +122,7 @@ class Estimator:
         if self.on_map:
             self._alarms.pulse("estimator_reset")
         self.ekf.restart(self._first.guess(reading.values, self._validator.usable, applied))
-        self.ekf.gates[:] = SKIP
+        self.ekf.gates[:], self._forcings = SKIP, 0
         self._gates_plain = False
         self.ekf.correct()
         return self.ekf.results.tolist()
@@ -112,6 +132,9 @@ class Estimator:
             if ratio >= 1 and not self._rejected_for[i] and self.on_map and not surging:
                 self._suspicion[i] = min(self._suspicion[i] + 1, 2 * IMPLAUSIBLE_REJECTIONS)
             self._rejected_for[i] = self._rejected_for[i] + 1 if ratio >= 1 else 0
+            if self._required[i] and self._rejected_for[i] == max(self._gate_scans, 1) and not surging:
+                direction, self._calm_for = 1 if self.signals[self._innovations + i] > 0 else -1, 0
+                self._forcings = direction + self._forcings * (direction * self._forcings > 0)
         self.rejecting = any(self._rejected_for)
 
     def judge(self, elapsed: int, *, running: bool) -> None:

@@ -8,9 +8,12 @@ from controller_service.supervision.flow_doubt import FlowDoubt
 from controller_service.supervision.surge_detector import SurgeDetector
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Machine
+from surgeline_core.units import PRESSURE
 
 # The look-ahead uses the margin's slope, smoothed over this share of the lead time.
 SLOPE_SMOOTHING = 0.25
+# This far right of the control line a valve never opens, or noise would keep it from ever shutting.
+CLOSING_ONLY_BEYOND = 0.05
 
 
 class SurgeProtection:
@@ -34,7 +37,8 @@ class SurgeProtection:
         if settings.detection and (name := machine.signal(settings.detection.sensor)) in config.sensors:
             self.sensor = list(config.sensors).index(name)
             self._window_scans = scans(settings.detection.window)
-            self._detector = SurgeDetector(config.protection_limits.detection_swing, self._window_scans)
+            swing, gradual = config.protection_limits.detection_swing, config.model.signals[name].dimension == PRESSURE
+            self._detector = SurgeDetector(swing, self._window_scans, gradual=gradual)
         self.cycles = self._recent_cycles = self._since_cycle = self._hold = 0
         self.surging = False
         self.control_line = settings.control_line
@@ -104,7 +108,7 @@ class SurgeProtection:
                 wanted = self._pi.update(self.control_line - ahead)
                 if ahead < self.control_line and slowing > 0:
                     wanted += settings.opening_per_drive * slowing / self._drive_span
-                demand = max(demand, wanted)
+                demand = max(demand, wanted if ahead < self.control_line + CLOSING_ONLY_BEYOND else min(wanted, before))
             else:
                 self._pi.start(self._shut, 0.0)
         if self._hold:

@@ -78,8 +78,10 @@ def _lock_memory() -> None:
 
 def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True) -> list[Grant]:
     """Call from the cyclic thread once everything is built. Logs once what was refused and how to grant it."""
+    import numpy as np
     import structlog
 
+    np.seterr(all="ignore")  # a warning would be written from the cyclic thread, which checks its results anyway
     gc.collect()
     gc.freeze()
     sys.setswitchinterval(200e-6)  # how long a helper thread can keep the interpreter from the cyclic one
