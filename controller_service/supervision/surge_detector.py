@@ -12,10 +12,10 @@ class SurgeDetector:
     """A cycle is a collapse and a recovery, each larger than `swing` and each within `window` scans.
 
     A valve that opens or shuts moves the signal one way only. A median of three removes single spikes, and a burst of
-    them returns in one step.
+    them returns in one step. So does a flow in real surge: only a `gradual` signal is judged by that shape.
     """
 
-    def __init__(self, swing: float, window: int) -> None:
+    def __init__(self, swing: float, window: int, *, gradual: bool = True) -> None:
         self._swing, self._window = swing, window
         self._scan = 0
         self._older = self._old = float("nan")
@@ -23,7 +23,7 @@ class SurgeDetector:
         self._trough: float | None = None
         self._trough_scan = 0
         self._previous = self._largest_step = 0.0
-        self._step_share = LARGEST_STEP if window >= SCANS_TO_SEE_A_SHAPE else 1.0
+        self._step_share = LARGEST_STEP if gradual and window >= SCANS_TO_SEE_A_SHAPE else 1.0
 
     def update(self, value: float) -> bool:
         """Take one sample; returns whether it completes a cycle."""
