@@ -61,7 +61,7 @@ class Limits:
         return verdicts
 
 
-def _inject_stall(process_id: int, duration: float) -> None:
+def inject_stall(process_id: int, duration: float) -> None:
     """From outside, as a host would: the scan cannot know that it is coming."""
     os.kill(process_id, signal.SIGSTOP)
     try:
@@ -77,7 +77,7 @@ def _wait_out(stand: Stand, plan: Plan, stop: StopRequest, on_progress: Callable
         share = (time.monotonic() - began) / plan.duration
         on_progress(min(share, 1.0))
         if stall and share > 0.5:
-            _inject_stall(controller.process.pid, stall)
+            inject_stall(controller.process.pid, stall)
             stall = None
         if not plan.on_rig:
             stand.children["emulator"].check()

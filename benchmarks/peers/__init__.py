@@ -1,0 +1,1 @@
+"""What Surgeline is measured against."""
