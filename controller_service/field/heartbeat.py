@@ -38,13 +38,14 @@ class Heartbeat:
         gap = self._silent_for = self._silent_for + elapsed
         self._idle_for += elapsed
         if gap > self._link_scans:
-            self._start_over()
+            self.start_over()
         if not reading.link_ok:
             return Claim.TAKEN if self._foreign else Claim.FREE if self._claimed else Claim.LISTENING
         self._silent_for = 0
         if seen != seen:  # this plant has no heartbeat, or it cannot be read
             return Claim.TAKEN if self._foreign else Claim.FREE
-        changed, self._seen = seen != self._seen and self._seen == self._seen, seen
+        watched = self._seen == self._seen  # a stall of our own before the first look is no listening
+        changed, self._seen = watched and seen != self._seen, seen
         age = (self._next - 1 - seen) % self.top
         # A 16-bit counter comes round in minutes, so only numbers that we have lately sent are ours.
         ours = seen == 0 or (age < self._sent and age + self._idle_for < self._oldest)
@@ -52,20 +53,20 @@ class Heartbeat:
             self._unheard_for = gap if changed else self._unheard_for + gap
             return self._judge_as_owner(age, ours)
         self._foreign |= changed and not ours
-        self._quiet_for = 0 if changed and not ours else self._quiet_for + elapsed
+        self._quiet_for = 0 if changed and not ours else self._quiet_for + elapsed * watched
         if self._quiet_for >= self._listen_scans:
             self._foreign = False
             return Claim.FREE
         return Claim.TAKEN if self._foreign else Claim.LISTENING
 
-    def _start_over(self) -> None:
+    def start_over(self) -> None:
         """The plant may have restarted, or its watchdog tripped."""
         self._claimed = self._foreign = False
         self._seen, self._quiet_for = math.nan, 0
 
     def _judge_as_owner(self, age: float, ours: bool) -> int:
         if self._unheard_for > self._link_scans:
-            self._start_over()
+            self.start_over()
             return Claim.UNHEARD
         if not ours and self._seen != self._found:
             if self._writing_for < self._incumbent:

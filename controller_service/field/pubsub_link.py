@@ -71,12 +71,15 @@ class PubSubLink(LiveLink):
         The deadline is when the sample would have arrived over the quickest trip lately seen.
         """
         now, period = time.monotonic(), self._period
-        give_up = now + self._patience
-        while self._sample is None and now < give_up:
-            select.select(self._sockets, (), (), give_up - now)
+        # Once the samples have stopped, the scan goes on by our own clock.
+        give_up = max(self._heard_at + self._patience, self._deadline + period)
+        while self._sample is None:
+            select.select(self._sockets, (), (), give_up - now if now < give_up else 0)
             self._drain(now := time.monotonic())
+            if now >= give_up:
+                break
         if self._sample is None:
-            deadline = now
+            deadline = self._deadline + period * max(1, int((now - self._deadline) / period + 1e-6))
         else:
             arrival = now - self._sample[-2]
             if not 0 <= arrival - self._offset < self._link_timeout:

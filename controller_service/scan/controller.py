@@ -91,6 +91,8 @@ class Controller:
         if link.lost and not self._was_lost:
             estimator.forget()
             modes.lose_link()
+            for protection in self._protections:
+                protection.lose_link()
         self._was_lost = link.lost
         if reading.link_ok and (
             link.lost or not (modes.writes and self._in_contact) or reading.claim == Claim.LISTENING

@@ -30,6 +30,9 @@ class Cycle:
         # After a lost link even the safe action waits until it is sure that the plant has no other controller.
         if commands is not None and reading.claim != Claim.LISTENING:
             outcome = self.link.write(commands, self.heartbeat.beat())
-        elif reading.link_ok and not self.controller.modes.writes and self.heartbeat.release():
-            self.link.write(None, 0)
+        elif reading.link_ok and not self.controller.modes.writes:
+            if "link_lost" in self.controller.alarms.trip_causes:  # no release: the watchdog has to stop the machine
+                self.heartbeat.start_over()
+            elif self.heartbeat.release():
+                self.link.write(None, 0)
         self.controller.settle(outcome != UNDELIVERED, max(outcome, 0))

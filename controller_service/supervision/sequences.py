@@ -13,8 +13,9 @@ class Sequences:
         self._wired = [config.is_wired(f"Commands.{name}") for name in config.actuators]
         names, machines = list(config.actuators), config.model.machines
         self._drives = [names.index(machine.drive) for machine in machines]
+        least = [a.min - 1e-3 * a.span for a in self._actuators]  # a command read back from a PLC has been rounded
         self._machines = [
-            (drive, self._actuators[drive].min, config.dynamics.index[machine.signal("speed")])
+            (drive, least[drive], config.dynamics.index[machine.signal("speed")])
             for drive, machine in zip(self._drives, machines, strict=True)
         ]
         self._lowest_speed = RUNNING_SHARE * config.model.speed_range[0]

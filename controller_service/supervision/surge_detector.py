@@ -25,6 +25,12 @@ class SurgeDetector:
         self._previous = self._largest_step = 0.0
         self._step_share = LARGEST_STEP if gradual and window >= SCANS_TO_SEE_A_SHAPE else 1.0
 
+    def forget(self) -> None:
+        """After a gap in the samples, across which any slow fall would look like a collapse."""
+        self._older = self._old = float("nan")
+        self._trough = None
+        self._peaks.clear()
+
     def update(self, value: float) -> bool:
         """Take one sample; returns whether it completes a cycle."""
         older, old = self._older, self._old

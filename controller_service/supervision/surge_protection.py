@@ -47,6 +47,10 @@ class SurgeProtection:
         self._widened = self._degraded = self.demand = self.feed_forward = 0.0
         self._smoothed_margin = self._last_drive = 0.0
 
+    def lose_link(self) -> None:
+        if self.sensor is not None:
+            self._detector.forget()
+
     def reset(self) -> None:
         """Forget past surge, on the operator's word."""
         self._recent_cycles, self._widened = 0, 0.0

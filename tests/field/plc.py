@@ -131,6 +131,8 @@ class Plc(Background):
 
     def get_user(self, _, username=None, password=None, certificate=None):
         self.logins.append(username)
+        for client in self.server.bserver.clients:
+            client.processor._should_close_session_on_transport_loss = lambda: False
         known = (username, password) == (USER, PASSWORD) or (
             certificate and certificate == self.quirks.user_certificate
         )
@@ -139,8 +141,6 @@ class Plc(Background):
     def _create_session(self, *arguments, **keywords):
         if len(self.sessions) >= self.quirks.most_sessions:
             raise ServiceError(Codes.BadTooManySessions)
-        for client in self.server.bserver.clients:
-            client.processor._should_close_session_on_transport_loss = lambda: False
         return self._stock_session(*arguments, **keywords)
 
     def _begin(self, items):

@@ -70,6 +70,13 @@ def test_the_watchdog_arms_on_the_first_beat_and_trips_within_250_ms(rig):
     assert (rig["Commands.speed"], rig["Commands.recycle_opening"], rig["Truth.surge_cycles"]) == (0, 1, 0)
 
 
+def test_a_machine_at_its_lowest_speed_is_taken_over_though_its_command_was_rounded(rig):
+    rig.write(rig.index["Commands.recycle_opening"], 1.0)
+    rig.write(rig.index["Commands.speed"], CONFIG.actuators["speed"].min - 0.4)
+    run(rig, 1.0)
+    assert run(rig, 1.0, Node(rig, 1000, "manual"))[-1] == CONFIG.actuators["speed"].min
+
+
 def test_going_to_shadow_releases_the_plant(rig):
     node = in_control(rig)
     node.controller.request("Control.mode", Mode.SHADOW)
@@ -118,6 +125,14 @@ def test_after_a_lost_link_safe_finishes_the_stop_without_ever_speeding_up(rig):
 def test_after_a_lost_link_shadow_writes_nothing(rig):
     node, _ = _after_a_gap(rig, "shadow", 1.0)
     assert (node.state[0], node.sent, rig["Emulator.watchdog_tripped"]) == ("shadow", [], 1)
+
+
+def test_shadow_does_not_disarm_the_watchdog_when_only_the_answers_to_writes_were_lost(rig):
+    node = in_control(rig, policy="shadow")
+    deliver = node.write
+    node.write = lambda *message: deliver(*message) or UNDELIVERED
+    run(rig, 0.5, node)
+    assert (node.state[0], rig["Emulator.watchdog_tripped"]) == ("shadow", 1)
 
 
 def test_after_a_lost_link_resume_returns_to_the_set_point(rig):
@@ -169,6 +184,15 @@ def test_a_second_controller_takes_over_only_when_told_to(rig):
     run(rig, 0.5, owner, second)
     assert (owner.state, second.state) == (("shadow", {"second_controller"}), ("auto", set()))
     assert not rig["Emulator.watchdog_tripped"]
+
+
+def test_a_controller_that_wakes_from_a_stall_listens_before_it_writes(rig):
+    sleeper, successor = in_control(rig), Node(rig, 3_000_000)
+    run(rig, 1.0, successor)
+    sleeper.sent = []
+    sleeper.cycle.run(elapsed=CONFIG.control.scans(1.0))
+    run(rig, 0.3, successor, sleeper)
+    assert (sleeper.state[0], sleeper.sent, successor.state[0]) == ("shadow", [], "auto")
 
 
 def test_of_two_that_start_together_at_most_one_goes_on_writing(rig):

@@ -187,9 +187,10 @@ def test_silence_and_a_plant_whose_time_stands_still_are_a_lost_link(clock, link
     send(1)
     assert scan(link)[2]
     assert link.problem is None
-    for _ in range(4):
+    assert scan(link)[1:] == (10, False)
+    for _ in range(22):
         send(1)
-        assert scan(link)[1:] == (10, False)
+        assert scan(link)[1:] == (1, False)
     assert link.problem.startswith("no samples from 127.0.0.1")
     send(2, datagram=b"\xf1\x01\x01\x00")
     scan(link)
