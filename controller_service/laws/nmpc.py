@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from controller_service.laws.base import Law, Plan, Situation
+from controller_service.laws.base import Law, Plan, Situation, SolveError
 from controller_service.laws.mpc.goals import Goal, Goals, read_limits
 from controller_service.laws.mpc.horizon import Horizon, HorizonTuning
 from controller_service.laws.mpc.moves import Moves
@@ -96,10 +96,15 @@ class Nmpc(Law):
         self._qp.reset()
 
     def command(self, situation: Situation) -> list[float]:
-        applied = np.array(situation.applied)
-        with np.errstate(all="ignore"):  # an overflow ends as a failed solve, and the scan must not print
-            goal = self.goals.find(situation, applied, self.tuning.margin_reserve, OVERREACH * self.tuning.error_scale)
-            return self.moves.keep(self.optimise(situation, applied, goal), applied)
+        applied, tuning = np.array(situation.applied), self.tuning
+        try:
+            with np.errstate(all="ignore"):  # an overflow ends as a failed solve, and the scan must not print
+                goal = self.goals.find(situation, applied, tuning.margin_reserve, OVERREACH * tuning.error_scale)
+                offsets = self.optimise(situation, applied, goal)
+        except SolveError:
+            self._trajectory.restart(situation)  # the same path would fail in the same way
+            raise
+        return self.moves.keep(offsets, applied)
 
     def optimise(self, situation: Situation, applied: Array, goal: Goal) -> Array:
         """The offsets that one step towards the optimum gives. Raises SolveError."""

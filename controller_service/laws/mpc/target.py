@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller_service.laws.base import Situation
+from controller_service.laws.base import Situation, SolveError
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.qp import Qp
 from controller_service.laws.mpc.trajectory import Path
@@ -40,9 +40,24 @@ class SteadyTarget:
     def restart(self, situation: Situation) -> None:
         self._path.restart(situation)
         self._qp.reset()
+        self._found: tuple[Array, Array] | None = None
 
     def find(self, situation: Situation, applied: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """The commands as offsets, and the outputs. `low` and `high` are the limits. Raises SolveError."""
+        """The commands as offsets, and the outputs. `low` and `high` are the limits.
+
+        There may be no rest point near, as under full hot recycle. Then the search starts again from the nominal point,
+        and meanwhile the last target stands; the first is the set points with the commands as they are.
+        """
+        try:
+            offsets, outputs = self._step(situation, applied, low, high)
+            self._found = applied + offsets * self._moves.scale, outputs
+            return offsets, outputs
+        except SolveError:
+            self._path.go_to_nominal()
+            commands, outputs = self._found or (applied, np.append(situation.setpoints, low))
+            return (commands - applied) / self._moves.scale, outputs
+
+    def _step(self, situation: Situation, applied: Array, low: Array, high: Array) -> tuple[Array, Array]:
         self._path.linearise(situation, applied)
         tangents, qp, moves, tracked, states = self._path.tangents, self._qp, self._moves, self._tracked, self._states
         point, rates, outputs = tangents.points[0], tangents.rates[0], tangents.outputs[0]

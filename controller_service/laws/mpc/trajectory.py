@@ -35,8 +35,16 @@ class Path:
     def restart(self, situation: Situation) -> None:
         """Put every point where the plant is, or at the nominal operating point if that is in surge."""
         stable = all(situation.signals[place] > 0 for place in self._margin_signals)
-        state = situation.signals[: self._states] if stable else self._nominal.state
-        self._applied = np.array(situation.applied if stable else self._nominal.commands)
+        if stable:
+            self._put(np.array(situation.signals[: self._states]), np.array(situation.applied))
+        else:
+            self.go_to_nominal()
+
+    def go_to_nominal(self) -> None:
+        self._put(self._nominal.state, self._nominal.commands)
+
+    def _put(self, state: Array, commands: Array) -> None:
+        self._applied = commands
         self.tangents.points[:, : self._states] = state / self.tangents.state_scale
         self.tangents.points[:, self._states :] = 0.0
 
@@ -46,15 +54,20 @@ class Path:
         self._applied = applied
         tangents.update(applied, situation.signals[self._disturbances])
 
-    def move(self, points: Array, outputs: Array) -> None:
-        """Take each new point whose outputs show a surge margin above zero."""
-        states = points[:, : self._states]
+    def move(self, points: Array, outputs: Array) -> bool:
+        """Take each new point whose outputs show a surge margin above zero. Returns whether the first one did.
+
+        In place of another, take the point before it: an old one that stayed could go on predicting surge for ever.
+        """
+        states, kept = points[:, : self._states], self.tangents.points
         np.minimum(np.maximum(states, self._low), self._high, out=states)
-        margins = outputs.take(self._margin_outputs, axis=1)
-        if all(margin > 0 for margin in margins.ravel().tolist()):
-            self.tangents.points[:] = points
+        stable = [min(margins) > 0 for margins in outputs.take(self._margin_outputs, axis=1).tolist()]
+        if all(stable):
+            kept[:] = points
         else:
-            np.copyto(self.tangents.points, points, where=margins.min(axis=1, keepdims=True) > 0)
+            for k, point in enumerate(points):
+                kept[k] = point if stable[k] else kept[max(k - 1, 0)]
+        return stable[0]
 
 
 class Trajectory:
@@ -62,7 +75,7 @@ class Trajectory:
 
     def __init__(self, config: Config, horizon: Horizon, outputs: Sequence[str]) -> None:
         self._horizon, self._path = horizon, Path(config, outputs, horizon.count)
-        self.restart = self._path.restart
+        self.restart, self._lost = self._path.restart, False
         tangents = self._path.tangents
         # The one known value is 1: the present state and the tangents' constants are its multiples.
         start = np.eye(tangents.rates.shape[2])[:, -1:]
@@ -70,6 +83,8 @@ class Trajectory:
         self._known = np.ones(horizon.count * tangents.command_count + 1)
 
     def predict(self, situation: Situation, applied: Array) -> Forecast:
+        if self._lost:
+            self._path.restart(situation)
         self._path.linearise(situation, applied)
         tangents, propagation = self._path.tangents, self._propagation
         propagation.first_states[:, 0] = situation.signals[: tangents.state_count] / tangents.state_scale
@@ -82,5 +97,5 @@ class Trajectory:
         known, shift = self._known, self._horizon.shift
         known[:-1] = offsets
         outputs = self._response @ known
-        self._path.move(shift.dot(self._stages[:, :-1] @ known), shift.dot(outputs))
+        self._lost = not self._path.move(shift.dot(self._stages[:, :-1] @ known), shift.dot(outputs))
         return outputs
