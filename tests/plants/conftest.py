@@ -11,7 +11,7 @@ from controller_service.laws.catalog import law_catalog
 from controller_service.supervision.limits import Limiter
 from plant_emulator.rig import Rig
 from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import simulate
+from surgeline.bench.simulation import Simulation, simulate
 from surgeline_core.config.document import Layer
 
 
@@ -29,6 +29,24 @@ def run_scenario():
 @pytest.fixture(scope="session")
 def unmet():
     return lambda result: [f"{v.expectation}: {v.found}" for v in result.verdicts if not v.passed]
+
+
+@pytest.fixture(scope="session")
+def with_requests():
+    """Run from a scenario's start without its events, make requests at given scans, and return some tags' histories."""
+
+    def run(name, requests, scans, *tags):
+        simulation, history = Simulation(load_scenario(name)), []
+        for scan in range(scans):
+            if scan in requests:
+                tag, value = requests[scan]
+                assert simulation.write(tag, simulation.scenario.tags[tag].parse(value)) is None
+            simulation.cycle.run()
+            simulation.rig.step()
+            history.append([simulation.value(tag) for tag in tags])
+        return np.array(history).T
+
+    return run
 
 
 @pytest.fixture(scope="session")

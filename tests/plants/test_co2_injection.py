@@ -1,18 +1,18 @@
 """The CO₂ plant against CoolProp, and the paper's scenarios under its two laws."""
 
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
-from surgeline.bench.measures import summary
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import Simulation
+from surgeline_core.config.document import locate
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.physics.steady_state import operating_point
 from surgeline_core.plants.co2_injection_gas import SHIPPED_DESIGN, SHIPPED_GAS, fit_gas
+from surgeline_core.units import RPM
 
 MPC = {"control.law": "linear_mpc"}
 LAWS = {
@@ -21,7 +21,9 @@ LAWS = {
     "set_2": MPC | {"laws.linear_mpc.flow_weight": 0.72},
     "set_3": MPC | {"laws.linear_mpc.valve_weight": 0.1},
 }
-PAPER = ("pulse", "setpoint_change", "inlet_closure", "outlet_closure")
+# The paper's scenarios, and how many seconds each takes to settle.
+PAPER = {"pulse": 85, "setpoint_change": 80, "inlet_closure": 65, "outlet_closure": 45}
+SHORT_PULSE = {"100": 5, "300": 40, "800": 50, "860": 80, "900": 85}
 
 
 @pytest.fixture(scope="module")
@@ -37,10 +39,14 @@ def co2():
 
 
 @pytest.fixture(scope="module")
-def paper_run(run_scenario):
-    # The pulse lasts 900 s, so it runs at the longest period that the preset allows.
-    slow = {"control.period": "200 ms"}
-    return lambda name, law: run_scenario(f"co2_injection/{name}", LAWS[law] | (slow if name == "pulse" else {}))
+def paper_run(run_scenario, tmp_path_factory):
+    """The shipped scenarios, less the minutes in which nothing moves."""
+    pulse = tmp_path_factory.mktemp("co2") / "pulse.toml"
+    shipped = locate("scenarios", "co2_injection/pulse").read_text(encoding="utf-8")
+    pulse.write_text(re.sub(r'"(\d+) s"', lambda time: f'"{SHORT_PULSE[time[1]]} s"', shipped), encoding="utf-8")
+    return lambda name, law: run_scenario(
+        str(pulse) if name == "pulse" else f"co2_injection/{name}", LAWS[law], PAPER[name]
+    )
 
 
 def test_the_stored_fit_is_what_coolprop_gives():
@@ -115,16 +121,22 @@ def test_no_law_surges_and_the_mpc_keeps_its_limits(paper_run, unmet, name, law)
 
 
 @pytest.mark.parametrize("name", ["pulse", "setpoint_change", "outlet_closure"])
-def test_the_orderings_of_the_tunings(config, paper_run, name):
-    one, two, three = (summary(config, paper_run(name, f"set_{i}").trace) for i in (1, 2, 3))
+def test_the_orderings_of_the_tunings(paper_run, name):
+    one, two, three = (paper_run(name, f"set_{i}").measures for i in (1, 2, 3))
     ise, recycled = "discharge_pressure.ise", "recycled_mass"
     assert three[ise].value < one[ise].value < two[ise].value
     assert three[recycled].value > 7.7 * one[recycled].value
 
 
-@pytest.mark.parametrize("name", ["hot_recycle", "unprotected_closure", "blocked_outlet", "stop_and_start", "demo"])
-def test_further_scenarios(run_scenario, unmet, name):
+@pytest.mark.parametrize("name", ["hot_recycle", "unprotected_closure", "outlet_slam", "manual_closure", "demo"])
+def test_scenarios_under_their_own_law(run_scenario, unmet, name):
     assert unmet(run_scenario(f"co2_injection/{name}")) == []
+
+
+@pytest.mark.parametrize("law", ["cascade_pi", "set_1"])
+@pytest.mark.parametrize("name", ["blocked_outlet", "stop_and_start"])
+def test_the_machine_stops_without_surge(run_scenario, unmet, name, law):
+    assert unmet(run_scenario(f"co2_injection/{name}", LAWS[law])) == []
 
 
 def test_without_the_temperature_limit_hot_recycle_exceeds_it(run_scenario):
@@ -134,35 +146,23 @@ def test_without_the_temperature_limit_hot_recycle_exceeds_it(run_scenario):
     assert result.trace["Truth.discharge_temperature"].max() > 427
 
 
-def test_the_cascade_does_not_wind_up_at_its_speed_limit(paper_run):
-    trace = paper_run("inlet_closure", "cascade_pi").trace
-    assert trace.between(30, 90).shown("Terms.cascade_pi.speed_reference").min() == pytest.approx(15100)
-    simulation = Simulation(load_scenario("co2_injection/inlet_closure"))
-    pressures = []
-    for scan in range(1600):
-        simulation.write("Disturbances.feed_opening", 0.35 if scan < 1000 else min(0.35 + (scan - 1000) / 1000, 0.7))
-        simulation.cycle.run()
-        simulation.rig.step()
-        pressures.append(simulation.value("Truth.discharge_pressure"))
-    assert pressures[1000] < 127e5
-    assert max(pressures) < 128.25e5 + 0.6e5
+def test_the_cascade_does_not_wind_up_at_its_speed_limit(with_requests):
+    opening = {scan: 35 + max(scan - 800, 0) / 10 for scan in (0, *range(800, 1151))}
+    requests = {scan: ("Disturbances.feed_opening", f"{percent} %") for scan, percent in opening.items()}
+    tags = "Terms.cascade_pi.speed_reference", "Truth.discharge_pressure"
+    speed, pressure = with_requests("co2_injection/inlet_closure", requests, 1300, *tags)
+    assert speed[400:800] == pytest.approx(15100 * RPM)
+    assert pressure[800] < 127e5
+    assert pressure.max() < 128.25e5 + 0.6e5
 
 
-def test_switching_laws_and_modes_makes_no_bump():
-    simulation = Simulation(load_scenario("co2_injection/outlet_closure"))
-    laws = list(simulation.controller.laws.laws)
+def test_switching_laws_and_modes_makes_no_bump(with_requests):
     requests = {
-        100: ("Control.law", laws.index("linear_mpc")),
-        200: ("Control.mode", 1),
-        250: ("Control.mode", 2),
-        300: ("Control.law", laws.index("cascade_pi")),
+        100: ("Control.law", "linear_mpc"),
+        200: ("Control.mode", "manual"),
+        250: ("Control.mode", "auto"),
+        300: ("Control.law", "cascade_pi"),
     }
-    torques = []
-    for scan in range(400):
-        if scan in requests:
-            assert simulation.write(*requests[scan]) is None
-        simulation.cycle.run()
-        simulation.rig.step()
-        torques.append(simulation.value("Commands.torque"))
-    assert all(abs(torques[scan] - torques[scan - 1]) < 2 for scan in requests)
-    assert np.ptp(torques[50:]) < 40
+    (torque,) = with_requests("co2_injection/outlet_closure", requests, 400, "Commands.torque")
+    assert all(abs(torque[scan] - torque[scan - 1]) < 2 for scan in requests)
+    assert np.ptp(torque[50:]) < 40

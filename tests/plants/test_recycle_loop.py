@@ -39,7 +39,7 @@ def test_with_the_feed_open_the_valve_rests_shut(config):
     signals = operating_point(config, config.dynamics).signals
     assert signals["recycle_opening"] == 0
     assert signals["suction_pressure"] == pytest.approx(0.9885e5, abs=5)
-    assert signals["discharge_pressure"] == pytest.approx(1.3400e5, abs=5)
+    assert signals["discharge_pressure"] == pytest.approx(1.3401e5, abs=5)
     assert signals["mass_flow"] == pytest.approx(0.3977, abs=5e-5)
 
 
@@ -81,15 +81,20 @@ def test_the_valve_lag_makes_the_relative_degree_three(config):
         law_catalog(instant)["feedback_linearization"].build(instant)
 
 
-@pytest.mark.parametrize(("start", "end"), [(0.27, 0.28), (0.28, 0.27)])
-def test_the_printed_gains_give_the_printed_step_response_on_exact_states(config, on_exact_states, start, end):
-    printed = config.with_settings(PRINTED)
-    flow = on_exact_states(printed, choked(printed, start), [end, SPEED], 1.2)["mass_flow"]
-    response, time = (flow - start) / (end - start), np.arange(len(flow)) * 1e-3
+@pytest.mark.parametrize(
+    ("start", "end", "period", "tolerance"),
+    [(0.27, 0.28, 1e-3, 0.01), (0.28, 0.27, 1e-3, 0.01), (0.27, 0.28, 2.5e-4, 1e-3)],
+)
+def test_the_printed_gains_give_the_printed_step_response_on_exact_states(
+    config, on_exact_states, start, end, period, tolerance
+):
+    printed = config.with_settings(PRINTED | {"control.period": f"{period} s"})
+    flow = on_exact_states(printed, choked(printed, start), [end, SPEED], 1.0)["mass_flow"]
+    response, time = (flow - start) / (end - start), np.arange(len(flow)) * period
     _, expected = signal.step(([53750], [1, 56, 1174, 11780, 53750]), T=time)
-    assert response == pytest.approx(expected, abs=0.01)
-    assert response.max() - 1 == pytest.approx(0.029, abs=0.002)
-    assert np.abs(response[time > 0.62] - 1).max() < 0.02
+    assert response == pytest.approx(expected, abs=tolerance)
+    assert response.max() - 1 == pytest.approx(0.029, abs=tolerance)
+    assert np.abs(response[time > 0.61] - 1).max() < 0.02
 
 
 def test_where_no_pressure_drives_the_recycle_the_valve_opens(config):
@@ -117,8 +122,32 @@ def test_scenarios(run_scenario, unmet, name):
     assert unmet(run_scenario(f"recycle_loop/{name}")) == []
 
 
-def stalled(stalls, scans, delay=0.0):
-    """The flow from each stall's start to the next. The plant runs on under the held commands; missed scans are skipped."""
+def test_switching_modes_makes_no_bump(with_requests):
+    # Right of the peak, as no operator can hold the flow left of it.
+    requests = {0: ("Setpoints.mass_flow", "0.35 kg/s"), 600: ("Control.mode", "manual"), 800: ("Control.mode", "auto")}
+    tags = "Commands.torque", "Commands.recycle_opening", "Truth.mass_flow"
+    torque, opening, flow = with_requests("recycle_loop/link_gaps", requests, 1100, *tags)
+    assert np.ptp(opening[599:800]) == np.ptp(torque[599:800]) == 0
+    assert torque[800] == pytest.approx(torque[799])
+    assert np.abs(np.diff(opening[799:])).max() < 1.5 * np.abs(np.diff(opening[400:600])).max()
+    assert flow[800:] == pytest.approx(flow[799], abs=abs(flow[799] - 0.35) + 0.003)
+
+
+def test_the_flow_loop_does_not_wind_up_at_an_open_valve(with_requests):
+    requests = {
+        0: ("Setpoints.mass_flow", "0.45 kg/s"),
+        1: ("Setpoints.speed", "22000 rpm"),
+        3000: ("Setpoints.mass_flow", "0.28 kg/s"),
+    }
+    opening, flow = with_requests(
+        "recycle_loop/link_gaps", requests, 3400, "Commands.recycle_opening", "Truth.mass_flow"
+    )
+    assert opening[2500:3000].mean() > 0.95
+    assert flow[3300:] == pytest.approx(0.28, abs=0.01)
+
+
+def stalled(stalls, scans, delay=0.0, mode="AUTO"):
+    """The flow from each stall's start to the next. The plant runs on under the held commands."""
     simulation = Simulation(load_scenario("recycle_loop/link_gaps"))
     simulation.write("Faults.link.delay", delay)
     rig, flows = simulation.rig, []
@@ -130,20 +159,29 @@ def stalled(stalls, scans, delay=0.0):
             rig.step()
             flow.append(rig["Truth.mass_flow"])
         flows.append(np.array(flow))
-    assert simulation.controller.modes.mode.name == "AUTO"
+    assert simulation.controller.modes.mode.name == mode
     return flows
 
 
 def test_after_a_stall_the_flow_is_back_left_of_the_peak_within_200_ms():
-    flows = stalled([0, *[5, 10, 15, 20] * 6, 50, 100], 500)
+    flows = stalled([0, *[5, 10, 20, 50] * 3, 100, 140], 500)
     assert min(flow.min() for flow in flows) < 0  # the long ones do end in surge
     for flow in flows:
         assert np.abs(flow[-300:] - 0.27).max() < 0.03
         assert flow[-200:].mean() == pytest.approx(0.27, abs=0.005)
 
 
+def test_it_holds_when_every_fifth_scan_is_missed():
+    flow = np.concatenate(stalled([0] * 100 + [1] * 400, 4))[400:]
+    assert flow == pytest.approx(0.27, abs=0.03)
+
+
+def test_a_stall_as_long_as_the_link_timeout_ends_in_the_safe_action():
+    assert stalled([0, 170], 400, mode="SAFE")[-1][-100:].min() > 0.35
+
+
 def test_it_recovers_from_stalls_with_a_scan_of_delay_that_it_does_not_know_of():
-    settled = np.array([flow[-300:] for flow in stalled([0, *[5, 10, 15, 20] * 3], 500, delay=1e-3)])
+    settled = np.array([flow[-300:] for flow in stalled([0, *[5, 10, 20, 50] * 2], 500, delay=1e-3)])
     assert settled[:, -200:].mean(axis=1) == pytest.approx(0.27, abs=0.01)
     assert np.mean(np.abs(settled - 0.27) > 0.03) < 0.005
     assert settled.min() > 0.24

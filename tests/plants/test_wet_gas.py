@@ -5,8 +5,6 @@ import pytest
 from scipy import signal
 
 from controller_service.laws.catalog import law_catalog
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import Simulation
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.physics.steady_state import operating_point
@@ -110,18 +108,16 @@ def test_the_demo_raises_no_alarm(run_scenario, unmet):
     assert unmet(result) == result.alarms == []
 
 
-def test_switching_laws_and_modes_makes_no_bump():
-    simulation = Simulation(load_scenario("wet_gas/scenario_2"))
-    requests = {100: ("Control.law", 1), 200: ("Control.mode", 1), 300: ("Control.law", 0), 400: ("Control.mode", 2)}
-    speeds = []
-    for scan in range(600):
-        if scan in requests:
-            assert simulation.write(*requests[scan]) is None
-        simulation.cycle.run()
-        simulation.rig.step()
-        speeds.append(simulation.value("Commands.speed") / RPM)
-    assert all(abs(speeds[scan] - speeds[scan - 1]) < 0.1 for scan in (100, 200, 400))
-    assert np.ptp(speeds[50:]) < 60
+def test_switching_laws_and_modes_makes_no_bump(with_requests):
+    requests = {
+        100: ("Control.law", "pi"),
+        200: ("Control.mode", "manual"),
+        300: ("Control.mode", "auto"),
+        400: ("Control.law", "backstepping"),
+    }
+    speed, pressure = with_requests("wet_gas/model_error", requests, 600, "Commands.speed", "Truth.discharge_pressure")
+    assert all(abs(speed[scan] - speed[scan - 1]) < 0.1 * RPM for scan in requests)
+    assert pressure[100:] == pytest.approx(1.35e5, abs=200)
 
 
 def test_backstepping_refuses_another_plant(config):
