@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from asyncua import ua
@@ -75,7 +75,7 @@ class ReadShape:
         holes = self._template.match(body)
         if holes is None:
             return None
-        item = (*holes, math.nan, 0).__getitem__
+        item: Callable[[int], Any] = (*holes, math.nan, 0).__getitem__
         values, statuses, stamps = self._places
         return [*map(item, values)], [*map(item, statuses)], [*map(item, stamps)]
 

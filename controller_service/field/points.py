@@ -146,7 +146,7 @@ def plant_points(config: Config, tags: list[Tag]) -> dict[str, Point]:
 def scan_points(config: Config) -> dict[str, Point]:
     """What the scan exchanges: the sensors, then the commands, then the heartbeats."""
     signals = config.model.signals
-    groups = {"Sensors": config.sensors, "Commands": config.actuators}
+    groups = {"Sensors": list(config.sensors), "Commands": list(config.actuators)}
     tags = [Tag(f"{group}.{name}", "", signals[name].dimension) for group, names in groups.items() for name in names]
     beats = [HEARTBEAT] if config.tag_mappings is None else [HEARTBEAT, PLANT_HEARTBEAT]
     return plant_points(config, [*tags, *(Tag(name, "") for name in beats)])

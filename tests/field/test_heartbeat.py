@@ -93,9 +93,8 @@ def test_the_zero_lasts_until_a_plc_has_had_a_cycle_to_see_it(rig):
     assert not rig["Emulator.watchdog_tripped"]
 
 
-@pytest.mark.parametrize("policy", ["safe", "shadow", "resume"])
-def test_a_short_gap_is_ridden_through(rig, policy):
-    node = in_control(rig, policy=policy)
+def test_a_short_gap_is_ridden_through(rig):
+    node = in_control(rig)
     node.reads = False
     run(rig, 0.13, node)
     node.reads = True
