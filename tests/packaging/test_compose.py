@@ -61,6 +61,6 @@ def test_its_commands_bring_up_a_healthy_encrypted_pair(tmp_path):
             processes.append(stack.enter_context(subprocess.Popen(command(name) + flags(PATIENT), stderr=errors)))
             stack.callback(processes[-1].terminate)
             wait(lambda name=name: is_healthy(name))
-        wait(lambda: '"auto"' in log.read_text())
+        wait(lambda: "Control.mode is auto" in log.read_text())
     assert [process.returncode for process in processes] == [0, 0]
     assert (tmp_path / "controller/plant-password").read_text().strip() not in log.read_text()
