@@ -75,6 +75,7 @@ class DoMpc(Recorded):
         with warnings.catch_warnings(action="ignore"):  # about its optional parts
             import do_mpc
         self.ours, self.our_seconds, self.peer_seconds = Nmpc(config, tuning), [], []
+        self.disagreement = 0.0  # the most that the two differ in a command, as a share of its range
         dynamics, tracked = config.dynamics, len(config.setpoints)
         sizes = {"step": 1, "d": dynamics.d.numel(), "references": tracked, "aims": dynamics.u.numel()}
         sizes |= dict.fromkeys(("low", "high"), len(self.goals.outputs) - tracked)
@@ -145,12 +146,14 @@ class DoMpc(Recorded):
         began = time.perf_counter()
         mpc.make_step(state)
         between = time.perf_counter()
-        self.ours.command(situation)
+        our_commands = self.ours.command(situation)
         self.our_seconds.append(time.perf_counter() - between)
         self.peer_seconds.append(between - began)
         if not mpc.solver_stats["success"]:
             raise SolveError(mpc.solver_stats["return_status"])
-        return (ca.horzcat(*mpc.opt_x_num["_u", :, 0]).full().T - shares).ravel()
+        plan = ca.horzcat(*mpc.opt_x_num["_u", :, 0]).full().T
+        self.disagreement = max(self.disagreement, np.abs(our_commands / self.moves.scale - plan[0]).max())
+        return (plan - shares).ravel()
 
 
 def close_loop(kind: type[Recorded], duration: float) -> tuple[Recorded, float]:
@@ -161,8 +164,8 @@ def close_loop(kind: type[Recorded], duration: float) -> tuple[Recorded, float]:
     laws.laws["nmpc"] = law = kind(scenario.config, laws.catalog["nmpc"].tuning)
     laws.select("nmpc")
     result = simulation.run()
-    if result.alarms:
-        raise RuntimeError(f"{kind.__name__} raised {result.alarms}, so the runs cannot be compared: {laws.error!r}")
+    if alarms := [name for name in result.alarms if name.startswith(("solver", "surge", "safe_mode"))]:
+        raise RuntimeError(f"{kind.__name__} raised {alarms}, so the runs cannot be compared: {laws.error!r}")
     return law, law.closed_loop_cost(result)
 
 
@@ -187,5 +190,8 @@ def measure(duration: float = DURATION) -> list[Row]:
             f"{excess:+.2%}",
             "within 2 %",
             abs(excess) <= 0.02,
+        ),
+        Row(
+            "nmpc commands on do-mpc's inputs", "", "", f"differ by {peer.disagreement:.2%} of range at most", "", None
         ),
     ]

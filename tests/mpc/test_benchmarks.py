@@ -9,8 +9,9 @@ from surgeline_core.config.load import load_config
 
 def test_real_time_iteration_costs_what_a_converged_solver_does():
     pytest.importorskip("do_mpc")
-    ours, theirs = (close_loop(kind, duration=2.0)[1] for kind in (Recorded, DoMpc))
+    (_, ours), (peer, theirs) = (close_loop(kind, duration=1.5) for kind in (Recorded, DoMpc))
     assert ours == pytest.approx(theirs, rel=0.02)
+    assert 0 < peer.disagreement < 0.01
 
 
 def test_every_step_is_timed():

@@ -59,6 +59,16 @@ def test_first_the_previous_plan_and_then_the_fallback(cause):
     assert simulation.value("Truth.discharge_pressure") == pytest.approx(2.3e5, abs=1500)
 
 
+def test_solvers_that_run_out_of_iterations_hand_over_and_at_last_trip(run):
+    starved = [(f"laws.{law}.max_iterations", 1) for law in ("nmpc", "l1_mpc")]
+    result = run("series_train/valve_closures", "nmpc", *starved, duration=12)
+    order = ("solver_failed", "law_fallback", "law_failed", "safe_mode")
+    assert set(order) <= set(result.alarms)
+    first = [result.trace[f"Alarms.{name}"].argmax() for name in order]
+    assert first[0] < first[1] < first[2] <= first[3]
+    assert result.trace["Commands.recycle_opening_1"][-1] == 1
+
+
 def test_nmpc_carries_on_after_a_few_late_solves():
     simulation = mid_step()
     scan(simulation, 3, late=True)
@@ -70,7 +80,7 @@ def test_nmpc_carries_on_after_a_few_late_solves():
 
 def test_a_run_repeats_exactly_and_a_new_tuning_changes_it():
     first, second, retuned = mid_step(), mid_step(), mid_step()
-    assert retuned.write("Tuning.nmpc.drive_rate_scale", 0.05) is None
+    assert retuned.write("Tuning.nmpc.drive_rate_scale", 0.002) is None
     commands = scan(first, 50)
     assert commands == scan(second, 50)
     speeds, gentler = (np.array(run)[:, 0] for run in (commands, scan(retuned, 50)))

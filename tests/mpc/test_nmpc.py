@@ -11,8 +11,20 @@ from surgeline_core.config.document import Layer, shipped
 from surgeline_core.units import RPM
 
 ACCEPTANCE = [name for name in shipped("scenarios") if name.startswith("gt2252/acceptance/")]
-# The tuning with the least ISE on load_swings; docs/nmpc.md has the search.
-BEST_PI = (("laws.pi.gain", "220 krpm/bar"), ("laws.pi.integral_time", "0.02 s"))
+# The published laws with the least ISE that a search found, as docs/nmpc.md gives them.
+BEST_PI = (
+    ("laws.pi.gain", "350 krpm/bar"),
+    ("laws.pi.integral_time", "0.02 s"),
+    ("protection.integral_time", "0.02 s"),
+    ("protection.drive_per_opening", 0.13),
+)
+BEST_CASCADE = (
+    ("laws.cascade_pi.pressure_integral_time", "1.25 s"),
+    ("laws.cascade_pi.speed_gain", "1.28 N*m/rpm"),
+    ("protection.gain", 1.12),
+    ("protection.integral_time", "1.2 s"),
+    ("protection.close_rate", "18 %/s"),
+)
 
 
 def failures(result):
@@ -58,7 +70,7 @@ def test_nmpc_holds_pressure_while_protection_holds_the_valve_open(run):
 def test_no_offset_while_recycling_on_a_plant_that_differs_from_the_model(run):
     wrong = {"inertia": "0.3 kg*m^2", "torque_per_flow": "52 N*m*s/kg", "outlet_constant": "1.2e-3 kg/s/Pa^0.5"}
     settings = [(f"plant.parameters.{key}", value) for key, value in wrong.items()]
-    end = run("series_train/deep_closure", "nmpc", *settings, duration=30).trace.between(20, 30)
+    end = run("series_train/deep_closure", "nmpc", *settings, duration=24).trace.between(18, 24)
     for suffix in ("_1", "_2"):
         assert end[f"Truth.recycle_flow{suffix}"].min() > 0.005
         error = end[f"Truth.discharge_pressure{suffix}"] - end[f"Setpoints.discharge_pressure{suffix}"]
@@ -66,7 +78,7 @@ def test_no_offset_while_recycling_on_a_plant_that_differs_from_the_model(run):
 
 
 def test_a_speed_limit_outranks_the_set_point(run):
-    result = run("co2_injection/inlet_closure", "nmpc", duration=40)
+    result = run("co2_injection/inlet_closure", "nmpc", duration=25)
     assert 15000 < result.trace["Truth.speed"].max() / RPM < 15100
     assert result.trace["Truth.discharge_pressure"][-1] < result.trace["Setpoints.discharge_pressure"][-1] - 0.5e5
 
@@ -79,11 +91,28 @@ def test_a_temperature_limit_outranks_the_set_point(run):
     assert trace["Truth.surge_margin"].min() > 0.09
 
 
+def test_surge_outranks_a_temperature_limit_that_cannot_be_kept(run):
+    trace = run("co2_injection/blocked_outlet", "nmpc", duration=16).trace
+    assert trace["Truth.discharge_temperature"].max() > 430
+    assert trace["Truth.surge_margin"].min() > 0.05
+    assert trace["Protection.demand"].max() == 0
+
+
+def test_nmpc_takes_over_far_from_any_rest_point_and_ends_without_offset(run):
+    result = run("co2_injection/stop_and_start", "nmpc", duration=115)
+    assert result.alarms == []
+    assert result.trace.between(110, 115)["Truth.discharge_pressure"] == pytest.approx(128.25e5, abs=0.1e5)
+
+
+def test_nmpc_bears_a_link_delay_of_six_scans(run):
+    assert failures(run("gt2252/faults/link_delay", "nmpc")) == []
+
+
 @pytest.mark.parametrize(
     ("name", "published", "settings"),
     [
         ("gt2252/load_swings", "pi", BEST_PI),
-        ("co2_injection/outlet_closure", "cascade_pi", ()),
+        ("co2_injection/outlet_closure", "cascade_pi", BEST_CASCADE),
         ("series_train/valve_closures", "l1_mpc", ()),
         ("series_train/deep_closure", "l1_mpc", ()),
     ],

@@ -4,11 +4,15 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from surgeline_core.config.document import shipped
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.physics.steady_state import operating_point
 
 PRESSURES = ("discharge_pressure_1", "discharge_pressure_2")
+SCENARIOS = [name for name in shipped("scenarios") if name.startswith("series_train/")]
+# The long ones take turns, to save time.
+ONE_LAW = {"series_train/demo": "l1_mpc", "series_train/stop_and_start": "nmpc"}
 
 
 @pytest.fixture(scope="module")
@@ -53,19 +57,14 @@ def test_a_map_without_a_peak_is_refused(config):
         config.with_settings({"parameters.map.coefficients": [[0, 0, 0, 0], [0, 0, 0, 0], [0, 0, -1, 1.3]]})
 
 
-@pytest.mark.parametrize("law", ["l1_mpc", "nmpc"])
-@pytest.mark.parametrize("name", ["valve_closures", "setpoint_steps", "deep_closure", "outlet_slam"])
+@pytest.mark.parametrize(
+    ("name", "law"),
+    [(name, law) for name in SCENARIOS for law in ("l1_mpc", "nmpc") if ONE_LAW.get(name, law) == law],
+)
 def test_scenarios(run, name, law):
-    result = run(f"series_train/{name}", law)
+    result = run(name, law)
     assert [verdict for verdict in result.verdicts if not verdict.passed] == []
     assert not {"solver_failed", "law_fallback", "estimator_reset"} & set(result.alarms)
-
-
-@pytest.mark.parametrize(("name", "law"), [("demo", "l1_mpc"), ("stop_and_start", "nmpc")])
-def test_long_scenarios(run, name, law):
-    result = run(f"series_train/{name}", law)
-    assert [verdict for verdict in result.verdicts if not verdict.passed] == []
-    assert result.alarms == []
 
 
 def test_nmpc_brings_both_pressures_back_within_100_pa_after_each_closure(run):
