@@ -55,7 +55,19 @@ class MapFile:
 
 
 def _is_block_header(row: Row) -> bool:
-    return len(row.cells) > 1 and str(row.cells[0]).lower() == "x" and is_value(row.cells[1])
+    return str(row.cells[0]).lower() == "x"
+
+
+def _has_blocks(rows: Rows) -> bool:
+    """A table of columns may have one named x too, but only one row of names."""
+    headers = [row.cells for row in islice(rows, HEAD_ROWS) if _is_block_header(row)]
+    return any(any(map(is_value, cells[1:2])) for cells in headers) or sum(len(cells) <= 2 for cells in headers) > 1
+
+
+def _curve_speeds(row: Row, mark: DecimalMark) -> list[tuple[float, str]]:
+    if len(row.cells) < 2 or not all(map(is_value, row.cells[1:])):
+        raise ValueError("a curve must be named for its speed, as in x,11373")
+    return [number(cell, mark) for cell in row.cells[1:]]
 
 
 def _block_points(rows: Rows, mark: DecimalMark) -> tuple[Array, set[str]]:
@@ -64,9 +76,11 @@ def _block_points(rows: Rows, mark: DecimalMark) -> tuple[Array, set[str]]:
     for row in rows:
         try:
             if _is_block_header(row):
-                named = [number(cell, mark) for cell in row.cells[1:]]
+                named = _curve_speeds(row, mark)
                 speeds = [speed for speed, _ in named]
                 speed_units.add(named[0][1])
+            elif not (speeds or row.comment) and len(row.cells) > 1 and all(map(is_value, row.cells)):
+                raise ValueError("this point comes before the first curve's heading, such as x,11373")
             elif speeds and not row.comment and any(map(is_value, row.cells)):
                 flow, *values = (number(cell, mark)[0] for cell in row.cells)
                 if len(values) > len(speeds):
@@ -110,12 +124,14 @@ def _filled_down(speeds: Array) -> Array:
 
 
 def read_map(path: Path, hints: Hints, values: tuple[Quantity, ...] = (RATIO, HEAD)) -> MapFile:
-    """Read speed, flow and the first of `values` that the file has, with any efficiency beside them."""
+    """Read speed, flow and the first of `values` that the file has, and with head any efficiency beside it."""
+
+    def needed(found: set[str]) -> list[str]:
+        first = [value.key for value in values if value.key in found][:1]
+        return ["speed", "flow", *first, *["efficiency"] * (first == ["head"])]
+
     rows, hints = open_rows(path, LIMITS, hints.sheet), hints.resolved(QUANTITIES)
-    if any(map(_is_block_header, islice(rows, HEAD_ROWS))):
-        table = _read_blocks(rows, values, hints)
-    else:
-        table = read_table(rows, QUANTITIES, hints)
+    table = _read_blocks(rows, values, hints) if _has_blocks(rows) else read_table(rows, QUANTITIES, hints, needed)
     for keys in (["speed"], ["flow"], [value.key for value in values]):
         if not any(key in table.columns for key in keys):
             raise missing_column(table, keys)

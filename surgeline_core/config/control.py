@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from surgeline_core.config.fields import (
     Delay,
@@ -26,7 +26,7 @@ Substep = Annotated[float, Field(ge=1e-5), Unit(TIME)]
 class Control(Section):
     period: Duration
     max_period: Duration
-    law: str
+    law: Annotated[str, AfterValidator(str.lower)]
     mode: Literal["shadow", "manual", "auto"] = "shadow"
 
     @model_validator(mode="after")

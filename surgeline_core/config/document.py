@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from surgeline_core.config.fields import Key, SettingError
 from surgeline_core.errors import BadInputError, unknown
-from surgeline_core.files.text import read_text
+from surgeline_core.files.text import read_text, with_plain_spaces
 
 FORMAT_VERSION = 1
 MAX_BYTES = 4 * 2**20
@@ -69,6 +69,22 @@ def _folded(value: Any, depth: int = 0) -> Any:
     return {_fold(key): _folded(item, depth + 1) for key, item in value.items()}
 
 
+def _parsed(text: str) -> Table:
+    """Text that is not TOML as it stands may have come through an e-mail, with its spaces and curled quotes."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(re.sub("[“”„]", '"', with_plain_spaces(text)))
+
+
+def _hint(error: str) -> str:
+    if "\\" in error or "hex value" in error:
+        return "; write a path with / or in single quotes"
+    if error.startswith(("Invalid value", "Expected newline")):
+        return '; text and quantities need double quotes, as in "2 bar", and a bare number a decimal point'
+    return ""
+
+
 def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Table:
     """Merge tables key by key. A table that names another `kind` replaces the one below it."""
     result = dict(base) if base.get("kind") == over.get("kind", base.get("kind")) else {}
@@ -92,12 +108,11 @@ class Layer:
         try:
             if re.search(rf"(?m)^[\s\[]{{0,80}}(?:[\w\"' -]{{1,80}}\.){{{MAX_NESTING}}}", text):
                 raise RecursionError  # the parser takes quadratic time over a long dotted key
-            table = _folded(tomllib.loads(text))
+            table = _folded(_parsed(text))
         except RecursionError:
             raise BadInputError(f"{path}: nested deeper than the limit of {MAX_NESTING} levels") from None
         except ValueError as error:
-            hint = '; a quantity needs plain double quotes, as in "2 bar"' if "(at line" in str(error) else ""
-            raise BadInputError(f"{path}: not valid TOML: {error}{hint}") from None
+            raise BadInputError(f"{path}: not valid TOML: {error}{_hint(str(error))}") from None
         version = table.pop("version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise BadInputError(f"{path}: version: this release reads version {FORMAT_VERSION}, not {version!r}")

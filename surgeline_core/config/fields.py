@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, GetCoreSchemaHandler, ValidationError, model_validator
 from pydantic_core import CoreSchema, ErrorDetails, core_schema
@@ -21,6 +21,13 @@ class SettingError(ValueError):
         self.key = key
 
 
+def _as_declared(annotation: object, value: object) -> object:
+    """One of a fixed set of words is read in any letter case."""
+    if isinstance(value, str) and get_origin(annotation) is Literal:
+        return next((word for word in get_args(annotation) if str(word).lower() == value.lower()), value)
+    return value
+
+
 class Section(BaseModel):
     """An immutable table in which an unknown key is an error."""
 
@@ -33,6 +40,7 @@ class Section(BaseModel):
             for key in table:
                 if key not in cls.model_fields:
                     raise SettingError((key,), unknown("key", key, cls.model_fields))
+            return {key: _as_declared(cls.model_fields[key].annotation, value) for key, value in table.items()}
         return table
 
 

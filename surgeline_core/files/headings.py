@@ -94,5 +94,5 @@ class Heading:
         name, unit = (match[1].strip(), match[2].strip()) if match else (text, "")
         if text.endswith("]") and "[" in text:
             name, _, unit = (part.strip() for part in text[:-1].rpartition("["))
-        below = unit_below.strip()
+        below = unit_below.strip().lstrip("# ")
         return cls(text, name, unit or (below[1:-1].strip() if below[:1] in ("[", "(") else below))

@@ -14,17 +14,17 @@ from typing import Any, NamedTuple
 
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.files.cells import Cell, is_value
-from surgeline_core.files.text import decode, read_bytes
+from surgeline_core.files.text import decode, read_bytes, with_plain_spaces
 
 MAX_COLUMNS = 2000
 MAX_LINE_LENGTH = 2**17
 HEAD_ROWS = 500  # the header lies within these, and they show how the file is written
 _UNPACKED_FACTOR = 8  # a workbook's XML may be this many times the limit on the file
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV)|%|//|!)+")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]{3,8}[!?])|%|//|!)+")  # but not a spreadsheet's #DIV/0!
 _WORD = re.compile(r'"[^"]*"|\S+')
 _HEADING = re.compile(r'"[^"]*"|[\[(][^\])]*[\])]|\S+(?: [\[(][^\])]*[\])])?')
-_SPACES = str.maketrans(dict.fromkeys("\xa0\u2009\u202f", " ") | dict.fromkeys("\u200b\ufeff"))
+_LIST_COMMA = re.compile(r",(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,17 @@ def _delimiter(lines: list[str]) -> str:
         if not _COMMENT.match(line):
             for delimiter in (candidate for candidate in _DELIMITERS if candidate in line):
                 values = [str(cell) for cell in _split(line[:400], delimiter) if is_value(cell)]
+                values = [value for value in values if not _LIST_COMMA.search(value)]
                 scores[delimiter] += sum(map(len, values)) if len(values) > 1 else 0
     return next(delimiter for delimiter, score in scores.items() if score >= 0.8 * max(scores.values()))
+
+
+def _row(line: int, cells: list[Cell]) -> Row:
+    """A comment that has been through a spreadsheet is a first cell that begins with its mark."""
+    marker = _COMMENT.match(cells[0]) if cells and isinstance(cells[0], str) else None
+    if marker and (rest := marker.string[marker.end() :].strip()):
+        cells[0] = rest
+    return Row(line, cells, comment=bool(marker))
 
 
 def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
@@ -112,13 +121,13 @@ def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
                     break
             else:
                 raise BadInputError(f"{name}:{number}: a quotation mark is opened and not closed")
-        yield Row(number, _split(line, delimiter))
+        yield _row(number, _split(line, delimiter))
 
 
 def _open_text(name: str, text: str, limits: Limits) -> Rows:
     if text.count("\n") > limits.rows:
         raise _too_long(name, limits)
-    text = text if text.isascii() else text.translate(_SPACES)
+    text = with_plain_spaces(text)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter(list(islice(_lines(name, text), HEAD_ROWS)))
     return Rows(name, delimiter, limits, lambda: _text_rows(name, text, delimiter))
@@ -132,7 +141,7 @@ def _sheet_cell(cell: Any) -> Cell:
         return value.isoformat()
     if isinstance(value, timedelta):
         return str(value)
-    return "" if value is None else " ".join(str(value).translate(_SPACES).split())
+    return "" if value is None else " ".join(with_plain_spaces(str(value)).split())
 
 
 class Percentage(float):
@@ -143,11 +152,7 @@ def _sheet_rows(name: str, sheet: Any) -> Iterator[Row]:
     try:
         sheet.reset_dimensions()  # some programs state a wrong size
         for number, row in enumerate(sheet.iter_rows(), 1):
-            cells = [_sheet_cell(cell) for cell in row]
-            marker = _COMMENT.match(cells[0]) if cells and isinstance(cells[0], str) else None
-            if marker and (rest := marker.string[marker.end() :].strip()):
-                cells[0] = rest
-            yield Row(number, cells, comment=bool(marker))
+            yield _row(number, [_sheet_cell(cell) for cell in row])
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise BadInputError(f"{name}: the workbook is damaged: {error!s:.100}") from None
 

@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, zip_longest
 
@@ -260,11 +260,18 @@ def missing_column(table: Table, keys: Iterable[str]) -> BadInputError:
     )
 
 
-def read_table(rows: Rows, quantities: Sequence[Quantity], hints: Hints) -> Table:
-    """Read the columns of those quantities that the file has. Time and memory are linear in its length."""
+def read_table(
+    rows: Rows, quantities: Sequence[Quantity], hints: Hints, needed: Callable[[set[str]], Collection[str]] = set
+) -> Table:
+    """Read the columns of those quantities that the file has. Time and memory are linear in its length.
+
+    `needed` picks among their keys, so that a column of no use cannot spoil the file.
+    """
     hints = hints.resolved(quantities)
     headings, first_line = _header(rows, quantities, hints)
     found = _locate(rows.name, headings, quantities, hints)
+    keys = needed({quantity.key for quantity in found})
+    found = {quantity: place for quantity, place in found.items() if quantity.key in keys}
     mark, lines = decimal_mark(rows, hints), array("d")
     readers = [_Reader(place, mark, TIME in quantity.dimensions) for quantity, (place, _) in found.items()]
     labels = [
