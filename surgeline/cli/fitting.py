@@ -199,6 +199,8 @@ def identify(
     as_json: options.Json = False,
 ) -> None:
     """Fit volumes, valve constants, actuator lags and a map correction to a run."""
+    from rich.console import Console
+
     from surgeline.fitting import identification
     from surgeline.fitting import identification_report as shown
     from surgeline.fitting.config_text import check_outputs, config_text
@@ -210,8 +212,10 @@ def identify(
     check_outputs([out, report], [file, base])
     after = _quantity("--from", start, TIME, -1e9, 1e9) if start else -math.inf
     before = _quantity("--to", end, TIME, max(after, -1e9), 1e9) if end else math.inf
-    run = load_run(file, base, options.layers(settings), _hints(columns, units, decimal, sheet), after, before)
-    result = identification.identify(run.config, run.log, choose_unknowns(run.config, fit or ()))
+    with Console(stderr=True).status("Reading") as status:  # shown on a terminal only; a long log takes minutes
+        run = load_run(file, base, options.layers(settings), _hints(columns, units, decimal, sheet), after, before)
+        status.update(f"Fitting {len(run.log.time)} samples")
+        result = identification.identify(run.config, run.log, choose_unknowns(run.config, fit or ()))
     text = config_text(merged(run.settings, shown.config_table(result)), shown.config_comments(result), run.base, out)
     if out:
         write_text(out, text)

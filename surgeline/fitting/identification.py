@@ -1,7 +1,7 @@
 """Fitting a config's parameters to a run by output error, and judging what the run can tell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -24,13 +24,20 @@ BATCHES = 30
 REACH = 7.0  # of z either way: a factor of 1000
 # A model is in doubt where its error is this many times the noise, and this share of what the signal does.
 MISFIT_OVER_NOISE, MISFIT_OVER_MOVEMENT = 2.0, 0.1
+_UNSTABLE = (
+    "The run crosses the surge limit, where the plant is unstable, so the model is held to the measurements. "
+    "The values then lean on the assumed surge branch, and their uncertainties are too narrow."
+)
 
-Status = Literal["determined", "conditional", "undetermined"]
+Status = Literal["determined", "conditional", "doubtful", "undetermined"]
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A `conditional` value holds only if those that it is `confused_with` are as the config has them."""
+    """A `conditional` value holds only if those that it is `confused_with` are as the config has them.
+
+    A `doubtful` one comes from a model that did not follow the run by itself, so its uncertainty means little.
+    """
 
     unknown: Unknown
     status: Status
@@ -151,7 +158,7 @@ class _Information:
         return float(self._normal[i, i] ** -0.5)
 
 
-def _fit_all(config: Config, log: RunLog, problem: _Problem) -> tuple[Array, list[str]]:
+def _fit_all(config: Config, log: RunLog, problem: _Problem) -> tuple[Array, bool]:
     """A model that is pulled to the measurements finds the right valley. Running free, it then has no bias from the
     noise that a controller feeds back."""
     predictor = problem.predictor
@@ -165,11 +172,7 @@ def _fit_all(config: Config, log: RunLog, problem: _Problem) -> tuple[Array, lis
     _, held, unstable, z = min(attempts, key=lambda attempt: attempt[0])
     predictor.set_mode(held=held, pulled=unstable)
     problem.reweigh(z)
-    note = (
-        "The run crosses the surge limit, where the plant is unstable, so the model is held to the measurements. "
-        "The values then lean on the assumed surge branch, and their uncertainties are too narrow."
-    )
-    return problem.solve(z, everything, 0.1 / problem.measured.size), [note] * unstable
+    return problem.solve(z, everything, 0.1 / problem.measured.size), unstable
 
 
 def _estimates(unknowns: Sequence[Unknown], problem: _Problem, z: Array) -> tuple[list[Estimate], Array]:
@@ -210,10 +213,17 @@ def identify(config: Config, log: RunLog, unknowns: Sequence[Unknown]) -> Identi
     if not set(predictor.sensors) - set(config.actuators):
         raise BadInputError(f"{log.name}: holds no measurement of the plant to fit to, such as a pressure")
     problem = _Problem(config, log, predictor)
-    z, notes = _fit_all(config, log, problem)
+    z, unstable = _fit_all(config, log, problem)
     estimates, z = _estimates(unknowns, problem, z)
     columns = zip(
         predictor.sensors, problem.measured.T, predictor.predict(0 * z).T, predictor.predict(z).T, strict=True
     )
     channels = [Channel(name, config.model.signals[name].dimension, *series) for name, *series in columns]
-    return Identification(log, estimates, channels, [*log.notes, *predictor.notes, *notes])
+    if unstable or not all(channel.is_explained for channel in channels):
+        # An actuator's lag shows in its own position, whatever the gas does.
+        safe = {f"actuators.{channel.name}.lag" for channel in channels if channel.is_explained}
+        estimates = [
+            e if e.status == "undetermined" or e.unknown.key in safe else replace(e, status="doubtful")
+            for e in estimates
+        ]
+    return Identification(log, estimates, channels, [*log.notes, *predictor.notes, *[_UNSTABLE] * unstable])

@@ -20,6 +20,8 @@ def _verdict(estimate: Estimate) -> str:
     others = ", ".join(estimate.confused_with[:3])
     if estimate.status == "determined":
         return "determined"
+    if estimate.status == "doubtful":
+        return "doubtful: the model does not follow this run by itself"
     if estimate.status == "conditional":
         return f"holds only if the config is right about {others}"
     return (

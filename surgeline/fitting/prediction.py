@@ -20,17 +20,24 @@ MAX_STEPS = 10  # between two samples; what is faster than that does not show in
 START_DOUBT = 0.2  # of a state's typical size
 TIMING_DOUBT = 0.5  # of a sample interval
 PULL = 0.3  # of the way from the model's state to its measurement, at each sample
+LONGEST_MOVE = 0.2  # of a state's typical size in one step; from a line's flat top the flow would leap off the map
 _BLOCK = 256
 _GAMMA = 1 / (2 + 2**0.5)
 
 
 def _rosenbrock(rates: ca.Function, x: Expression, others: Sequence[Expression], step: Expression) -> Expression:
-    """Shampine and Reichelt's second-order formula. It is stable at any step, whatever parameters the fit tries."""
+    """Shampine and Reichelt's second-order formula. It stays stable whatever parameters the fit tries.
+
+    Its order holds with any matrix, so the rising side of a speed line is left out: that could make it singular.
+    """
+
+    def limited(move: Expression) -> Expression:
+        return ca.fmin(ca.fmax(move, -LONGEST_MOVE), LONGEST_MOVE)
+
     slope, jacobian = rates(x, *others)
-    matrix = ca.SX.eye(x.numel()) - _GAMMA * step * jacobian
-    first = ca.solve(matrix, slope)
-    second = ca.solve(matrix, rates(x + step / 2 * first, *others)[0] - first) + first
-    return x + step * second
+    matrix = ca.SX.eye(x.numel()) - _GAMMA * step * (jacobian - ca.diag(ca.fmax(ca.diag(jacobian), 0)))
+    first = limited(ca.solve(matrix, step * slope))
+    return x + limited(ca.solve(matrix, step * rates(x + first / 2, *others)[0] - first) + first)
 
 
 def _model_with(config: Config, values: Mapping[str, Expression]) -> PlantModel:
@@ -95,7 +102,7 @@ class Predictor:
         return np.array([values[name] for name in self._states])
 
     def _equations(self) -> tuple[ca.Function, ca.Function]:
-        """Rates with their Jacobian, and readings with the surge margin; both of scaled states, inputs and the unknowns' values."""
+        """Rates with their Jacobian, and readings with the surge margin, from scaled states, inputs and unknowns."""
         config, keys = self._config, [unknown.key for unknown in self._unknowns]
         x, inputs, theta = (ca.SX.sym("s", len(names)) for names in (self._states, self._sources, keys))
         values = {key: theta[i] for i, key in enumerate(keys)}
