@@ -12,7 +12,7 @@ from pydantic import Field
 
 from controller_service.scan.layout import ACTIONS, INTERNAL_GROUPS, Layout
 from surgeline.bench.expectations import Expectation, read_expectation
-from surgeline_core.config.document import Document, Layer, Table, locate, split_key
+from surgeline_core.config.document import Document, Layer, Table, locate, shipped, split_key
 from surgeline_core.config.fields import Delay, Duration, Key, Section, SettingError, Speed, at_key, validate
 from surgeline_core.config.load import DEFAULT_CONFIG, Config, load_config
 from surgeline_core.errors import BadInputError
@@ -171,6 +171,8 @@ def load_scenario(
     with document.blame():
         file = validate(_File, layer.table)
         loaded = _config(file, path, layer.source, overrides, config)
+        if config is not None:  # a sweep writes its runs from this table
+            layer.table["config"] = config if config in shipped("presets") else str(Path(config).resolve())
         length = duration or file.duration
         if length / loaded.control.period > MAX_SCANS:
             raise SettingError(("duration",), f"{length:g} s is more than the limit of {MAX_SCANS} scans")

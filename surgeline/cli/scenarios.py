@@ -40,6 +40,9 @@ WorstDir = Annotated[
 @app.command()
 def simulate(
     names: ScenarioNames,
+    config: Annotated[
+        str | None, typer.Option("--config", metavar="CONFIG", help="Use this in place of each scenario's config.")
+    ] = None,
     laws: options.Laws = None,
     period: options.Period = None,
     duration: options.Duration = None,
@@ -63,7 +66,7 @@ def simulate(
     from surgeline_core.files.output import check_writable
 
     check_writable(out, report, junit)
-    scenarios = load_runs(names, laws, period, duration, settings)
+    scenarios = load_runs(names, laws, period, duration, settings, config)
     if vary or runs:
         from surgeline.cli.sweeps import SweepFlags, sweep_and_finish
 
