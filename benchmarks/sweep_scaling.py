@@ -1,4 +1,4 @@
-"""The robustness sweep of the throttle closure: whether it surges, and how time and memory grow with ten times the runs."""
+"""The sweep of the throttle closure: whether it surges, and how time and memory grow with ten times the runs."""
 
 import json
 import subprocess

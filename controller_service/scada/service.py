@@ -54,7 +54,7 @@ class ScadaServer(TagServer):
 
     def _audit_refusal(self, name: str, reason: str, actor: str) -> None:
         """What never reached the scan. One a second at most, or any viewer could flush the audit trail."""
-        self._show_refusal(f"{name}: {reason}")
+        self._show_refusal(reason if name in reason else f"{name}: {reason}")
         if time.monotonic() - self._audited_at > 1.0:
             self._audited_at = time.monotonic()
             self._hub.emit(Event(time.time(), "change", name, f"refused: {reason}", actor=actor))

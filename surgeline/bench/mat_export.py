@@ -21,6 +21,10 @@ def _identifier(name: str) -> str:
     return (plain if plain[:1].isalpha() else f"x{plain}")[:60]
 
 
+def _append(file: Any, variables: dict[str, Any]) -> None:
+    savemat(file, variables, long_field_names=True, do_compression=True, oned_as="column")
+
+
 def _structs(values: dict[str, Any]) -> dict[str, Any]:
     root: dict[str, Any] = {}
     for name, value in values.items():
@@ -60,11 +64,11 @@ def write_mat(path: Path, recording: Recording, tags: Sequence[Tag], after: floa
         "choices": _structs({tag.name: np.array(tag.choices, dtype=object) for tag in tags if tag.choices}),
     }
     with replacing(path) as draft, draft.open("wb") as file:
-        savemat(file, about, long_field_names=True, do_compression=True, oned_as="column")
+        _append(file, about)
         for members in groups.values():
             columns = _columns(recording, members, after, before)
             if any(len(column) != len(time) for column in columns.values()):
                 raise BadInputError(
                     f"{recording.path}: the size cap removed scans meanwhile; begin later, with --after"
                 )
-            savemat(file, _structs(columns), long_field_names=True, do_compression=True, oned_as="column")
+            _append(file, _structs(columns))

@@ -88,7 +88,7 @@ def _say_written(recording: "Recording", out: Path, as_json: bool) -> None:
 
 
 def _matching(tags: Iterable[Tag], patterns: Sequence[str]) -> list[Tag]:
-    known, chosen = {tag.name: tag for tag in tags}, {}
+    known, chosen = {tag.name: tag for tag in tags}, dict[str, Tag]()
     for pattern in patterns:
         found = {name: tag for name, tag in known.items() if fnmatchcase(name.lower(), pattern.lower())}
         if not found:

@@ -26,7 +26,7 @@ def _background(view: MapView) -> Iterator[Line]:
 
 
 def _path(run: Shown, view: MapView, machine: Machine, hue: str) -> Iterator[Line]:
-    names = view.point_tags(run.trace)
+    names = view.point_tags(run.trace.columns)
     if names is None or not len(run.trace.time):
         return
     columns = [while_turning(run.config, run.trace, machine, n) / run.trace.tags[n].dimension.scale for n in names]

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import groupby
 
 import numpy as np
 import tomli_w
@@ -102,22 +104,27 @@ def _add_timing(page: Page, recording: Recording, after: float, before: float) -
     add_trend(page, "Lateness", trace.tags[names[0]], [late], trace.time[[0, -1]].tolist(), "run")
 
 
-def _what(event: Event) -> object:
+def _what(event: Event, times: int) -> object:
     if event.kind == "alarm":
         tone = "bad" if event.severity >= Severity.HIGH else "warning"
         return Marked(f"raised: {event.text}", tone) if event.new == "true" else "cleared"  # type: ignore[arg-type]
     change = " → ".join(filter(None, (event.old, event.new)))
-    return change if event.kind == "state" else "; ".join(filter(None, (change, event.text)))
+    what = change if event.kind == "state" else "; ".join(filter(None, (change, event.text)))
+    return f"{what} ({times} times)" if times > 1 else what
 
 
 def _add_events(page: Page, recording: Recording, after: float, before: float) -> None:
     first = recording.blocks[0]
     origin = first.wall_start - first.start
     events = [event for event in recording.events() if after <= max(event.time - origin, 0) + 1e-6 <= before + 2e-6]
+    repeats = [list(same) for _, same in groupby(events, lambda event: replace(event, time=0.0))]
     page.section("Events")
-    if len(events) > MOST_EVENTS:
-        page.text(f"The last {MOST_EVENTS} of {len(events)}; narrow the time to see the others.")
-    rows = [[f"{e.time - origin:.3f}", _clock(e.time)[11:], e.name, _what(e), e.actor] for e in events[-MOST_EVENTS:]]
+    if len(repeats) > MOST_EVENTS:
+        page.text(f"The last {MOST_EVENTS} of {len(repeats)}; narrow the time to see the others.")
+    rows = [
+        [f"{e.time - origin:.3f}", _clock(e.time)[11:], e.name, _what(e, 1 + len(more)), e.actor]
+        for e, *more in repeats[-MOST_EVENTS:]
+    ]
     page.table(["Time [s]", "UTC", "Tag", "What", "Who"], rows)
 
 

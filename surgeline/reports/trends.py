@@ -127,8 +127,8 @@ def _one_run(run: Shown, signal: str) -> Iterator[Line]:
     with_truth = f"Truth.{signal}" in run.trace
     views: dict[str, tuple[str, dict[str, Any]]] = {
         "Sensors": ("measured", {"color": _PALE, "width": 1}),
-        "Commands": ("command", {"color": COLOURS[2], "shape": "hv"}),
         "Estimates": ("estimate", {"color": COLOURS[with_truth]}),
+        "Commands": ("command", {"color": COLOURS[2], "shape": "hv"}),
         "Truth": ("true", {"color": COLOURS[0]}),
     }
     for group, (label, style) in views.items():

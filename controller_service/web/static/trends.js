@@ -50,7 +50,7 @@ export function trends(plant) {
       () => ({
         traces: held ? pens.map(trace) : [],
         x: { range: [-span, 0], showticklabels: last, ticksuffix: " s", hoverformat: ".2f" },
-        y: { range, nticks: 4, exponentformat: "SI", hoverformat: ".5~r" },
+        y: { range, nticks: 5, exponentformat: "SI", hoverformat: ".5~r" },
         margin: { l: 44, r: 10, t: 5, b: last ? 21 : 5 },
         layout: { hovermode: held && "x" },
         zoom: held,

@@ -41,7 +41,7 @@ class Finding:
     @property
     def problem(self) -> str | None:
         failed = next((verdict for verdict in self.verdicts if verdict.passed is False), None)
-        return self.error or (failed and f"{failed.expectation}: {failed.found}")
+        return self.error or (f"{failed.expectation}: {failed.found}" if failed else None)
 
     @property
     def least_margin(self) -> float:
@@ -75,7 +75,7 @@ def cases(scenario: Scenario, ranges: Sequence[Range], count: int) -> Iterator[C
     seeds = next((range(int(r.low), int(r.high) + 1) for r in ranges if r.place == "seed"), None)
     for number, point in enumerate(shares(len(varied), count)):
         values = {r.key: r.at(share) for r, share in zip(varied, point, strict=True)}
-        table = base | {
+        table: Table = base | {
             "description": f"Run {number + 1} of a sweep of {scenario.name}",
             "seed": seeds[number % len(seeds)] if seeds else scenario.seed + number,
         }
