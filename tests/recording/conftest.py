@@ -1,15 +1,14 @@
 import asyncio
-import os
 import shutil
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from controller_service.scan.shared_memory import SharedMemory, new_handle
-from controller_service.supervisory.hub import Hub, Run
 from surgeline.bench.scenario import load_scenario
-from surgeline.bench.virtual_recording import STARTED, VirtualRun, record
+from surgeline.bench.virtual_recording import STARTED, record
+from tests.stepped import SteppedController
 
 EVENTFUL = """
 duration = "12 s"
@@ -48,33 +47,7 @@ def own_copy(eventful, tmp_path) -> Path:
     return Path(shutil.copy(eventful, tmp_path))
 
 
-class Station:
-    """The real scan step and shared memory, stepped by the test, with a hub on the other side."""
-
-    def __init__(self, state_dir: Path) -> None:
-        self.state_dir = state_dir
-        self._run = VirtualRun(load_scenario("gt2252/acceptance/throttle_closure", duration=1000.0))
-        self.controller, self._rows = self._run.controller, self._run.rows(STARTED)
-        self.handle = new_handle()
-        self._shared = SharedMemory(self.handle, len(self.controller.row))
-        self.scans = 0
-
-    def new_hub(self, **run) -> Hub:
-        controller = self.controller
-        self.hub = Hub(controller.config, controller.layout, self._shared, Run(STARTED, self.state_dir, **run))
-        return self.hub
-
-    def scan(self, count: int = 1) -> None:
-        layout = self.controller.layout
-        for _ in range(count):
-            if request := self._shared.take_request():
-                self._run.write(layout.requests[request[1]].name, request[2])
-            row = next(self._rows)
-            if request:
-                row[layout.index["Request.id"]] = request[0]
-            self._shared.publish(row)
-            self.scans += 1
-
+class Station(SteppedController):
     async def until(self, condition: Callable[[], object]) -> None:
         async with asyncio.timeout(60):
             while not condition():
@@ -84,7 +57,7 @@ class Station:
 
     async def ask(self, name: str, value: float, actor: str = "anna") -> None:
         await self.until(lambda: not self.hub.stale)
-        layout = self.controller.layout
+        layout = self.layout
         asking = asyncio.create_task(self.hub.request(layout.requests[layout.request_codes[name]], value, actor))
         await self.until(asking.done)
         asking.result()
@@ -92,8 +65,5 @@ class Station:
 
 @pytest.fixture
 def station(tmp_path):
-    station = Station(tmp_path / "state")
-    station.scan()  # takes the scenario's own set point
-    yield station
-    if isinstance(station.handle, int):
-        os.close(station.handle)
+    with closing(Station(tmp_path / "state", started=STARTED)) as station:
+        yield station

@@ -92,7 +92,8 @@ def test_export_picks_tags_by_pattern(eventful, tmp_path):
 
 def test_the_report_names_trips_gaps_and_events(own_copy, tmp_path):
     execute(own_copy, "DELETE FROM blocks WHERE start >= 5 AND start < 6")
-    execute(own_copy, "INSERT INTO events VALUES (1800000001, 'change', 'x', '', '', '', '<script>eve', 100)")
+    for time in (1800000001.1, 1800000001.2):
+        execute(own_copy, f"INSERT INTO events VALUES ({time}, 'change', 'x', 'no', '', '', '<script>eve', 100)")
     assert run("report", own_copy, "--report", tmp_path / "a.html").exit_code == 0
     page = (tmp_path / "a.html").read_text(encoding="utf-8").partition("<main>")[2]
     for text in (
@@ -101,6 +102,7 @@ def test_the_report_names_trips_gaps_and_events(own_copy, tmp_path):
         "<th>2.5 to 4.995 s",
         "is not a number",
         "&lt;script&gt;eve",
+        "no (2 times)",
     ):
         assert text in page
 

@@ -1,4 +1,3 @@
-import shutil
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -12,6 +11,7 @@ from surgeline.bench.simulation import simulate
 from surgeline.cli.results import finish, load_runs
 from surgeline.reports.trends import BUCKETS, Shown, telling_rows, thinned
 from surgeline_core.trace import Trace
+from tests.tools import chromium
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 SCENARIO = f"""
@@ -65,13 +65,10 @@ def test_a_rig_without_truth_still_gets_its_report(results, tmp_path):
 
 
 def test_the_report_draws_offline_and_keeps_text_as_text(results, tmp_path):
-    playwright = pytest.importorskip("playwright.sync_api", reason="needs Playwright")
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium")
     finished([results[0], replace(results[1], law_name=HOSTILE)], report=tmp_path / "a.html")
     requests, problems = [], []
-    with playwright.sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=chromium).new_page()
+    with chromium() as browser:
+        page = browser.new_page()
         page.set_default_timeout(120_000)
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: problems.append(error))

@@ -1,32 +1,27 @@
 """Our two servers on free loopback ports, with time in the test's hands."""
 
 import asyncio
-import os
-import socket
 import time
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from functools import cache
 from unittest.mock import patch
 
 from controller_service.recording.writer import RecordingWriter
 from controller_service.scada.service import serve_scada
-from controller_service.scan.shared_memory import SharedMemory, new_handle
 from controller_service.supervisory import hub
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import Simulation
+from surgeline.live.child import free_port
 from surgeline_core.access.certificates import own_identity
-from surgeline_core.config.document import Layer
 from surgeline_core.config.load import load_config
 from surgeline_core.opcua.server import Sample, TagServer
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import PLANT_NAMESPACE
+from tests.stepped import SteppedController
 
 SECURE = {"servers.secure": True}
 
 
 def free_endpoint():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"opc.tcp://127.0.0.1:{probe.getsockname()[1]}"
+    return f"opc.tcp://127.0.0.1:{free_port()}"
 
 
 @cache
@@ -84,47 +79,21 @@ async def plant_server(state, settings=None, *, ticking=False, **options):
         yield plant
 
 
-class Controller(_Served):
-    """The real scan step, rig, hub and recording. Scans run when the test says so, or when a request waits."""
+class Controller(_Served, SteppedController):
+    """A scan also runs whenever a request waits."""
 
-    def __init__(self, state, preset, settings, handle):
-        self.state, self.url, self.events, self.stalled = state, free_endpoint(), [], False
+    def __init__(self, state, preset, settings):
+        self.state, self.url, self.stalled = state, free_endpoint(), False
         self.certificate = own_identity(state, "controller").certificate
-        (scenario := state / "steady.toml").write_text(f'config = "{preset}"\nduration = "1 s"\n')
-        layers = [Layer.setting(key, value) for key, value in {"servers.scada": self.url, **settings}.items()]
-        self.simulation = Simulation(load_scenario(str(scenario), layers))
-        self.config, self.layout = self.simulation.scenario.config, self.simulation.controller.layout
-        self._shared, self.scans = SharedMemory(handle, len(self.layout.tags)), 0
-        self.hub = hub.Hub(self.config, self.layout, self._shared, hub.Run(time.time() - 60, state))
-        self.hub.event_listeners.append(self.events.append)
+        super().__init__(state, preset, {"servers.scada": self.url, **settings}, started=time.time() - 60)
 
     def record(self):
-        writer = RecordingWriter(self.config, self.layout, self.state, self.hub.run.started)
+        writer = RecordingWriter(self.config, self.layout, self.state, self.started)
         self.hub.row_listeners.append(lambda rows: writer.add_scans(self.hub.rows_seen - len(rows), rows))
         return writer
 
-    def time_of(self, scan):
-        return self.hub.run.started + scan * self.config.control.period
-
-    def _scan(self, request):
-        controller, (number, code, value) = self.simulation.controller, request or (0, 0, 0.0)
-        refusal = controller.request(self.layout.requests[code].name, value) if number else 0
-        self.simulation.cycle.run()
-        self.simulation.rig.step()
-        names = ("Scan.time", "Scan.wall_time", "Request.id", "Request.refusal", "Timing.scans")
-        told = self.scans * self.config.control.period, self.time_of(self.scans), number, refusal, self.scans + 1
-        controller.row[[self.layout.index[name] for name in names]] = told
-        self.scans += 1
-        self._shared.publish(controller.row)
-
-    def run(self, seconds):
-        for _ in range(self.config.control.scans(seconds)):
-            self._scan(self._shared.take_request())
-        self.hub.poll()
-
     def fault(self, name, value, then=0.2):
-        assert self.simulation.write(name, value) is None
-        self.run(then)
+        self.put(name, value, then)
 
     async def answer_requests(self):
         while True:
@@ -133,17 +102,12 @@ class Controller(_Served):
                 self._scan(request)
                 self.hub.poll()
 
-    def audit(self):
-        return [(e.actor, e.name, e.old, e.new, e.text) for e in self.events if e.kind == "change"]
-
 
 @asynccontextmanager
 async def scada_server(state, settings=None, preset="gt2252", *, ticking=False, recording=False, warm_up=0.3):
     async with AsyncExitStack() as stack:
         stack.enter_context(patch.multiple(hub, STALE_AFTER=600, ANSWER_TIMEOUT=60))
-        if isinstance(handle := new_handle(), int):
-            stack.callback(os.close, handle)
-        controller = Controller(state, preset, settings or {}, handle)
+        controller = stack.enter_context(closing(Controller(state, preset, settings or {})))
         if recording:
             stack.callback(controller.record().close)
         controller.server = await _enter(stack, serve_scada(controller.hub), ticking)

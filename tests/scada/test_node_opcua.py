@@ -12,17 +12,15 @@ from surgeline.cli.tags import list_tags
 from surgeline_core.access.certificates import TrustList, certificates_in, read_certificate
 from tests.scada.clients import PASSWORD
 from tests.scada.servers import SECURE, scada_server
+from tests.tools import require
 
 FOLDER = Path(__file__).parent / "node"
 
 
 @pytest.fixture
 def node():
-    program = shutil.which("node")
-    if not program or not (FOLDER / "node_modules" / "node-opcua").is_dir():
-        give_up = pytest.fail if os.environ.get("SURGELINE_REQUIRE_TOOLS") else pytest.skip
-        give_up("needs Node.js, and 'npm install --no-package-lock' in tests/scada/node")
-    return program
+    require((FOLDER / "node_modules" / "node-opcua").is_dir(), "'npm install --no-package-lock' in tests/scada/node")
+    return require(shutil.which("node"), "Node.js")
 
 
 @pytest.fixture

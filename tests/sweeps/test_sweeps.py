@@ -17,6 +17,7 @@ from surgeline.bench.sweep.cases import Case, Finding, cases, run_case
 from surgeline.bench.sweep.pool import run_cases
 from surgeline.bench.sweep.ranges import read_ranges, shares
 from surgeline.cli.main import app
+from surgeline_core.config.document import Layer
 from surgeline_core.errors import BadInputError
 from surgeline_core.units import FRACTION
 
@@ -141,6 +142,12 @@ def test_the_summary_ranks_failures_first_and_does_not_grow(closure, monkeypatch
     assert gathered.verdicts[1].found == "broken in 1 of 300 runs, first in run 40: x"
     assert gathered.spreads["least_surge_margin"].figures["mean"].value == pytest.approx(np.mean(margins))
     assert len(gathered.plotted) == 5
+
+
+def test_small_valves_surge_if_the_control_line_may_not_move():
+    rigid = load_scenario("gt2252/acceptance/throttle_closure", [Layer.assignment("protection.mismatch_by=0%")])
+    ranges = read_ranges(["throttle_constant=+-20%", "recycle_constant=+-20%"], rigid)
+    assert run_case(next(iter(cases(rigid, ranges, 8)))).surge_cycles
 
 
 def test_no_corner_of_a_fifth_on_the_valves_surges(closure):

@@ -1,4 +1,3 @@
-import os
 import shutil
 from contextlib import ExitStack
 
@@ -7,7 +6,9 @@ import pytest
 from controller_service.supervisory import hub
 from surgeline_core.access.accounts import Accounts
 from surgeline_core.tags import Role
-from tests.web.station import PASSWORD, PATIENCE, Station
+from tests.patience import PATIENCE
+from tests.tools import chromium
+from tests.web.station import PASSWORD, Station
 
 
 @pytest.fixture(autouse=True)
@@ -65,17 +66,16 @@ def secured(accounts, start):
 
 @pytest.fixture(scope="module")
 def browser():
-    lack = pytest.fail if os.environ.get("SURGELINE_REQUIRE_TOOLS") else pytest.skip
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if path is None:
-        lack("Chromium is not installed")
-    try:
-        from playwright.sync_api import expect, sync_playwright
-    except ImportError:
-        lack("Playwright is not installed")
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def expect(browser):
+    from playwright.sync_api import expect
+
     expect.set_options(timeout=PATIENCE * 1000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
+    return expect
 
 
 @pytest.fixture
@@ -84,16 +84,16 @@ def open_page(browser):
     problems = []
     with ExitStack() as contexts:
 
-        def open_page(station, *, charts=True, **options):
+        def open_page(url, *, charts=True, **options):
             options = {"viewport": {"width": 1280, "height": 800}, "ignore_https_errors": True} | options
             page = contexts.enter_context(browser.new_context(**options)).new_page()
             page.set_default_timeout(PATIENCE * 1000)
             page.on("pageerror", problems.append)
             page.on("console", lambda line: "Content Security Policy" in line.text and problems.append(line.text))
-            page.on("request", lambda sent: sent.url.startswith(station.url) or problems.append(sent.url))
+            page.on("request", lambda sent: sent.url.startswith(url) or problems.append(sent.url))
             if not charts:  # parsing Plotly is most of a test's cost
                 page.route("**/plotly.min.js", lambda route: route.abort())
-            page.goto(station.url)
+            page.goto(url)
             return page
 
         yield open_page

@@ -1,7 +1,5 @@
 """Retake the README's picture from a real `surgeline demo`: python -m tests.web.screenshot [flags for demo]."""
 
-import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -9,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 
 import httpx
-from playwright.sync_api import sync_playwright
 
-from tests.web.station import PATIENCE, free_port
+from tests.tools import chromium
+from tests.web.demo import running_demo
 
 PICTURE = Path(__file__).parents[2] / "docs/images/operator-page.png"
 # Seconds to wait, then what to write.
@@ -25,13 +23,7 @@ STORY = [
 
 
 def take(url: str) -> None:
-    with httpx.Client(base_url=url, trust_env=False) as client, sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-lcd-text"])
-        for _ in range(PATIENCE):
-            time.sleep(1)
-            with suppress(httpx.TransportError):
-                if client.get("/readyz").is_success:
-                    break
+    with httpx.Client(base_url=url, trust_env=False) as client, chromium("--disable-lcd-text") as browser:
         page = browser.new_page(viewport={"width": 1360, "height": 850})
         page.goto(url)
         client.put("/api/v1/tags/Setpoints.discharge_pressure", json={"value": 2.01})  # this ends the demo's scenario
@@ -51,15 +43,8 @@ def take(url: str) -> None:
 
 
 def main() -> None:
-    http = f"127.0.0.1:{free_port()}"
-    plant, scada = (f"opc.tcp://127.0.0.1:{free_port()}" for _ in range(2))
-    with tempfile.TemporaryDirectory() as state_dir:
-        flags = ["--http", http, "--plant", plant, "--endpoint", scada, "--state-dir", state_dir, *sys.argv[1:]]
-        with subprocess.Popen([sys.executable, "-m", "surgeline", "demo", *flags]) as demo:
-            try:
-                take(f"http://{http}")
-            finally:
-                demo.terminate()
+    with tempfile.TemporaryDirectory() as state_dir, running_demo(state_dir, *sys.argv[1:]) as demo:
+        take(demo.page)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller_service.supervisory import hub
 from surgeline_core.errors import BadInputError
-from tests.web.station import LATENESS
+from tests.stepped import LATENESS
 
 ROOT = Path(__file__).parents[2]
 SETPOINT = "/api/v1/tags/Setpoints.discharge_pressure"

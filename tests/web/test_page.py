@@ -3,8 +3,13 @@
 import re
 
 import pytest
+from asyncua.sync import Client
 
+from controller_service.recording.audit import read_audit
 from controller_service.supervisory.events import Event
+from tests.patience import PATIENCE, UNHURRIED, wait
+from tests.running import flags
+from tests.web.demo import running_demo
 from tests.web.station import PASSWORD
 
 PRESSURE = '.indicator[data-tag="Sensors.discharge_pressure"] .value'
@@ -19,55 +24,61 @@ LIVE_POINT = """() => {
   }
   return [plot.xaxis.p2l(x / count - plot.xaxis._offset), plot.yaxis.p2l(y / count - plot.yaxis._offset)];
 }"""
+SET_POINT_PEN = "document.querySelector('.pane .js-plotly-plot').data.find(pen => pen.name === 'Set point').y"
 
 
-@pytest.fixture
-def expect(browser):
-    from playwright.sync_api import expect
-
-    return expect
+def changes_over_http(state_dir):
+    return [(e.name, e.new) for e in read_audit(state_dir) if e.actor == "anonymous (HTTP, 127.0.0.1)"]
 
 
 def button(page, name):
     return page.get_by_role("button", name=name, exact=True)
 
 
-def test_the_pressure_follows_a_new_set_point_and_an_alarm_is_acknowledged(start, open_page, expect):
-    station = start(demo=True)
-    page = open_page(station)
-    expect(page.locator(PRESSURE)).to_have_text(re.compile(r"^(1\.99|2\.00)"))
+@pytest.mark.live
+def test_the_pressure_follows_a_new_set_point_and_an_alarm_is_acknowledged(open_page, expect, tmp_path):
+    """Against `surgeline demo`, whose scenario would move the set point on if the page did not take over."""
+    with running_demo(tmp_path, *flags(UNHURRIED)) as demo, Client(demo.plant, timeout=PATIENCE) as plant:
 
-    page.get_by_role("textbox", name="Discharge pressure set point").fill("2.3")
-    button(page, "Set discharge pressure set point").click()
-    expect(page.get_by_role("dialog")).to_contain_text("2 bar → 2.3 bar")
-    assert station.audit() == []
-    button(page, "Confirm").click()
-    expect(page.locator(PRESSURE)).to_have_text(re.compile(r"^2\.(29|30)"))
-    station.advance(2)
-    assert station.rig["Truth.discharge_pressure"] == pytest.approx(2.3e5, abs=2e3)
+        def truth(signal):
+            return plant.get_node(f"ns=2;s=Truth.{signal}").read_value()
 
-    page.wait_for_selector("#maps .main-svg")
-    page.wait_for_function(f"() => Math.abs(({LIVE_POINT})()[1] - {station.rig['Truth.pressure_ratio']}) < 0.03")
-    assert page.evaluate(LIVE_POINT)[0] == pytest.approx(station.rig["Truth.mass_flow"], abs=0.005)
+        page = open_page(demo.page)
+        page.get_by_role("textbox", name="Discharge pressure set point").fill("2.15")
+        button(page, "Set discharge pressure set point").click()
+        expect(page.get_by_role("dialog")).to_contain_text("bar → 2.15 bar")
+        assert not changes_over_http(tmp_path)
+        button(page, "Confirm").click()
+        expect(page.locator(PRESSURE)).to_have_text(re.compile(r"^2\.1[45]"))
+        wait(lambda: truth("discharge_pressure") == pytest.approx(2.15, abs=0.02))
 
-    page.get_by_label("Inject a fault").select_option("Faults.back_pressure.bad_status")
-    button(page, "Inject").click()
-    row = page.locator('[data-alarm="back_pressure_bad"]')
-    expect(row).to_contain_text("Sensors.back_pressure has a Bad or Uncertain status")
-    expect(page.locator("#alarm-banner")).to_contain_text("2 unacknowledged")
-    button(page, "Acknowledge back_pressure_bad").click()
-    expect(row).to_contain_text("Active, acknowledged")
-    assert station.hub.alarms["Alarms.back_pressure_bad"].acknowledged_by == "anonymous (HTTP, 127.0.0.1)"
-    button(page, "Clear Back pressure: bad status").click()
-    expect(row).to_have_count(0)
+        page.wait_for_selector("#maps .main-svg")
+        wait(lambda: page.evaluate(LIVE_POINT)[0] == pytest.approx(truth("mass_flow"), abs=0.005))
+        wait(lambda: page.evaluate(LIVE_POINT)[1] == pytest.approx(truth("pressure_ratio"), abs=0.03))
 
-    button(page, "Hold").click()
-    held = page.evaluate("document.querySelector('.pane .js-plotly-plot').data.find(pen => pen.name === 'Set point').y")
-    assert set(held) == {2.0, 2.3}
+        page.get_by_label("Inject a fault").select_option("Faults.back_pressure.bad_status")
+        button(page, "Inject").click()
+        row = page.locator('[data-alarm="back_pressure_bad"]')
+        expect(row).to_contain_text("Sensors.back_pressure has a Bad or Uncertain status")
+        expect(page.locator("#alarm-banner")).to_contain_text("unacknowledged")
+        button(page, "Acknowledge back_pressure_bad").click()
+        expect(row).to_contain_text("Active, acknowledged")
+        button(page, "Clear Back pressure: bad status").click()
+        expect(row).to_have_count(0)
+
+        button(page, "Hold").click()
+        assert page.evaluate(SET_POINT_PEN)[-1] == 2.15
+    assert changes_over_http(tmp_path) == [
+        ("Setpoints.discharge_pressure", "2.15 bar"),
+        ("Faults.back_pressure.bad_status", "true"),
+        ("Alarms.back_pressure_bad", "acknowledged"),
+        ("Faults.back_pressure.bad_status", "false"),
+    ]
+    assert (last := list(read_audit(tmp_path))[-4]).new == "2.15 bar", f"the scenario went on: {last}"
 
 
 def test_keyboard_refusals_and_stale_data_on_a_phone(station, open_page, expect, stall):
-    page = open_page(station, charts=False, viewport={"width": 360, "height": 700})
+    page = open_page(station.url, charts=False, viewport={"width": 360, "height": 700})
     entry, outcome = page.get_by_role("textbox", name="Discharge pressure set point"), page.locator("#outcome")
     for typed, cause in (("9", "9 bar is outside the range, 1.25 to 3.5 bar"), ("2,300", "ambiguous"), ("", "number")):
         entry.fill(typed)
@@ -107,7 +118,7 @@ def test_keyboard_refusals_and_stale_data_on_a_phone(station, open_page, expect,
 
 
 def test_signing_in_unlocks_what_the_role_may_do(accounts, secured, open_page, expect):
-    page = open_page(secured, charts=False)
+    page = open_page(secured.url, charts=False)
     expect(page.locator("#control-note")).to_have_text("Sign in to operate")
     expect(button(page, "Stop")).to_be_disabled()
     button(page, "Sign in").click()
