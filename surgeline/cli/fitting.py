@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from surgeline.fitting.gas import Gas
     from surgeline.fitting.map_file import MapFile
     from surgeline.fitting.map_fit import MapFit
+    from surgeline_core.files.cells import DecimalMark
     from surgeline_core.files.table import Hints
 
 app = typer.Typer()
@@ -58,7 +59,7 @@ def _hints(columns: list[str] | None, units: list[str] | None, decimal: Decimal 
                 raise BadInputError(f"{flag} {text}: expected QUANTITY={'NAME' if flag == '--column' else 'UNIT'}")
         return {key: value.strip() for key, _, value in (text.partition("=") for text in texts or ())}
 
-    mark = None if decimal is None else "," if decimal is Decimal.comma else "."
+    mark: DecimalMark | None = None if decimal is None else "," if decimal is Decimal.comma else "."
     return Hints(pairs("--column", columns), pairs("--unit", units), mark, sheet)
 
 

@@ -120,15 +120,14 @@ class _Problem:
             full[free] += part
             return full
 
+        def residuals(part: Array) -> Array:
+            return self.residuals(whole(part))
+
+        def jacobian(part: Array) -> Array:
+            return self.jacobian(whole(part), free)
+
         # From 0, SciPy's first trust region is one doubt wide.
-        result = least_squares(
-            lambda part: self.residuals(whole(part)),
-            np.zeros(free.sum()),
-            lambda part: self.jacobian(whole(part), free),
-            ftol=tolerance,
-            xtol=1e-5,
-            max_nfev=30,
-        )
+        result = least_squares(residuals, np.zeros(free.sum()), jacobian, ftol=tolerance, xtol=1e-5, max_nfev=30)
         return np.clip(whole(result.x), -REACH, REACH)
 
 

@@ -30,7 +30,7 @@ def _verdict(estimate: Estimate) -> str:
 
 
 def estimate_rows(result: Identification) -> list[tuple[str, ...]]:
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for estimate in result.estimates:
         unknown, value = estimate.unknown, estimate.value
         spread = f"{estimate.uncertainty:.2g}" if unknown.additive else f"{100 * estimate.uncertainty / value:.2g} %"

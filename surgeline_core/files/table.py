@@ -136,7 +136,7 @@ def _header(rows: Rows, quantities: Sequence[Quantity], hints: Hints) -> tuple[l
     if best is None:
         return [Heading("", "", "")] * max(len(row.cells) for row in head[first:] if _is_data(row)), head[first].line
     names = [str(cell) for cell in head[best].cells]
-    units = next((row.cells for row in head[best + 1 : first] if _is_unit_row(row, quantities)), [])
+    units: Sequence[Cell] = next((row.cells for row in head[best + 1 : first] if _is_unit_row(row, quantities)), [])
     if rows.delimiter == " " or (head[best].comment and len(names) != len(head[first].cells)):
         names, units = (_aligned(rows, head[best], cells, len(head[first].cells)) for cells in (names, units))
     pairs = zip_longest(names, units[: len(names)], fillvalue="")
