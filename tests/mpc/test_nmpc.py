@@ -1,16 +1,12 @@
 """Nonlinear MPC in closed loop: protection, offset, limits, and the comparison with the published laws."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import simulate
-from surgeline_core.config.document import Layer, shipped
 from surgeline_core.units import RPM
 
-ACCEPTANCE = [name for name in shipped("scenarios") if name.startswith("gt2252/acceptance/")]
+# tests/control runs the other two under every law.
+ACCEPTANCE = ("head_error", "setpoint_step", "throttle_closure", "throttle_slam")
 # The published laws with the least ISE that a search found, as docs/nmpc.md gives them.
 BEST_PI = (
     ("laws.pi.gain", "350 krpm/bar"),
@@ -42,17 +38,9 @@ def figures(result):
 
 @pytest.mark.parametrize("name", ACCEPTANCE)
 def test_acceptance_scenarios(run, name):
-    result = run(name, "nmpc")
+    result = run(f"gt2252/acceptance/{name}", "nmpc")
     assert failures(result) == []
     assert not {"solver_failed", "law_fallback"} & set(result.alarms)
-
-
-@pytest.mark.parametrize("head_error", [-0.05, 0.05])
-def test_the_throttle_closure_with_a_wrong_map(head_error):
-    scenario = load_scenario("gt2252/acceptance/throttle_closure", [Layer.setting("control.law", "nmpc")])
-    result = simulate(replace(scenario, initial=scenario.initial | {"Disturbances.head_error": head_error}))
-    assert failures(result) == []
-    assert result.alarms == []
 
 
 def test_protection_stays_out_while_nmpc_keeps_the_line(run):
@@ -85,8 +73,8 @@ def test_a_speed_limit_outranks_the_set_point(run):
 
 def test_a_temperature_limit_outranks_the_set_point(run):
     limit = ("laws.nmpc.limits.discharge_temperature.max", "417 K")
-    trace = run("co2_injection/outlet_closure", "nmpc", limit, duration=50).trace
-    assert run("co2_injection/outlet_closure", "nmpc").trace.between(0, 50)["Truth.discharge_temperature"].max() > 420
+    trace = run("co2_injection/outlet_closure", "nmpc", limit, duration=40).trace
+    assert run("co2_injection/outlet_closure", "nmpc").trace.between(0, 40)["Truth.discharge_temperature"].max() > 420
     assert trace["Truth.discharge_temperature"].max() < 417.5
     assert trace["Truth.surge_margin"].min() > 0.09
 

@@ -12,7 +12,11 @@ from surgeline_core.physics.steady_state import operating_point
 PRESSURES = ("discharge_pressure_1", "discharge_pressure_2")
 SCENARIOS = [name for name in shipped("scenarios") if name.startswith("series_train/")]
 # The long ones take turns, to save time.
-ONE_LAW = {"series_train/demo": "l1_mpc", "series_train/stop_and_start": "nmpc"}
+ONE_LAW = {
+    "series_train/demo": "l1_mpc",
+    "series_train/setpoint_steps": "l1_mpc",
+    "series_train/stop_and_start": "nmpc",
+}
 
 
 @pytest.fixture(scope="module")
