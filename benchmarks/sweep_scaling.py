@@ -36,7 +36,8 @@ def _surge_row(sweep: dict[str, Any]) -> Row:
     least = sweep["measures"]["least_surge_margin"]["least"]
     found = f"{sweep['surged']} surged, {sweep['failed']} failed"
     name = f"Throttle closure, {sweep['runs']} runs with ±20 %"
-    return Row(name, found, "", f"least margin {least:.1f} %", "no surge", not sweep["surged"] and least >= 0)
+    met = not sweep["surged"] and not sweep["failed"]  # a run that could not finish proves nothing
+    return Row(name, found, "", f"least margin {least:.1f} %", "no surge, no failure", met)
 
 
 def measure(runs: int = RUNS) -> list[Row]:
