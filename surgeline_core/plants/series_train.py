@@ -12,8 +12,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from surgeline_core.config.fields import NotNegative, Number, Positive, Section, SettingError, Share, Speed, Unit
-from surgeline_core.physics.characteristic import SMALLEST_FAN_SCALE
-from surgeline_core.physics.elements import signed_root, with_surge_branch
+from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
 from surgeline_core.plants.gt2252 import ValveConstant
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TORQUE
@@ -159,7 +158,7 @@ class SeriesTrain(PlantModel):
         delivery = through("outlet_opening_2", rig.outlet_constant, "discharge_pressure_2", "back_pressure_2")
         # dpt/dt = a²/Vt · (q_out,1 − q_in,2)
         derivatives = {"tank_pressure_1": rig.sound_speed**2 / rig.tank_volume * (to_tank - from_tank)}
-        outputs = {}
+        outputs: dict[str, Expression] = {}
         for suffix, inflow, outflow in zip(SUFFIXES, (feed, from_tank), (to_tank, delivery), strict=True):
             own = {name.removesuffix(suffix): value for name, value in signals.items() if name.endswith(suffix)}
             machine = self._machine(own, inflow, outflow)
