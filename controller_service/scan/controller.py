@@ -77,13 +77,16 @@ class Controller:
             self._observe(reading)
             wanted = self._decide(is_late)
         except Exception as error:  # a bug must end in the safe action too
-            self.error = error
-            self.alarms.put("internal_error", True)
-            self._trip()
+            self._fail(error)
             wanted = self._sequences.stop(self.applied, self.modes.scans_in_state)[0]
         modes = self.modes
         self._commands = self._limiter.limit(wanted, self.applied, running=modes.sequence is Sequence.RUNNING)
         return self._commands if modes.writes and reading.link_ok else None
+
+    def _fail(self, error: Exception) -> None:
+        self.error = error
+        self.alarms.put("internal_error", True)
+        self._trip()
 
     def _observe(self, reading: Reading) -> None:
         modes, estimator, validator, link = self.modes, self.estimator, self._validator, self._link
@@ -130,7 +133,7 @@ class Controller:
         return [measured.get(name, last) for name, last in zip(self.config.actuators, self.applied, strict=True)]
 
     def _trip(self) -> None:
-        self.modes.trip()
+        self.modes.trip(linked=not self._link.lost)
         if self.modes.mode is Mode.SAFE:
             self.alarms.latch_trip_causes()
 
@@ -141,7 +144,7 @@ class Controller:
         if modes.sequence is Sequence.RUNNING:
             return self._regulate(is_late)
         if modes.sequence is Sequence.STARTING:
-            commands, done = self._sequences.start(self.applied, modes.scans_in_state)
+            commands, done = self._sequences.start(self.applied, modes.scans_in_state, self.estimator.signals)
             done = done and modes.in_range
             self.alarms.put("start_failed", modes.scans_in_state > self._start_scans)
         else:
@@ -189,12 +192,24 @@ class Controller:
         `acted` is for replay: the commands that the plant really had, which the filter and the checks must go by.
         """
         self._acted = acted
-        reading, modes, estimator = self._reading, self.modes, self.estimator
-        delivered = delivered and modes.writes and reading.link_ok
+        modes = self.modes
+        delivered = delivered and modes.writes and self._reading.link_ok
         if delivered:
             previous, self.applied = self.applied, self._commands
             if refused:
                 self.applied = [previous[i] if refused >> i & 1 else new for i, new in enumerate(self._commands)]
+        try:
+            self._review(delivered, refused)
+        except Exception as error:
+            self._fail(error)
+        self._write_row(delivered, refused)
+        modes.scans_in_state += 1
+        self._references.advance()
+        self.estimator.predict(acted or self.applied)
+
+    def _review(self, delivered: bool, refused: int) -> None:
+        """Tell the law and the checks what became of the commands."""
+        reading, modes, acted = self._reading, self.modes, self._acted
         if self._law_ran:
             own = self.applied.copy()
             for protection in self._protections:
@@ -205,14 +220,10 @@ class Controller:
         if reading.link_ok:
             self._interlocks.check_actuators(reading.values, self._validator.usable, acted or self.applied, refused)
         running = modes.sequence is Sequence.RUNNING
-        estimator.judge(reading.elapsed, running=running)
+        self.estimator.judge(reading.elapsed, running=running)
         if not (running and modes.mode is Mode.MANUAL):
             self._manual = self.applied.copy()
         self.alarms.age(reading.elapsed)
-        self._write_row(delivered, refused)
-        modes.scans_in_state += 1
-        self._references.advance()
-        estimator.predict(acted or self.applied)
 
     def _write_row(self, delivered: bool, refused: int) -> None:
         reading, modes, alarms, protecting = self._reading, self.modes, self.alarms, list[float]()

@@ -64,9 +64,10 @@ class Modes:
         self.writes = False
         self.shutting_down = False
         self.scans_in_state = self.transfers = 0
-        # The mode to enter once nothing is in the way, and whether to start a standing machine then.
+        # The mode to enter once nothing is in the way, and whether the machine is to run then; None leaves it as it is.
         wanted = Mode[config.control.mode.upper()]
-        self._pending = (wanted, wanted is Mode.AUTO) if wanted is not Mode.SHADOW else None
+        self._pending = (wanted, wanted is Mode.AUTO or None) if wanted is not Mode.SHADOW else None
+        self._resuming = False  # the plant is still ours, although the link is down
 
     def _enter(self, mode: Mode, sequence: Sequence) -> None:
         if sequence is not self.sequence or (mode is Mode.SAFE) is not (self.mode is Mode.SAFE):
@@ -74,46 +75,48 @@ class Modes:
             self.scans_in_state = self.scans_in_state if carries_on else 0
         self.mode, self.sequence, self.writes = mode, sequence, mode is not Mode.SHADOW
         self.transfers += 1
+        self._pending, self._resuming = None, False
 
-    def _take_over(self, mode: Mode, *, start: bool = False) -> None:
-        below_range = Sequence.STARTING if start else Sequence.STOPPING
-        self._enter(mode, Sequence.RUNNING if self.in_range else below_range)
+    def _take_over(self, mode: Mode, run: bool | None = None) -> None:
+        if self.in_range and run is not False:
+            self._enter(mode, Sequence.RUNNING)
+        else:
+            self._enter(mode, Sequence.STARTING if run else Sequence.STOPPING)
 
     def observe(self, obstacle: Refusal, in_range: bool) -> None:
         """Take the news of one scan."""
         self.obstacle, self.in_range = obstacle, in_range
         if obstacle is Refusal.TAKEN:
-            self._pending = None
             self._enter(Mode.SHADOW, self.sequence)
         elif self._pending and not obstacle:
-            (mode, start), self._pending = self._pending, None
-            self._take_over(mode, start=start)
+            self._take_over(*self._pending)
         if self.mode is Mode.SHADOW:
             self.sequence = Sequence.RUNNING if in_range else Sequence.STOPPED
 
-    def trip(self) -> None:
-        if self.mode in (Mode.MANUAL, Mode.AUTO):
+    def trip(self, *, linked: bool = True) -> None:
+        """While a lost link is waited for, that alone is no trip; any cause that is found once it is back is one."""
+        if self.mode in (Mode.MANUAL, Mode.AUTO) or (self._resuming and linked):
             self._enter(Mode.SAFE, Sequence.STOPPING)
 
     def lose_link(self) -> None:
         """Follow the policy for a lost link. Under `safe` the lost link is a trip like any other."""
         if self.mode in (Mode.MANUAL, Mode.AUTO) and self._on_reconnect != "safe":
-            if self._on_reconnect == "resume":
-                self._pending = (self.mode, self.sequence in (Sequence.RUNNING, Sequence.STARTING))
+            before = self.mode, self.sequence in (Sequence.RUNNING, Sequence.STARTING)
             self._enter(Mode.SHADOW, self.sequence)
+            if self._on_reconnect == "resume":
+                self._pending, self._resuming = before, True
 
     def finish_sequence(self) -> None:
         self._enter(self.mode, Sequence.RUNNING if self.sequence is Sequence.STARTING else Sequence.STOPPED)
 
     def select(self, mode: Mode) -> Refusal:
         if mode is self.mode:
-            self._pending = None
+            self._pending, self._resuming = None, False
         elif self.mode is Mode.SAFE:
             return Refusal.LATCHED
         elif mode is Mode.SAFE:
             if self.obstacle is Refusal.TAKEN:
                 return Refusal.TAKEN
-            self._pending = None
             self._enter(mode, Sequence.STOPPING)
         elif self.mode is not Mode.SHADOW:
             self._enter(mode, self.sequence)
@@ -124,18 +127,18 @@ class Modes:
         return Refusal.NONE
 
     def reset(self) -> Refusal:
-        """Leave safe mode for manual, where the machine stays as it is."""
+        """Leave safe mode for manual. The machine goes on stopping, until it is started."""
         if self.mode is Mode.SAFE:
             if self.obstacle:
                 return self.obstacle
-            if self.sequence is Sequence.STOPPED:
-                self._enter(Mode.MANUAL, Sequence.STOPPED)
-            else:
-                self._take_over(Mode.MANUAL)
+            self._enter(Mode.MANUAL, self.sequence)
         return Refusal.NONE
 
     def run(self, wanted: bool) -> Refusal:
         """Start or stop the machine."""
+        if self._pending and not wanted:
+            self._pending = self._pending[0], False
+            return Refusal.NONE
         if self.mode is Mode.SHADOW:
             return Refusal.IN_SHADOW
         if self.mode is Mode.SAFE:

@@ -23,6 +23,13 @@ class Sequences:
             (a.min if i in self._drives else a.safe) if a.start is None else a.start
             for i, a in enumerate(self._actuators)
         ]
+        protection, self._loading = config.protection, False
+        self._recycles = [
+            (names.index(machine.recycle), config.dynamics.index[machine.signal("surge_margin")])
+            for machine in machines
+            if machine.recycle and protection.enabled and protection.close_on_start
+        ]
+        self._loaded_margin, self._close_step = 2 * protection.control_line, protection.close_rate * self._period
 
     def in_range(self, signals: list[float], applied: list[float]) -> bool:
         for drive, least_command, speed in self._machines:
@@ -41,10 +48,23 @@ class Sequences:
         ]
         return commands, self._reached(applied, [actuator.safe for actuator in self._actuators])
 
-    def start(self, applied: list[float], scans: int) -> tuple[list[float], bool]:
-        """The valves move first, and each drive follows after its `safe_delay`."""
+    def start(self, applied: list[float], scans: int, signals: list[float]) -> tuple[list[float], bool]:
+        """The valves move first, and each drive follows after its `safe_delay`. Then the machine may be loaded."""
+        self._loading = self._loading and scans > 0
+        if self._loading:
+            return self._load(applied, signals)
         commands = []
         for actuator, value, target in zip(self._actuators, applied, self._started, strict=True):
             reach = actuator.start_rate * self._period if scans * self._period >= actuator.safe_delay else 0.0
             commands.append(min(max(target, value - reach), value + reach))
-        return commands, self._reached(applied, self._started)
+        reached = self._reached(applied, self._started)
+        self._loading = reached and bool(self._recycles) and self.in_range(signals, applied)
+        return commands, reached and not self._recycles
+
+    def _load(self, applied: list[float], signals: list[float]) -> tuple[list[float], bool]:
+        """Close the recycle valves at low speed: a law would race the shaft to make up for them."""
+        commands = applied.copy()
+        for valve, margin in self._recycles:
+            if signals[margin] > self._loaded_margin:
+                commands[valve] = max(applied[valve] - self._close_step, self._actuators[valve].min)
+        return commands, commands == applied

@@ -127,8 +127,9 @@ class SurgeProtection:
             self.feed_forward *= self._washout
             self.feed_forward += settings.drive_per_opening * self._drive_span * (demand - before)
             commands[self._drive] += self.feed_forward
-        elif demand > commands[self._valve]:
-            commands[self._valve] = demand
+        else:
+            slowly_closed = applied[self._valve] - self._close_step if role == ValveRole.GUARD else demand
+            commands[self._valve] = max(commands[self._valve], demand, slowly_closed)
 
     def remove_feed_forward(self, applied: list[float]) -> None:
         """Take this stage's share out of the drive command, so that the law's anti-windup does not cancel it."""
@@ -139,5 +140,5 @@ class ValveRole:
     """How much of the valve is left to protection."""
 
     OWNER = 0  # the law only drives the shaft
-    GUARD = 1  # the operator sets the valve, and protection may open it further
+    GUARD = 1  # the operator sets the valve, and protection may open it further, or close it more slowly
     BACKSTOP = 2  # the law keeps the control line itself, so only the trip line and real surge count

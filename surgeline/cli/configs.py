@@ -78,10 +78,16 @@ def check(
     from surgeline_core.tags import HEARTBEAT
 
     config = _built(name, options.layers(settings, law, period, {"--plant": ("io.endpoint", plant)}))
+    estimated = set(config.estimated).difference(config.document.table["sensors"])  # never had a transmitter
     cautions = [
         f"Commands.{actuator} is not mapped, so the controller cannot move it, not even against surge"
         for actuator in config.actuators
         if not config.is_wired(f"Commands.{actuator}")
+    ]
+    cautions += [
+        f"Sensors.{valve} is absent, so protection cannot see that valve close until the machine surges"
+        for valve in config.disturbances
+        if config.protection.enabled and "_opening" in valve and valve not in (*config.sensors, *estimated)
     ]
     if not config.is_wired(HEARTBEAT):
         cautions.append(f"{HEARTBEAT} is not mapped, so the plant cannot tell when the controller stops")

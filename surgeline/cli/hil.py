@@ -22,6 +22,7 @@ app = typer.Typer()
 
 def _announce(scenarios: list["Scenario"], setup: "SetUp", allowed: bool) -> None:
     """Say what cannot be judged, and get leave to write, before anything moves."""
+    from controller_service.supervision.modes import Mode
     from surgeline.live.hil import available_tags, unjudged
     from surgeline.live.stand import connect_to_plant
 
@@ -32,6 +33,8 @@ def _announce(scenarios: list["Scenario"], setup: "SetUp", allowed: bool) -> Non
     for scenario in scenarios:
         if setup.on_rig and (scenario.config.io != rig.io or scenario.config.model_name != rig.model_name):
             raise BadInputError(f"{scenario.name} is for another plant than {scenarios[0].name}; give --config")
+        if setup.on_rig and any(e.tag.name == "Control.mode" and e.to == Mode.SHADOW for e in scenario.events):
+            raise BadInputError(f"{scenario.name} selects shadow, which would leave the rig running with no controller")
         for expectation in unjudged(scenario, available_tags(scenario.config, setup, rig_tags)):
             print(f"{scenario.name}: this set-up lacks the tags to judge: {expectation}", file=sys.stderr)
     if setup.on_rig and not allowed:

@@ -82,6 +82,7 @@ class Protection(Section):
     integral_time: Duration = 1.0
     lead_time: Delay = 0.0
     close_rate: Annotated[float, Positive, Unit(FRACTION, per_second=True)] = 0.1
+    close_on_start: bool = False
     trip_step: Share = 0.3
     trip_hold: Duration = 0.5
     drive_per_opening: Annotated[Number, NotNegative] = 0.0

@@ -121,7 +121,7 @@ EVENTS = st.one_of(
 def test_the_modes_keep_their_rules(events):
     modes = Modes(CONFIG)
     for name, *arguments in events:
-        was, obstacle = modes.mode, modes.obstacle
+        was, obstacle, sequence = modes.mode, modes.obstacle, modes.sequence
         getattr(modes, name)(*arguments)
         assert modes.writes == (modes.mode is not Mode.SHADOW)
         if modes.obstacle is Refusal.TAKEN:
@@ -130,6 +130,8 @@ def test_the_modes_keep_their_rules(events):
             assert (name, obstacle, modes.mode) == ("reset", Refusal.NONE, Mode.MANUAL)
         if modes.mode is Mode.SAFE:
             assert modes.sequence in (Sequence.STOPPING, Sequence.STOPPED)
+        if was is not Mode.SHADOW and modes.writes and sequence is Sequence.STOPPING and name != "run":
+            assert modes.sequence is sequence
         if was is Mode.SHADOW and modes.writes:
             assert name == "select"
             assert modes.mode is Mode.SAFE or not obstacle

@@ -45,6 +45,19 @@ def test_surge_is_detected_ended_and_remembered(law):
     assert np.diff(trace["Commands.recycle_opening"]).min() >= (-0.2 * 0.005 - 1e-9 if law != "nmpc" else -1)
 
 
+def test_an_operator_cannot_slam_the_valve_shut():
+    initial = {"Control.mode": "manual", "Disturbances.throttle_opening": "30 %", "Manual.recycle_opening": "90 %"}
+    assert play(4, [(0.5, "Manual.recycle_opening", "0 %")], initial=initial).trace["Truth.surge_margin"].min() > 0
+
+
+@pytest.mark.parametrize("dip", [0.1, 0.15, 0.25])
+def test_a_commanded_dip_is_no_surge(dip):
+    tag = "Setpoints.discharge_pressure"
+    assert (
+        "surge" not in play(1.5, [(0.5, tag, "1.7 bar"), (0.5 + dip, tag, "2.2 bar")], initial={tag: "2.2 bar"}).alarms
+    )
+
+
 def test_surge_that_goes_on_trips():
     events = [(0.2, "Faults.recycle_opening.stuck", True), (0.5, "Disturbances.throttle_opening", "30 %")]
     result = play(3, events)
@@ -60,7 +73,7 @@ def test_speed_and_reference_fall_no_faster_than_allowed():
 
 
 def cycles(signal):
-    detector = SurgeDetector(swing=0.08, window=16)
+    detector = SurgeDetector(swing=0.08, window=10)
     return sum(detector.update(value) for value in signal.tolist())
 
 

@@ -63,7 +63,7 @@ def test_leaving_safe_takes_a_reset_once_the_cause_has_gone():
     fault = "Faults.discharge_pressure.dropout"
     events = [(0.2, fault, True), (1, "Control.reset", True), (1.5, fault, False), (2.5, "Control.mode", "auto")]
     events += [(3, "Control.reset", True), (3.1, "Control.mode", "auto"), (3.2, "Control.start", True)]
-    result = play(12, events)
+    result = play(13, events)
     assert [verdict.found[:21] for verdict in result.verdicts] == ["the cause of a trip i", "safe mode is latched;"]
     assert [mode_at(result, time) for time in (2.9, 3.05, 11)] == ["safe", "manual", "auto"]
     assert result.trace.between(2.5, 3.19)["Commands.speed"].max() == 0
@@ -72,7 +72,35 @@ def test_leaving_safe_takes_a_reset_once_the_cause_has_gone():
 
 
 def test_a_normal_stop_and_start_raises_no_alarm():
-    assert run("gt2252/stop_and_start").alarms == []
+    result = run("gt2252/stop_and_start")
+    assert result.alarms == []
+    assert result.trace["Truth.speed"].max() < 160_000 * RPM
+
+
+def test_a_reset_does_not_cancel_the_ramp_down():
+    result = play(3, [(0.2, "Control.mode", "safe"), (0.6, "Control.reset", True)])
+    assert mode_at(result, 0.7) == "manual"
+    assert result.trace["Commands.speed"][-1] == 0
+
+
+LOSS, BAD = "Faults.link.loss", "Faults.discharge_pressure.bad_status"
+OUTAGE = [(0.5, LOSS, "100 %"), (0.8, LOSS, "0 %")]
+
+
+@pytest.mark.parametrize(
+    ("events", "mode", "runs"),
+    [
+        ([], "auto", True),
+        ([(0.4, "Control.stop", True)], "auto", False),
+        ([(0.75, "Control.stop", True)], "auto", False),
+        ([(0.7, BAD, True), (2.5, BAD, False)], "safe", False),
+    ],
+    ids=["undisturbed", "stopping", "stopped meanwhile", "tripped meanwhile"],
+)
+def test_resuming_never_undoes_a_stop_or_a_trip(events, mode, runs):
+    result = play(4, sorted(OUTAGE + events), {"supervision.on_reconnect": "resume"})
+    assert not unmet(result)
+    assert (mode_at(result, 4), result.trace["Commands.speed"][-1] > 0) == (mode, runs)
 
 
 @pytest.mark.parametrize(("every", "trips"), [(10, False), (1, True)])
@@ -86,11 +114,12 @@ def test_repeated_overruns_trip(every, trips):
     assert simulation.value("Alarms.overruns") == simulation.value("Alarms.safe_mode") == trips
 
 
-def test_an_error_in_the_scan_ends_in_the_safe_action():
+@pytest.mark.parametrize("method", ["correct", "judge"], ids=["before the commands", "after them"])
+def test_an_error_in_the_scan_ends_in_the_safe_action(method):
     simulation = Simulation(scenario("gt2252/acceptance/throttle_closure"))
     for scan in range(500):
         if scan == 10:
-            simulation.controller.estimator.correct = lambda *_, **__: 1 / 0
+            setattr(simulation.controller.estimator, method, lambda *_, **__: 1 / 0)
         simulation.cycle.run()
         simulation.rig.step()
     assert simulation.value("Alarms.internal_error")
