@@ -6,8 +6,8 @@ from typing import Annotated
 
 import casadi as ca
 import numpy as np
+import scipy  # its parts load at first use, so the supervisory process never pays for them
 from pydantic import Field, field_validator
-from scipy.linalg import expm
 
 from controller_service.laws.base import Law, LawTuning, Situation, drive_terms, single_loop
 from surgeline_core.config.fields import Duration, Positive, Pressure, Unit
@@ -87,7 +87,7 @@ class GainScheduling(Law):
             np.ix_(states, [*states, -1])
         ]
         count = len(states)
-        discrete = expm(
+        discrete = scipy.linalg.expm(
             np.vstack([jacobian * scale / scale[:count, None], np.zeros(count + 1)]) * config.control.period
         )
         a, b = np.eye(count + 1), np.append(discrete[:count, count], 0.0)

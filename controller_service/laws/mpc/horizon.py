@@ -3,8 +3,8 @@
 from typing import Annotated, ClassVar
 
 import numpy as np
+import scipy  # its parts load at first use, so the supervisory process never pays for them
 from pydantic import Field
-from scipy.optimize import brentq
 
 from controller_service.laws.base import LawTuning
 from surgeline_core.config.fields import Duration
@@ -27,7 +27,7 @@ class Horizon:
     def __init__(self, period: float, length: float, intervals: int) -> None:
         powers, scans, ratio = np.arange(intervals), length / period, 1.0
         if scans > intervals * (1 + 1e-9):
-            ratio = brentq(lambda r: np.sum(r**powers) - scans, 1.0, scans ** (1 / (intervals - 1)))
+            ratio = scipy.optimize.brentq(lambda r: np.sum(r**powers) - scans, 1.0, scans ** (1 / (intervals - 1)))
         self.period, self.count = period, intervals
         self.steps: Array = period * ratio**powers
         self.ends: Array = np.cumsum(self.steps)

@@ -2,7 +2,7 @@
 
 import highspy
 import numpy as np
-from scipy.sparse import csr_array
+import scipy  # its parts load at first use, so the supervisory process never pays for them
 
 from controller_service.laws.base import SolveError
 from surgeline_core.trace import Array
@@ -18,7 +18,7 @@ class Lp:
         self._solver = solver = highspy.Highs()
         for option, value in (_OPTIONS | {"threads": 1, "simplex_iteration_limit": max_iterations}).items():
             solver.setOptionValue(option, value)
-        count, sparse = len(rows), csr_array(rows)
+        count, sparse = len(rows), scipy.sparse.csr_array(rows)
         solver.addVars(len(costs), np.zeros(len(costs)), most)
         solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
         solver.addRows(count, -np.ones(count), np.ones(count), sparse.nnz, sparse.indptr, sparse.indices, sparse.data)
