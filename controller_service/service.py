@@ -17,7 +17,7 @@ from surgeline_core.access.exposure import anonymous_role, check_port_free
 from surgeline_core.config.load import Config
 from surgeline_core.errors import RunError
 from surgeline_core.realtime.clock import Pacer
-from surgeline_core.realtime.setup import enter_realtime
+from surgeline_core.realtime.setup import enter_realtime, own_cpu
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import COUNTER_MAX
 
@@ -54,8 +54,8 @@ def run_controller(
         supervisor.begin(orders | {"demo": demo, "retain": retain, "summary": True})
         supervisor.wait_until_ready(shared)
         cycle = Cycle(controller, link, Heartbeat(config, first=1 + secrets.randbelow(COUNTER_MAX)))
-        realtime = config.realtime
-        grants = enter_realtime(realtime.priority, realtime.controller_cpu, enabled=realtime.enabled)
+        realtime, spare = config.realtime, own_cpu(config.control.period, 0)
+        grants = enter_realtime(realtime.priority, realtime.controller_cpu, enabled=realtime.enabled, else_cpu=spare)
         link.start()
         loop = ScanLoop(cycle, link, shared, link.pace or Pacer(config.control.period, realtime.spin).wait)
         loop.run(stop, duration, grants)

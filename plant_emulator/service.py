@@ -18,7 +18,7 @@ from surgeline_core.opcua.server import TagServer
 from surgeline_core.physics.steady_state import OperatingPoint
 from surgeline_core.realtime.clock import ticking
 from surgeline_core.realtime.event_loop import run_event_loop
-from surgeline_core.realtime.setup import enter_realtime
+from surgeline_core.realtime.setup import enter_realtime, own_cpu
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import PLANT_NAMESPACE, Tag
 
@@ -57,7 +57,8 @@ async def _serve(plant: PacedRig, state_dir: Path, stop: StopRequest, duration: 
     server = TagServer("Surgeline plant", PLANT_NAMESPACE, plant.tags, plant, config, endpoint, state_dir, protocol)
     async with server:
         # Just below the controller, which waits for it.
-        grants = enter_realtime(realtime.priority - 1, realtime.plant_cpu, enabled=realtime.enabled)
+        spare = own_cpu(config.control.period, 1)
+        grants = enter_realtime(realtime.priority - 1, realtime.plant_cpu, enabled=realtime.enabled, else_cpu=spare)
         log.info("plant ready", endpoint=endpoint, model=config.model_name, step_ms=rig.step_size * 1e3)
         plant.start()
         with ExitStack() as stack:

@@ -34,6 +34,7 @@ class PubSubLink(LiveLink):
         reader = Reader(pubsub.plant_id, sample_fields(config), self._link_timeout)
         self._port = Port(config, "controller", "plant", reader)
         self._encode = Writer(pubsub.controller_id, command_fields(config)).encode
+        self._spin = min(config.realtime.spin, self._period / 4) * config.realtime.enabled
         self._sockets = [self._port.socket]
         self._scales = [signals[name].dimension.scale for name in (*config.sensors, *config.actuators)]
         self._sensors = len(config.sensors)
@@ -48,9 +49,12 @@ class PubSubLink(LiveLink):
         self.pace = self._wait if pubsub.lock_to_samples else None
 
     def start(self) -> None:
+        # What has waited in the socket is old, and what found no room there was not lost on the way.
+        self._drain(time.monotonic())
+        select.select(self._sockets, (), (), self._patience)
+        self._drain(time.monotonic())
+        self._sample, self.counts.lost = None, 0
         self._deadline = self._heard_at = time.monotonic()
-        self._drain(self._heard_at)
-        self._sample = None  # it may have waited in the socket for seconds
 
     def _drain(self, now: float) -> None:
         port, sockets = self._port, self._sockets
@@ -73,9 +77,14 @@ class PubSubLink(LiveLink):
         now, period = time.monotonic(), self._period
         # Once the samples have stopped, the scan goes on by our own clock.
         give_up = max(self._heard_at + self._patience, self._deadline + period)
+        due = self._deadline + period
         while self._sample is None:
-            select.select(self._sockets, (), (), give_up - now if now < give_up else 0)
-            self._drain(now := time.monotonic())
+            # Waking takes tens of microseconds, so round the time when the sample is due we stay awake.
+            wake = due - self._spin if now < due - self._spin else now if now < due + self._spin else give_up
+            waiting = select.select(self._sockets, (), (), max(min(wake, give_up) - now, 0))[0]
+            now = time.monotonic()
+            if waiting:
+                self._drain(now)
             if now >= give_up:
                 break
         if self._sample is None:

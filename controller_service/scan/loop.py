@@ -35,7 +35,7 @@ class ScanLoop:
         self._pack, self._offset = struct.Struct(f"{len(controller.row) - first}d").pack_into, 8 * first
         self._row_buffer = controller.row.data
         self._link_ok = controller.layout.index["Scan.link_ok"]
-        self._periods = self._scans = self._missed = 0
+        self._periods = self._scans = self._missed = self._contacts = 0
         self._began = self._origin = self._wall_origin = math.nan
         self._supervisor_ready = True
         self._shown: tuple[object, ...] = ()
@@ -88,12 +88,13 @@ class ScanLoop:
 
     def _leave_row(self, deadline: float, elapsed: int, request: tuple[int, int, float, int]) -> None:
         controller, link, began = self._controller, self._link, self._began
-        timed = self.reached_at is not None and not controller.modes.shutting_down
+        # The first contact starts the filter, which takes milliseconds; the scan after it pays for that.
+        timed = self._contacts > 1 and not controller.modes.shutting_down
         if timed:
             self._scans += 1
             self._missed += elapsed - 1
-        elif self.reached_at is None and controller.row[self._link_ok]:
-            self.reached_at = began
+        elif self._contacts or controller.row[self._link_ok]:
+            self._contacts, self.reached_at = self._contacts + 1, self.reached_at or began
         self._periods += elapsed if self._shown else 0
         # A scan that writes nothing has no commands to time, so all its work counts.
         decided = link.wrote_from if link.wrote_from == link.wrote_from else time.monotonic()

@@ -84,14 +84,14 @@ class Simulation:
         count = round(scenario.duration / period) + 1
         player, surprises = Player(scenario.events, self.value), dict[float, Verdict]()
         own, plant = np.empty((count, len(controller.row))), np.empty((count, len(rig.image)))
-        pack, row_bytes = struct.Struct(f"{len(rig.image)}d").pack_into, plant.strides[0]
+        pack, memory, row_bytes = struct.Struct(f"{len(rig.image)}d").pack_into, plant.data, plant.strides[0]
         for k in range(count):
             for event, value in player.due(k * period):
                 if verdict := request_verdict(event, value, self.write(event.tag.name, value)):
                     surprises.setdefault(event.at, verdict)
             scan()
             own[k] = controller.row
-            pack(plant.data, k * row_bytes, *rig.image)
+            pack(memory, k * row_bytes, *rig.image)
             rig.step()
             if not k % _PROGRESS_SCANS:
                 on_progress(k / count)

@@ -49,17 +49,38 @@ class Dynamics:
         self.index = {name: place for place, name in enumerate(self.expressions)}
         self.rates = ca.vertcat(*rates)
         arguments = [self.x, self.u, self.d]
+        self._lags = [
+            (self.command_names.index(name), actuator.lag, actuator.rate if rate_limited else math.inf)
+            for name, actuator in lagged.items()
+        ]
         self.derivative = ca.Function("derivative", arguments, [self.rates], {"cse": True})
         self.signals = ca.Function("signals", arguments, [ca.vertcat(*self.expressions.values())])
 
     def advance(self, x: Expression, u: Expression, d: Expression, duration: float, substep: float) -> Expression:
-        """The state after `duration`, by classic Runge-Kutta in equal steps of at most `substep`."""
-        count = substeps(duration, substep)
+        """The state after `duration`, by classic Runge-Kutta in equal steps of at most `substep`.
+
+        Actuators move in closed form. Stages at one time then share all that depends on them, such as the speed line.
+        """
+        count, own = substeps(duration, substep), len(self.model.states)
         step = duration / count
+
+        def rates(state: Expression, positions: list[Expression]) -> Expression:
+            return self.derivative(ca.vertcat(state, *positions), u, d)[:own]
+
+        x, start = x[:own], [x[own + i] for i in range(len(self._lags))]
         for _ in range(count):
-            k1 = self.derivative(x, u, d)
-            k2 = self.derivative(x + step / 2 * k1, u, d)
-            k3 = self.derivative(x + step / 2 * k2, u, d)
-            k4 = self.derivative(x + step * k3, u, d)
-            x = x + step / 6 * (k1 + k4) + step / 3 * (k2 + k3)
-        return x
+            middle = self._moved(start, u, step / 2)
+            end = self._moved(middle, u, step / 2)
+            k1 = rates(x, start)
+            k2 = rates(x + step / 2 * k1, middle)
+            k3 = rates(x + step / 2 * k2, middle)
+            k4 = rates(x + step * k3, end)
+            x, start = x + step / 6 * (k1 + k4) + step / 3 * (k2 + k3), end
+        return ca.vertcat(x, *start)
+
+    def _moved(self, positions: list[Expression], u: Expression, time: float) -> list[Expression]:
+        moved = []
+        for position, (command, lag, rate) in zip(positions, self._lags, strict=True):
+            move = (u[command] - position) * -math.expm1(-time / lag)
+            moved.append(position + (ca.fmin(ca.fmax(move, -rate * time), rate * time) if rate < math.inf else move))
+        return moved

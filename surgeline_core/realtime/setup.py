@@ -12,6 +12,7 @@ from pathlib import Path
 _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
 _PR_SET_TIMERSLACK = 29
 _CAP_IPC_LOCK = 14
+PINNED_UP_TO = 1.001e-3
 _held_files: list[int] = []
 
 ADVICE = {
@@ -55,6 +56,11 @@ def raised_priority(priority: int | None) -> Iterator[None]:
             os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
 
 
+def _may_raise(priority: int) -> bool:
+    with raised_priority(priority):
+        return os.sched_getscheduler(0) & ~os.SCHED_RESET_ON_FORK == os.SCHED_FIFO
+
+
 def _hold_latency() -> None:
     """Keeps the CPUs out of deep idle states for as long as the file is open."""
     _held_files.append(os.open("/dev/cpu_dma_latency", os.O_WRONLY))
@@ -76,8 +82,17 @@ def _lock_memory() -> None:
         raise OSError(0, os.strerror(ctypes.get_errno()))
 
 
-def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True) -> list[Grant]:
-    """Call from the cyclic thread once everything is built. Logs once what was refused and how to grant it."""
+def own_cpu(period: float, from_last: int) -> int | None:
+    """At the shortest periods each service keeps to one CPU: a move, or a shared one, costs a good part of a scan."""
+    cpus = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" and period <= PINNED_UP_TO else []
+    return cpus[-1 - from_last] if len(cpus) > 1 else None
+
+
+def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True, else_cpu: int | None = None) -> list[Grant]:
+    """Call from the cyclic thread once everything is built. Logs once what was refused and how to grant it.
+
+    `else_cpu` stands in for a missing `cpu`, but only with priority: without it, a busy CPU has to be left.
+    """
     import numpy as np
     import structlog
 
@@ -90,23 +105,20 @@ def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True) -> l
         "latency_hold": _hold_latency,
         "locked_memory": _lock_memory,
     }
-    if cpu is not None:
-        attempts["affinity"] = lambda: os.sched_setaffinity(0, {cpu})
+    if cpu is not None or (enabled and else_cpu is not None and _may_raise(priority)):
+        cpu = else_cpu if cpu is None else cpu
+        attempts["affinity"] = lambda: os.sched_setaffinity(0, {cpu or 0})
     if not enabled:
         return [Grant(setting, False, "realtime.enabled is false") for setting in attempts]
     if sys.platform != "linux":
         grants = [Grant(setting, False, "needs Linux") for setting in attempts]
     else:
         ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, 1, 0, 0, 0)  # needs no privilege, and saves 50 µs without one
-        grants = []
+        grants, details = [], {"priority": f"SCHED_FIFO {priority}", "affinity": f"CPU {cpu}"}
         for setting, attempt in attempts.items():
             try:
                 attempt()
-                grants.append(
-                    Grant(
-                        setting, True, {"priority": f"SCHED_FIFO {priority}", "affinity": f"CPU {cpu}"}.get(setting, "")
-                    )
-                )
+                grants.append(Grant(setting, True, details.get(setting, "")))
             except OSError as error:
                 grants.append(Grant(setting, False, f"{error.strerror}; {ADVICE[setting]}"))
     if refused := {grant.setting: grant.detail for grant in grants if not grant.granted}:
