@@ -49,7 +49,7 @@ _ALIASES = {"nm": "N*m", "rpm": "rpm", "krpm": "krpm", "r/min": "rpm", "bar": "b
 
 
 @cache
-def _registry() -> Any:
+def unit_registry() -> Any:
     import pint
 
     return pint.UnitRegistry()
@@ -71,7 +71,7 @@ def conversion(unit: str, dimension: Dimension) -> tuple[float, float]:
     if gauge := _GAUGE_OR_ABSOLUTE.fullmatch(unit):
         return conversion(gauge[1], dimension)[0], ATMOSPHERE if gauge[2] in "gG" else 0.0
     text = _ALIASES.get(unit.lower(), re.sub(r"\b(c?m|ft)([23])\b", r"\1^\2", unit))
-    registry = _registry()
+    registry = unit_registry()
     try:
         if "**" in (bare := _POWER.sub("", text)) or not _UNIT_TEXT.fullmatch(bare):
             raise ValueError(unit)

@@ -23,7 +23,9 @@ from surgeline_core.access.exposure import page_address
 from surgeline_core.config.load import config_from_table
 from surgeline_core.errors import SurgelineError
 from surgeline_core.logs import configure_logging
+from surgeline_core.opcua.lazy_nodes import standard_nodes
 from surgeline_core.realtime.event_loop import run_event_loop
+from surgeline_core.units import unit_registry
 
 log = structlog.get_logger()
 
@@ -75,6 +77,9 @@ async def _supervise(orders: dict[str, Any]) -> None:
 
 def run_supervisory() -> None:
     configure_logging()
+    # These are slow and need no orders, so they are built while the scan's process builds the controller.
+    unit_registry()
+    standard_nodes()
     if line := sys.stdin.readline():
         try:
             run_event_loop(_supervise(json.loads(line)))

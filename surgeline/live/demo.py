@@ -33,7 +33,7 @@ class Autopilot:
             for server in (stand.plant, stand.controller)
         ]
         self._server_of = {name: server for server in (stand.controller, stand.plant) for name in server.tags}
-        self._ours: dict[str, float] = {}
+        self._ours = {f"Setpoints.{name}": setpoint.initial for name, setpoint in stand.config.setpoints.items()}
         self._round = -1
         self.playing = scenario is not None
 

@@ -200,6 +200,8 @@ class Stand:
             refusal = controller.write("Control.mode", mode)
             if refusal not in (None, Refusal.NOT_READY.reason, "BadTimeout"):
                 raise RunError(f"the controller cannot take the plant over: {refusal}")
+            if refusal:  # each try is a line in the audit trail
+                time.sleep(self.config.plant.watchdog)
             return refusal is None
 
         self.wait_until(is_taken, TAKE_OVER_TIMEOUT, "the controller could not take the plant over")

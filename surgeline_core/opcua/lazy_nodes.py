@@ -40,7 +40,7 @@ class _Declarations:
 
 
 @cache
-def _standard() -> _Declarations:
+def standard_nodes() -> _Declarations:
     declarations, collecting = _Declarations(), gc.isenabled()
     gc.disable()
     try:
@@ -59,7 +59,7 @@ class LazyNodes(dict[Any, Any]):
         self._management, self.own = management, _Declarations()
 
     def _declared(self, key: Key) -> Any:
-        return (self.own if isinstance(key, str) else _standard()).nodes.get(key)
+        return (self.own if isinstance(key, str) else standard_nodes()).nodes.get(key)
 
     def __contains__(self, node_id: Any) -> bool:
         item = self._declared(node_id.Identifier)
@@ -87,7 +87,7 @@ class LazyNodes(dict[Any, Any]):
                 node.references = self._references(node_id.Identifier)
 
     def _references(self, key: Key) -> list[Any]:
-        declared = _standard().references.get(key, {}) | self.own.references.get(key, {})
+        declared = standard_nodes().references.get(key, {}) | self.own.references.get(key, {})
         return [
             ua.ReferenceDescription(
                 ReferenceTypeId=ua.NodeId(kind),
