@@ -66,6 +66,7 @@ class Modes:
         self.scans_in_state = self.transfers = 0
         # The mode to enter once nothing is in the way, and whether the machine is to run then; None leaves it as it is.
         wanted = Mode[config.control.mode.upper()]
+        self._pending: tuple[Mode, bool | None] | None
         self._pending = (wanted, wanted is Mode.AUTO or None) if wanted is not Mode.SHADOW else None
         self._resuming = False  # the plant is still ours, although the link is down
 

@@ -99,7 +99,8 @@ class Scenario:
         for action in ACTIONS:
             if action.name in self._named:
                 moments = [event.at for event in self.events if event.tag.name == action.name and event.to]
-                columns[action.name] = np.isin(np.arange(len(times)), np.searchsorted(times + 1e-9, moments)) * 1.0
+                rows = np.searchsorted(times + 1e-9, moments)
+                columns[action.name] = np.isin(np.arange(len(times)), rows).astype(float)
         return Trace(times, {name: self.tags[name] for name in columns}, columns)
 
     def start(self) -> OperatingPoint:
@@ -112,7 +113,7 @@ class Scenario:
 
 def flattened(table: Table, prefix: str = "") -> Table:
     """Dotted keys mean the same with or without quotes."""
-    flat = {}
+    flat: Table = {}
     for key, value in table.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

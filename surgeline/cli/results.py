@@ -51,7 +51,7 @@ def load_runs(
         load_scenario(name, options.layers(settings, law, period), duration=length, config=config)
         for given in names
         for name in _expanded(given)
-        for law in laws or [None]
+        for law in laws or (None,)
     ]
 
 

@@ -141,6 +141,7 @@ class Config:
         if self.io.tags is None:
             return None
         signals = self.model.signals
+        groups: dict[str, Iterable[str]]
         groups = {"Sensors": self.true_sensors, "Commands": self.actuators, "Disturbances": self.disturbances}
         known = {f"{group}.{name}": signals[name].dimension for group, names in groups.items() for name in names}
         known |= {HEARTBEAT: NUMBER, PLANT_HEARTBEAT: NUMBER}
