@@ -118,6 +118,7 @@ def test_every_refusal_of_a_write_is_seen(replies):
 @pytest.mark.parametrize(
     "body",
     [response([], ua.WriteResponse)[:16], response([], ua.WriteResponse), response([ua.DataValue()] * 4)],
+    ids=["cut", "empty", "of another service"],
 )
 def test_a_reply_without_the_writes_results_is_no_success(body):
     with pytest.raises(ConnectionError):
