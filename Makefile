@@ -12,7 +12,7 @@ demo: install
 install: .venv/installed
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 4 --dist loadfile $(ARGS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -33,6 +33,7 @@ $(BIN)/python:
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv; this takes a minute or two."
 	@$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS) --editable .
+	@$(BIN)/python -m compileall -q surgeline surgeline_core controller_service plant_emulator
 	@touch $@
 
 .venv/installed-%: .venv/installed

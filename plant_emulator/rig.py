@@ -70,7 +70,7 @@ class Rig:
         noise = ca.SX.sym("noise", self.sensor_count)
         readings = signals[[dynamics.index[name] for name in self.config.true_sensors]] + noise
         inputs = ca.vertcat(u, ca.SX.sym("heartbeat"), d, noise)
-        return BufferedFunction([x, inputs], [ca.vertcat(readings, signals), later], [self._state])
+        return BufferedFunction([x, inputs], [ca.vertcat(readings, signals), later], [self._state], merge=False)
 
     def _noise_rows(self, generator: np.random.Generator) -> Iterator[list[float]]:
         deviations = [sensor.noise for sensor in self.config.true_sensors.values()]

@@ -85,8 +85,9 @@ class Ekf:
         transition = _power(one_step, count)
         # P⁻ = Φ·P·Φᵀ + Q
         spread = _symmetric(transition @ covariance @ transition.T + ca.diag(self.process_variance))
-        prior = ca.vertcat(self.transition(z, u), ca.vec(spread))
-        return BufferedFunction([ca.vertcat(z, packed), u], [prior], [self.posterior, self.commands], [self.prior])
+        prior = ca.vertcat(self.transition(z, u), ca.cse(ca.vec(spread)))
+        buffers = [self.posterior, self.commands], [self.prior]
+        return BufferedFunction([ca.vertcat(z, packed), u], [prior], *buffers, merge=False)
 
     def _correction(self, z: Expression, u: Expression, packed: Expression, covariance: Expression) -> BufferedFunction:
         measurements, gates = (ca.SX.sym(name, len(self.gates)) for name in ("measurements", "gates"))

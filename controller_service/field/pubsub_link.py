@@ -51,8 +51,9 @@ class PubSubLink(LiveLink):
     def start(self) -> None:
         # What has waited in the socket is old, and what found no room there was not lost on the way.
         self._drain(time.monotonic())
-        select.select(self._sockets, (), (), self._patience)
-        self._drain(time.monotonic())
+        if self._sample is not None:
+            select.select(self._sockets, (), (), self._patience)
+            self._drain(time.monotonic())
         self._sample, self.counts.lost = None, 0
         self._deadline = self._heard_at = time.monotonic()
 

@@ -13,6 +13,7 @@ class BufferedFunction:
     """Write into `inputs`, call `run()`, read `outputs`. Matrices are flat and in column order.
 
     Pass `input_buffers` or `output_buffers` to share arrays with another function. No array may be both.
+    Merging repeated terms takes seconds for a long integration, which has none: pass `merge=False` there.
     """
 
     def __init__(
@@ -21,9 +22,11 @@ class BufferedFunction:
         outputs: Sequence[Expression],
         input_buffers: Sequence[Array] = (),
         output_buffers: Sequence[Array] = (),
+        *,
+        merge: bool = True,
     ) -> None:
         dense = [ca.densify(output) for output in outputs]
-        self.function = ca.Function("buffered", list(inputs), dense, {"cse": True})
+        self.function = ca.Function("buffered", list(inputs), dense, {"cse": merge})
         self.inputs = [*input_buffers, *(np.zeros(symbol.numel()) for symbol in inputs[len(input_buffers) :])]
         self.outputs = [*output_buffers, *(np.zeros(symbol.numel()) for symbol in dense[len(output_buffers) :])]
         self._buffer, self.run = self.function.buffer()

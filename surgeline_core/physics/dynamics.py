@@ -62,25 +62,31 @@ class Dynamics:
         Actuators move in closed form. Stages at one time then share all that depends on them, such as the speed line.
         """
         count, own = substeps(duration, substep), len(self.model.states)
-        step = duration / count
+        step, state, positions = duration / count, self.x[:own, 0], self.x[own:, 0]
+        given = ca.vertcat(positions, self.u, self.d)
+        rest, symbols, parts = ca.extract_parametric(ca.cse(self.rates[:own]), given, {"extract_trivial": True})
+        start = ca.vertcat(*symbols)
+        shared = ca.Function("shared", [positions, self.u, self.d], [ca.vertcat(*parts)])
+        rates = ca.Function("rates", [state, start], [rest])
 
-        def rates(state: Expression, positions: list[Expression]) -> Expression:
-            return self.derivative(ca.vertcat(state, *positions), u, d)[:own]
+        halfway = self._moved(positions, step / 2)
+        moved = self._moved(halfway, step / 2)
+        middle, end = (shared(at, self.u, self.d) if self._lags else start for at in (halfway, moved))
+        k1 = rates(state, start)
+        k2 = rates(state + step / 2 * k1, middle)
+        k3 = rates(state + step / 2 * k2, middle)
+        k4 = rates(state + step * k3, end)
+        later = ca.vertcat(state + step / 6 * (k1 + k4) + step / 3 * (k2 + k3), moved)
+        one_step = ca.Function("one_step", [self.x, start, self.u, self.d], [later, end], {"cse": True})
 
-        x, start = x[:own], [x[own + i] for i in range(len(self._lags))]
+        values = shared(x[own:, 0], u, d)
         for _ in range(count):
-            middle = self._moved(start, u, step / 2)
-            end = self._moved(middle, u, step / 2)
-            k1 = rates(x, start)
-            k2 = rates(x + step / 2 * k1, middle)
-            k3 = rates(x + step / 2 * k2, middle)
-            k4 = rates(x + step * k3, end)
-            x, start = x + step / 6 * (k1 + k4) + step / 3 * (k2 + k3), end
-        return ca.vertcat(x, *start)
+            x, values = one_step(x, values, u, d)
+        return x
 
-    def _moved(self, positions: list[Expression], u: Expression, time: float) -> list[Expression]:
-        moved = []
-        for position, (command, lag, rate) in zip(positions, self._lags, strict=True):
-            move = (u[command] - position) * -math.expm1(-time / lag)
-            moved.append(position + (ca.fmin(ca.fmax(move, -rate * time), rate * time) if rate < math.inf else move))
-        return moved
+    def _moved(self, positions: Expression, time: float) -> Expression:
+        moves = ca.SX(len(self._lags), 1)
+        for i, (command, lag, rate) in enumerate(self._lags):
+            move = (self.u[command] - positions[i]) * -math.expm1(-time / lag)
+            moves[i] = ca.fmin(ca.fmax(move, -rate * time), rate * time) if rate < math.inf else move
+        return positions + moves

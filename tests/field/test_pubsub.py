@@ -140,12 +140,13 @@ def clock(monkeypatch):
 
     def look(sockets, _, __, timeout):
         ready = select.select(sockets, (), (), 0)
-        clock.now += 0 if ready[0] else timeout
+        clock.now += 0 if ready[0] else max(timeout, 1e-6)
         return ready
 
     for module in ("controller_service.field.pubsub_link", paced_rig.__name__, publisher.__name__):
         monkeypatch.setattr(f"{module}.time", clock)
-    monkeypatch.setattr("controller_service.field.pubsub_link.select", SimpleNamespace(select=look))
+    for module in ("controller_service.field.pubsub_link", publisher.__name__):
+        monkeypatch.setattr(f"{module}.select", SimpleNamespace(select=look))
     return clock
 
 

@@ -56,7 +56,7 @@ def test_mode_manual_law_tuning_and_actions(station, client):
     station.advance(3)
     for action, sequence in (("reset", "stopped"), ("start", "running"), ("stop", "stopped")):
         assert client.post(f"/api/v1/actions/{action}").json() == {"outcome": "accepted"}
-        station.advance(4)
+        station.advance(8 if action == "start" else 4)
         assert values(client)["Control.sequence"] == sequence
 
 
