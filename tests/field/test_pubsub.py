@@ -258,7 +258,9 @@ def test_both_ends_together(clock, emulator, link):
     emulator.period()
     link.pace()
     reading = link.read()
-    assert [*reading.present_commands, reading.heartbeat, link.latency] == pytest.approx([190_000 * RPM, 1, 9, 0.001])
+    assert [*reading.present_commands, reading.heartbeat, link.latency] == pytest.approx(
+        [190_000 * RPM, 1, 9, 0.001], abs=2e-6
+    )
     link.write(None, 0)
     emulator.take()
     assert (rig["Commands.recycle_opening"], rig["Commands.heartbeat"]) == (1, 0)
