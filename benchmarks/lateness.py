@@ -39,7 +39,7 @@ def _rows(transport: str, period: float, kind: str, allowed: float | None, turn:
         with _loaded(kind, period):
             peer.append(wake_ups(period, turn))
         ours.append(jitter(period, turn, "--transport", transport, "--load", kind))
-    case, rows = f"at {1e-3 / period:g} kHz, {transport}, load {kind}", []
+    case, rows = f"at {1 / period:g} Hz, {transport}, load {kind}", []
     if allowed:
         our, their = median(run["lateness_us"]["p99"] for run in ours), median(np.percentile(run, 99) for run in peer)
         figures = f"{our:.0f} µs", f"{their:.0f} µs (cyclictest)", f"{our / their:.2f} ×", f"at most {allowed:g} ×"

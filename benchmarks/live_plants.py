@@ -9,8 +9,8 @@ from benchmarks.table import Row
 from controller_service.supervision.modes import Mode
 from surgeline.jitter.measurement import inject_stall
 
-FLOW, BAND = 0.27, 0.03
-STALL, STALL_EVERY, RECOVERY = 0.02, 5.0, 2.0
+FEED, FLOW, BAND = 0.2, 0.27, 0.03
+STALL, STALL_EVERY, RECOVERY = 0.02, 5.0, 0.5
 
 
 def _clock(seconds: float) -> Row:
@@ -28,22 +28,28 @@ def _active_surge_control(seconds: float) -> Row:
     rows = []
     with in_auto("recycle_loop") as stand:
         assert stand.plant and stand.controller
+        for opening in np.linspace(1, FEED, 50).tolist():
+            stand.plant.write("Disturbances.feed_opening", opening)
+            time.sleep(0.01)
+        time.sleep(RECOVERY)
         for number in range(round(seconds / STALL_EVERY)):
             inject_stall(stand.children[("controller", "emulator")[number % 2]].process.pid, STALL)
             began = time.monotonic()
-            while (since := time.monotonic() - began) < STALL_EVERY:
-                rows.append([since, *stand.plant.read(("Truth.mass_flow", "Truth.surge_margin"))])
+            while (now := time.monotonic()) - began < STALL_EVERY:
+                rows.append([now, *stand.plant.read(("Truth.mass_flow", "Truth.surge_margin"))])
                 time.sleep(0.01)
         in_control = stand.controller.value("Control.mode") == Mode.AUTO
-    since, flow, margin = np.array(rows).T
+    times, flow, margin = np.array(rows).T
     held, left = np.abs(flow - FLOW) <= BAND, np.mean(margin) < 0
+    # The host adds stalls of its own, at any time, so every excursion is timed.
+    longest = np.diff([times[0], *times[held], times[-1]]).max()
     return Row(
         f"recycle_loop live at 1 ms, with a {STALL * 1e3:g} ms stall every {STALL_EVERY:g} s",
         f"{flow.mean():.3f} kg/s, margin {margin.mean():.0%}, at worst {np.abs(flow - FLOW).max():.3f} kg/s off",
         "",
-        f"in the band {held.mean():.1%} of the time",
-        f"{FLOW} ± {BAND} kg/s from {RECOVERY:g} s after each stall",
-        bool(in_control and left and held[since > RECOVERY].all()),
+        f"in the band {held.mean():.1%} of the time, and back within {longest:.2f} s",
+        f"{FLOW} ± {BAND} kg/s, and back within {RECOVERY:g} s",
+        bool(in_control and left and longest < RECOVERY),
     )
 
 

@@ -1,7 +1,6 @@
 """The emulator's end of OPC UA PubSub: a sample goes out in each of the controller's periods, and commands come in."""
 
 import math
-import select
 import time
 from operator import truediv
 
@@ -26,8 +25,6 @@ class Publisher:
         # A scan on a clock of its own finds each sample up to a period old.
         waiting = 0.0 if pubsub.lock_to_samples else config.control.period
         self._oldest_command = max(config.io.max_command_age, config.control.period) + waiting
-        self._sockets = [self.port.socket]
-        self._patience = min(2 * config.realtime.spin, config.control.period / 2) * config.realtime.enabled
         self._period_sent = 0
         self._sent = self._sent_at = self._latency = math.nan
         self.late = 0
@@ -45,15 +42,9 @@ class Publisher:
         self._sent = period * plant.steps_per_period * rig.step_size
         values = map(truediv, map(image.__getitem__, self._places), self._scales)
         datagram = self._encode((*values, int(image[self._beat]), mask, self._sent, self._latency))
-        prompt, self._latency = self._latency * SHORT_TIME.scale < 2 * self._patience, math.nan
-        self._sent_at = time.monotonic()
+        self._latency, self._sent_at = math.nan, time.monotonic()
         if not rig.loses_message():  # it has had its sequence number, as one lost on a wire has
             self.port.send(datagram)
-        # A controller that answers promptly is waited for awake, as waking would add a third to its latency.
-        while prompt and time.monotonic() < self._sent_at + self._patience:
-            if select.select(self._sockets, (), (), 0)[0]:
-                self.take()
-                return
 
     def take(self) -> None:
         """Call when a datagram is waiting."""

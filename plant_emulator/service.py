@@ -23,7 +23,7 @@ from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import PLANT_NAMESPACE, Tag
 
 HOUSEKEEPING_PERIOD = 0.05
-_ROUNDS_PER_REFRESH = 10
+_ROUNDS_PER_REFRESH = 100  # the statistics take half a millisecond, which at the shortest periods costs steps
 
 log = structlog.get_logger()
 

@@ -55,4 +55,6 @@ def starter_config(name: str, config: Config) -> str:
                 node, unit = f"nsu=urn:lab:plc;s={group}.{signal}", signals[signal].dimension.display
                 text += f'# "{group}.{signal}" = {{ node = \'{node}\', unit = "{unit}" }}\n'
         text += "# \"Commands.heartbeat\" = { node = 'nsu=urn:lab:plc;s=Commands.heartbeat' }\n"
+        text += "## If the PLC's program keeps a counter running, that shows when it has stopped:\n"
+        text += "## \"Plant.heartbeat\" = { node = 'nsu=urn:lab:plc;s=Plant.heartbeat' }\n"
     return text + ("" if "servers" in table else _SERVICES.format(config.servers))

@@ -34,7 +34,6 @@ class PubSubLink(LiveLink):
         reader = Reader(pubsub.plant_id, sample_fields(config), self._link_timeout)
         self._port = Port(config, "controller", "plant", reader)
         self._encode = Writer(pubsub.controller_id, command_fields(config)).encode
-        self._spin = min(config.realtime.spin, self._period / 4) * config.realtime.enabled
         self._sockets = [self._port.socket]
         self._scales = [signals[name].dimension.scale for name in (*config.sensors, *config.actuators)]
         self._sensors = len(config.sensors)
@@ -78,14 +77,10 @@ class PubSubLink(LiveLink):
         now, period = time.monotonic(), self._period
         # Once the samples have stopped, the scan goes on by our own clock.
         give_up = max(self._heard_at + self._patience, self._deadline + period)
-        due = self._deadline + period
+        # No spinning here: at the shortest periods it would leave the CPU no rest, and the kernel then takes one.
         while self._sample is None:
-            # Waking takes tens of microseconds, so round the time when the sample is due we stay awake.
-            wake = due - self._spin if now < due - self._spin else now if now < due + self._spin else give_up
-            waiting = select.select(self._sockets, (), (), max(min(wake, give_up) - now, 0))[0]
-            now = time.monotonic()
-            if waiting:
-                self._drain(now)
+            select.select(self._sockets, (), (), give_up - now if now < give_up else 0)
+            self._drain(now := time.monotonic())
             if now >= give_up:
                 break
         if self._sample is None:

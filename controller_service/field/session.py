@@ -247,6 +247,6 @@ async def _find(client: Client, points: list[Point], most: int) -> dict[str, Fou
             offered = ", ".join(namespaces[1:])[:500]
             raise RunError(
                 f"{client.server_url.geturl()} has no namespace {point.address.namespace}, only {offered}; "
-                "map the tags under [io.tags]"
+                "name the right one in each node under [io.tags]"
             )
     return found

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from surgeline.cli import options
-from surgeline_core.errors import BadInputError
 
 if TYPE_CHECKING:
     from surgeline.live.wiring import Wire
@@ -113,11 +112,10 @@ def init(
     """Print a commented config to start from."""
     from surgeline.starter_config import starter_config
     from surgeline_core.config.load import load_config
-    from surgeline_core.files.output import check_writable, write_text
+    from surgeline_core.files.output import check_new, check_writable, write_text
 
     check_writable(out)
-    if out and out.is_file():
-        raise BadInputError(f"{out}: exists already, and init never overwrites a config")
+    check_new(out)
     text = starter_config(name, load_config(name))
     if out:
         write_text(out, text)

@@ -47,7 +47,7 @@ Columns = Annotated[
 Units = Annotated[list[str] | None, _text("--unit", "QUANTITY=UNIT", "A column's unit, such as flow=kg/h.")]
 DecimalFlag = Annotated[Decimal | None, typer.Option("--decimal", help="The decimal mark, where 1,234 is ambiguous.")]
 Sheet = Annotated[str | None, _text("--sheet", "NAME", "The sheet of a workbook.")]
-ConfigOut = Annotated[Path | None, _text("--out", "FILE.toml", "Write the result as a config.")]
+ConfigOut = Annotated[Path | None, _text("--out", "FILE.toml", "Write the result as a new config.")]
 
 
 def _hints(columns: list[str] | None, units: list[str] | None, decimal: Decimal | None, sheet: str | None) -> "Hints":
@@ -157,7 +157,7 @@ def fit_map(
     from surgeline.fitting.map_points import Conditions, measured_map
     from surgeline_core.files.output import write_text
 
-    check_outputs([out, report], [file, base, efficiency])
+    check_outputs(out, report, [file, base, efficiency])
     hints = _hints(columns, units, decimal, sheet)
     points = read_map(file, hints)
     conditions = Conditions(
@@ -210,7 +210,7 @@ def identify(
     from surgeline_core.config.document import merged
     from surgeline_core.files.output import write_text
 
-    check_outputs([out, report], [file, base])
+    check_outputs(out, report, [file, base])
     after = _quantity("--from", start, TIME, -1e9, 1e9) if start else -math.inf
     before = _quantity("--to", end, TIME, max(after, -1e9), 1e9) if end else math.inf
     with Console(stderr=True).status("Reading") as status:  # shown on a terminal only; a long log takes minutes

@@ -11,7 +11,7 @@ import tomli_w
 
 from surgeline_core.config.document import FORMAT_VERSION, Layer, Table, merged, shipped
 from surgeline_core.errors import BadInputError
-from surgeline_core.files.output import check_writable
+from surgeline_core.files.output import check_new, check_writable
 
 _SPREAD_LIST = re.compile(r"\[\n((?: +[^\[\]{}\n]+,\n)+) *\]")
 
@@ -25,14 +25,15 @@ def nested(settings: dict[str, object]) -> Table:
     return reduce(merged, (Layer.setting(key, value).table for key, value in settings.items()), {})
 
 
-def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | str | None]) -> None:
+def check_outputs(config: Path | None, report: Path | None, inputs: Sequence[Path | str | None]) -> None:
     """An output must not replace a file that it is made from, nor another output."""
-    check_writable(*outputs)
+    check_writable(config, report)
     taken = [Path(path).resolve() for path in inputs if path]
-    for output in filter(None, outputs):
+    for output in filter(None, (config, report)):
         if output.resolve() in taken:
             raise BadInputError(f"{output}: this command already reads or writes that file; give another name")
         taken.append(output.resolve())
+    check_new(config)
 
 
 def _reference_to(base: str, out: Path | None) -> str:

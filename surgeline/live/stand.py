@@ -135,7 +135,7 @@ class Stand:
     def check(self) -> None:
         """Raises the error of a service that has ended, or AbortedError once we are asked to stop."""
         if self._stop and self._stop.wanted:
-            raise AbortedError("interrupted")
+            raise AbortedError("interrupted; a plant under our control was given the safe action")
         for child in self.children.values():
             child.check()
 

@@ -39,7 +39,9 @@ class Section(BaseModel):
         if isinstance(table, Mapping):
             for key in table:
                 if key not in cls.model_fields:
-                    raise SettingError((key,), unknown("key", key, cls.model_fields))
+                    strays = "." in key or any(key in other.model_fields for other in Section.__subclasses__())
+                    hint = "; or is the heading of its own table missing?" * strays
+                    raise SettingError((key,), unknown("key", key, cls.model_fields) + hint)
             return {key: _as_declared(cls.model_fields[key].annotation, value) for key, value in table.items()}
         return table
 

@@ -19,6 +19,12 @@ def check_writable(*paths: Path | None) -> None:
             raise BadInputError(f"{path}: no permission to write there")
 
 
+def check_new(config: Path | None) -> None:
+    """People edit their configs by hand, so one is never replaced."""
+    if config and config.is_file():
+        raise BadInputError(f"{config}: exists already, and a config is never overwritten; give another name")
+
+
 def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)

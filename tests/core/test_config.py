@@ -29,6 +29,7 @@ FIRST_FORMAT = Path(__file__).parent / "version_1"
         ('[setpoints.discharge_pressure]\ninitial = "9 bar"', r"rig.toml:3: .*initial: must lie between min and max"),
         ('[parameters]\nplenum_volume = "-1 l"', r"rig.toml:3: parameters.plenum_volume: .*greater than 0"),
         ("[control]\nperiod = 5 ms", r"rig.toml: not valid TOML.*line 3.*double quotes"),
+        ('period = "5 ms"', r"rig.toml:2: period: .*heading of its own table missing"),
         ("version = 2", r"this release reads version 1, not 2"),
     ],
 )

@@ -140,13 +140,12 @@ def clock(monkeypatch):
 
     def look(sockets, _, __, timeout):
         ready = select.select(sockets, (), (), 0)
-        clock.now += 0 if ready[0] else max(timeout, 1e-6)
+        clock.now += 0 if ready[0] else timeout
         return ready
 
     for module in ("controller_service.field.pubsub_link", paced_rig.__name__, publisher.__name__):
         monkeypatch.setattr(f"{module}.time", clock)
-    for module in ("controller_service.field.pubsub_link", publisher.__name__):
-        monkeypatch.setattr(f"{module}.select", SimpleNamespace(select=look))
+    monkeypatch.setattr("controller_service.field.pubsub_link.select", SimpleNamespace(select=look))
     return clock
 
 
@@ -258,9 +257,7 @@ def test_both_ends_together(clock, emulator, link):
     emulator.period()
     link.pace()
     reading = link.read()
-    assert [*reading.present_commands, reading.heartbeat, link.latency] == pytest.approx(
-        [190_000 * RPM, 1, 9, 0.001], abs=2e-6
-    )
+    assert [*reading.present_commands, reading.heartbeat, link.latency] == pytest.approx([190_000 * RPM, 1, 9, 0.001])
     link.write(None, 0)
     emulator.take()
     assert (rig["Commands.recycle_opening"], rig["Commands.heartbeat"]) == (1, 0)

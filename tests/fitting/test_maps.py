@@ -73,6 +73,10 @@ def test_the_map_is_never_overwritten(command, printed_map):
     before = printed_map.read_text()
     with pytest.raises(BadInputError, match="already reads"):
         command("fit-map", printed_map, "--out", printed_map)
+    (edited := printed_map.with_name("edited.toml")).write_text("mine")
+    with pytest.raises(BadInputError, match="never overwritten"):
+        command("fit-map", printed_map, "--out", edited)
+    assert edited.read_text() == "mine"
     assert printed_map.read_text() == before
 
 
