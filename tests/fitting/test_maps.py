@@ -144,6 +144,7 @@ def test_a_line_that_is_left_out_is_predicted_and_the_preset_is_this_fit(command
         errors += [
             *evaluate(load_config(str(out)).model.map_pressure_ratio, flow * POUND_A_MINUTE, speed * RPM) - ratio
         ]
+        out.unlink()
     fits = command("fit-map", source, "--out", out)["fits"]
     assert fits["speed_lines"]["left_out_rms"] == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-4)
     assert fits["speed_lines"]["left_out_rms"] < 0.035
