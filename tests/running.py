@@ -16,6 +16,7 @@ PATIENT = {
     "realtime.enabled": False,
     "supervision.link_timeout": "2 s",
     "supervision.overrun_share": "99 %",
+    "supervision.shutdown_timeout": "25 s",
     "plant.watchdog": "2.5 s",
     "io.timeout": "1 s",
     "io.stale_after": "3 s",

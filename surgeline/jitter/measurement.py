@@ -24,6 +24,7 @@ from surgeline_core.realtime.stopping import StopRequest
 
 SWEPT_PERIODS = (0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 500e-6, 250e-6, 200e-6, 150e-6, 100e-6)
 SWEEP_MISSED_SHARE = 0.01  # unless a limit is given
+_CONTACT = ("connected to", "subscribed on")
 _COLUMNS = [*(f"Scan.{span}" for span in TIMING_SPANS), "Scan.elapsed", "Scan.timed"]
 
 
@@ -72,9 +73,12 @@ def inject_stall(process_id: int, duration: float) -> None:
 
 def _wait_out(stand: Stand, plan: Plan, stop: StopRequest, on_progress: Callable[[float], None]) -> None:
     """An interrupted test still reports what it has."""
-    controller, began, stall = stand.children["controller"], time.monotonic(), plan.stall
+    controller, began, stall = stand.children["controller"], math.inf, plan.stall
     while controller.process.poll() is None and not stop.wanted:
-        share = (time.monotonic() - began) / plan.duration
+        # The test's time runs from the first contact, which may come seconds after the start.
+        if began == math.inf and any(line["event"].startswith(_CONTACT) for line in stand.log.copy()):
+            began = time.monotonic()
+        share = max(time.monotonic() - began, 0.0) / plan.duration
         on_progress(min(share, 1.0))
         if stall and share > 0.5:
             inject_stall(controller.process.pid, stall)
