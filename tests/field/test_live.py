@@ -15,7 +15,12 @@ from tests.field.plc import PASSWORD, USER
 from tests.field.station import wait, write_config
 
 pytestmark = pytest.mark.live
-UNHURRIED = {"realtime.enabled": False, "control.period": "20 ms", "supervision.overrun_share": "100 %"}
+UNHURRIED = {
+    "realtime.enabled": False,
+    "control.period": "20 ms",
+    "supervision.overrun_share": "100 %",
+    "supervision.shutdown_timeout": "25 s",
+}
 PATIENT = UNHURRIED | {
     "io.timeout": "1.5 s",
     "io.max_command_age": "1 s",
