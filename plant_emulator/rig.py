@@ -9,13 +9,16 @@ import casadi as ca
 import numpy as np
 
 from plant_emulator.faults import ActuatorFaults, LinkFaults, SensorFaults
+from plant_emulator.transmitter import Transmitter
 from plant_emulator.watchdog import Watchdog
 from surgeline_core.config.load import Config
 from surgeline_core.errors import RunError
+from surgeline_core.physics.command_path import CommandPaths
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.steady_state import OperatingPoint
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import HEARTBEAT
+from surgeline_core.units import DIFFERENTIAL_PRESSURE
 
 # A surge cycle is counted when the flow falls to half the surge flow, and again only after it has recovered.
 COLLAPSED_MARGIN = -0.5
@@ -57,10 +60,45 @@ class Rig:
         self._collapsed = [False] * len(self._machines)
         self._lowest_speed = 0.95 * config.true_model.speed_range[0]
         self.image[self._inputs] = [*start.commands.tolist(), 0.0, *start.disturbances.tolist()]
-        self._acting = self.image[self._commands]
+        self._acting = self._outputs = self._positions = self.image[self._commands]
+        self._install_hardware(start)
         self._state = start.state.copy()
         self._advance = self._build(step)
         self._sample(self._build(0.0), self.image[self._inputs])
+
+    def _install_hardware(self, start: OperatingPoint) -> None:
+        config, step = self.config, self.step_size
+        self._steps_per_exchange = max(config.io.cycle / step, 1.0)
+        self._paths = CommandPaths(config.true_actuators.values(), step)
+        self._paths.restart(self._outputs)
+        # The model limits the rate of an actuator that has a lag. For the others, the controller's limit may suffice.
+        self._rate_limited = [
+            (i, actuator.rate * step, actuator.fall_limit * step)
+            for i, (name, actuator) in enumerate(config.true_actuators.items())
+            if not actuator.lag and (actuator.fall_rate or actuator.rate != config.actuators[name].rate)
+        ]
+        self._transmitters = []
+        for i, (name, sensor) in enumerate(config.true_sensors.items()):
+            saturates = config.model.signals[name].dimension == DIFFERENTIAL_PRESSURE
+            if sensor.lag or sensor.resolution or saturates:
+                transmitter = Transmitter(sensor, step, start.signals[name], saturates=saturates)
+                self._transmitters.append((i, self.index[f"Truth.{name}"], transmitter))
+
+    def _exchanges_io(self) -> bool:
+        """Whether a cycle of the PLC ends with the present step. Between two, its inputs and outputs stand still."""
+        return (self.steps + 1e-6) % self._steps_per_exchange < 1
+
+    def _actuator_inputs(self) -> list[float]:
+        """The commands as they reach the actuators in this step."""
+        if self._exchanges_io():
+            self._outputs = self.image[self._commands]
+        commands = self._paths.advance(self._outputs)
+        if self._rate_limited:
+            commands, before = commands.copy(), self._positions
+            for i, rise, fall in self._rate_limited:
+                commands[i] = min(max(commands[i], before[i] - fall), before[i] + rise)
+            self._positions = commands
+        return commands
 
     def _build(self, duration: float) -> BufferedFunction:
         dynamics = self.config.true_dynamics
@@ -70,7 +108,9 @@ class Rig:
         noise = ca.SX.sym("noise", self.sensor_count)
         readings = signals[[dynamics.index[name] for name in self.config.true_sensors]] + noise
         inputs = ca.vertcat(u, ca.SX.sym("heartbeat"), d, noise)
-        return BufferedFunction([x, inputs], [ca.vertcat(readings, signals), later], [self._state], merge=False)
+        return BufferedFunction(
+            [x, inputs], [ca.vertcat(readings, signals), later], [self._state], compiled=duration > 0
+        )
 
     def _noise_rows(self, generator: np.random.Generator) -> Iterator[list[float]]:
         deviations = [sensor.noise for sensor in self.config.true_sensors.values()]
@@ -138,7 +178,7 @@ class Rig:
         if tripped_at is not None:
             pairs = zip(self.config.true_actuators.values(), image[self._commands], strict=True)
             image[self._commands] = [a.toward_safe(command, now - tripped_at, self.step_size) for a, command in pairs]
-        inputs = image[self._inputs]
+        inputs = self._actuator_inputs() + image[self._heartbeat : self._inputs.stop]
         for i, position, faults in self._faulty_actuators:
             inputs[i] = faults.distort(inputs[i], self._acting[i], image[position], now)
         self._acting = inputs
@@ -148,7 +188,8 @@ class Rig:
         self._count_surge_cycles()
 
     def _sample(self, function: BufferedFunction, inputs: list[float]) -> None:
-        function.inputs[1][:] = inputs + next(self._noise)
+        noise = next(self._noise)
+        function.inputs[1][:] = inputs + noise
         function.run()
         values = function.outputs[0].tolist()
         if not math.isfinite(sum(values)):
@@ -157,8 +198,12 @@ class Rig:
                 "or plant.substep is too long for these parameters"
             )
         self._state[:] = function.outputs[1]
+        for i, truth, transmitter in self._transmitters:
+            values[i] = transmitter.read(values[truth], noise[i])
         for i, faults in self._faulty_sensors:
             values[i] = faults.distort(values[i], self.image[i], self.step_size, self._random)
+        if not self._exchanges_io():
+            values[: self.sensor_count] = self.image[: self.sensor_count]
         self.image[self._measured] = values
 
     def _count_surge_cycles(self) -> None:

@@ -3,7 +3,7 @@
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import State
 from surgeline_core.tags import HEARTBEAT, Kind, Role, Tag
-from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, POWER, SHORT_TIME, TIME
+from surgeline_core.units import DIFFERENTIAL_PRESSURE, FRACTION, MASS_FLOW, NUMBER, POWER, SHORT_TIME, TIME
 
 MAX_DEAD_TIME = 5.0
 
@@ -19,7 +19,8 @@ def signal_range(config: Config, name: str) -> tuple[float, float]:
         return signal.low, signal.high
     flow = signal_range(config, config.model.machines[0].signal("mass_flow")) if signal.dimension == MASS_FLOW else None
     # Outputs declare no range of their own; these are wide enough for any machine.
-    return flow or {FRACTION: (-2.0, 2.0), NUMBER: (0.0, 10.0), POWER: (0.0, 1e8)}.get(signal.dimension, (0.0, 1e3))
+    wide = {FRACTION: (-2.0, 2.0), NUMBER: (0.0, 10.0), POWER: (0.0, 1e8), DIFFERENTIAL_PRESSURE: (0.0, 1e6)}
+    return flow or wide.get(signal.dimension, (0.0, 1e3))
 
 
 def signal_tag(config: Config, group: str, name: str, writer: Role | None = None) -> Tag:

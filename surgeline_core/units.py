@@ -30,6 +30,7 @@ class Dimension:
 NUMBER = Dimension("", "")
 FRACTION = Dimension("", "%", 0.01, 20529)
 PRESSURE = Dimension("Pa", "bar", 1e5, 4342098)
+DIFFERENTIAL_PRESSURE = Dimension("Pa", "mbar", 100.0, 5063250)
 MASS_FLOW = Dimension("kg/s", "kg/s", 1.0, 4933459)
 SPEED = Dimension("rad/s", "rpm", RPM, 5394509)
 TORQUE = Dimension("N*m", "N·m", 1.0, 20053)

@@ -1,14 +1,17 @@
 """The extended Kalman filter's equations, as two CasADi functions on shared buffers."""
 
+import math
+
 import casadi as ca
 import numpy as np
 
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import substeps
-from surgeline_core.physics.model import Expression
+from surgeline_core.physics.model import Expression, capacity_name
 
 SKIP, FORCE = 0.0, np.inf  # gate widths that refuse and that accept any measurement
+_READING_DRIFT = 0.01  # of a lagging transmitter's variance, added to that of its state in each scan
 _LEAST_NOISE = 1e-5  # of a sensor's span, so that a noiseless sensor leaves the covariance regular
 
 
@@ -23,8 +26,25 @@ def _power(matrix: Expression, exponent: int) -> Expression:
     return half @ half @ matrix if exponent % 2 else half @ half
 
 
+def _estimated_disturbances(config: Config) -> list[str]:
+    """Without its transmitter a disturbance stays nominal, as nothing else could tell it apart.
+
+    A valve is the exception, if the flow is measured. Its opening then accounts for its capacity too.
+    """
+    absent = set(config.document.table["sensors"]) - set(config.sensors)
+    if any(map(config.flow_sensors, config.model.machines)):
+        valves = absent.intersection(config.model.valves, config.disturbances)
+        absent = (absent - valves) | set(map(capacity_name, valves))
+    return [name for name in config.disturbances if name in config.estimated and name not in absent]
+
+
+def lag_state(sensor: str) -> str:
+    """The name of the filter's state for what a lagging transmitter reads."""
+    return f"{sensor}.reading"
+
+
 class Ekf:
-    """The filter's state is the model's, followed by each estimated disturbance as a random walk.
+    """The filter's state is the model's, each estimated disturbance as a random walk, then each lagging reading.
 
     `predict()` turns `posterior` into `prior`, and `correct()` does the reverse. Each is the state followed by the
     covariance, in one flat array.
@@ -32,21 +52,27 @@ class Ekf:
 
     def __init__(self, config: Config) -> None:
         self._config, dynamics = config, config.dynamics
-        # A disturbance that has lost its transmitter in the config stays nominal: nothing else could tell it apart.
-        unmeasurable = set(config.document.table["sensors"]) - set(config.sensors)
-        self.disturbances = [n for n in config.disturbances if n in config.estimated and n not in unmeasurable]
-        self.names = [*dynamics.state_names, *self.disturbances]
+        period, self.disturbances = config.control.period, _estimated_disturbances(config)
+        shortest_lag = max(period / 2, config.estimator.substep)  # a shorter one hardly shows between two scans
+        self.lagging = {name: sensor for name, sensor in config.sensors.items() if sensor.lag > shortest_lag}
+        self.names = [*dynamics.state_names, *self.disturbances, *map(lag_state, self.lagging)]
         self.size = size = len(self.names)
         ranges = [config.sensors.get(name) or config.disturbances[name] for name in self.disturbances]
-        self.low = np.array([*dynamics.low, *(r.min for r in ranges)])
-        self.high = np.array([*dynamics.high, *(r.max for r in ranges)])
+        self.low = np.array([*dynamics.low, *(r.min for r in ranges), *(s.min - s.span for s in self.lagging.values())])
+        self.high = np.array(
+            [*dynamics.high, *(r.max for r in ranges), *(s.max + s.span for s in self.lagging.values())]
+        )
         tuned = [config.estimated.get(name) for name in self.names]
         self.initial_variance = np.array([t.uncertainty**2 if t else 0.0 for t in tuned])
-        self.process_variance = np.array([t.drift**2 * config.control.period if t else 0.0 for t in tuned])
+        self.process_variance = np.array([t.drift**2 * period if t else 0.0 for t in tuned])
         self.measurement_variance = [
-            config.measurement_noise.get(name, max(sensor.noise, _LEAST_NOISE * sensor.span)) ** 2
+            config.measurement_noise.get(name, max(sensor.deviation, _LEAST_NOISE * sensor.span)) ** 2
             for name, sensor in config.sensors.items()
         ]
+        for name, variance in zip(config.sensors, self.measurement_variance, strict=True):
+            if name in self.lagging:
+                place = self.names.index(lag_state(name))
+                self.initial_variance[place], self.process_variance[place] = variance, _READING_DRIFT * variance
 
         z, u = ca.SX.sym("z", size), dynamics.u
         x = z[: len(dynamics.state_names)]
@@ -56,11 +82,22 @@ class Ekf:
         )
         held = ca.SX(len(self.disturbances), 1)
         signals = dynamics.signals(x, u, d)
-        later = dynamics.advance(x, u, d, config.control.period, config.estimator.substep)
-        self.derivative = ca.Function("derivative", [z, u], [ca.vertcat(dynamics.derivative(x, u, d), held)])
-        self.transition = ca.Function("transition", [z, u], [ca.vertcat(later, z[x.numel() :])])
+        later = dynamics.advance(x, u, d, period, config.estimator.substep)
+        later_signals, walks = dynamics.signals(later, u, d), z[x.numel() : size - len(self.lagging), 0]
+        readings = {name: signals[dynamics.index[name]] for name in config.sensors}
+        reading_rates, later_readings = [], []
+        for name, sensor in self.lagging.items():
+            # τ·dy/dt = value − y, solved for a value that moves in a straight line through the scan
+            value, readings[name] = readings[name], z[self.names.index(lag_state(name))]
+            later_value, decay = later_signals[dynamics.index[name]], math.exp(-period / sensor.lag)
+            ramp_lag = sensor.lag / period * (1 - decay) * (later_value - value)
+            reading_rates.append((value - readings[name]) / sensor.lag)
+            later_readings.append(later_value + decay * (readings[name] - value) - ramp_lag)
+        rates = ca.vertcat(dynamics.derivative(x, u, d), held, *reading_rates)
+        self.derivative = ca.Function("derivative", [z, u], [rates])
+        self.transition = ca.Function("transition", [z, u], [ca.vertcat(later, walks, *later_readings)])
         self.signals = ca.Function("signals", [z, u], [signals])
-        self.measured = ca.Function("measured", [z, u], [signals[[dynamics.index[name] for name in config.sensors]]])
+        self.measured = ca.Function("measured", [z, u], [ca.vertcat(*readings.values())])
 
         self.prior, self.posterior = np.zeros(size + size * size), np.zeros(size + size * size)
         self.commands = np.zeros(u.numel())
@@ -85,9 +122,9 @@ class Ekf:
         transition = _power(one_step, count)
         # P⁻ = Φ·P·Φᵀ + Q
         spread = _symmetric(transition @ covariance @ transition.T + ca.diag(self.process_variance))
-        prior = ca.vertcat(self.transition(z, u), ca.cse(ca.vec(spread)))
+        prior = ca.vertcat(self.transition(z, u), ca.vec(spread))
         buffers = [self.posterior, self.commands], [self.prior]
-        return BufferedFunction([ca.vertcat(z, packed), u], [prior], *buffers, merge=False)
+        return BufferedFunction([ca.vertcat(z, packed), u], [prior], *buffers)
 
     def _correction(self, z: Expression, u: Expression, packed: Expression, covariance: Expression) -> BufferedFunction:
         measurements, gates = (ca.SX.sym(name, len(self.gates)) for name in ("measurements", "gates"))

@@ -2,20 +2,44 @@
 
 import math
 
-from controller_service.estimation.ekf import FORCE, SKIP, Ekf
+import numpy as np
+
+from controller_service.estimation.ekf import FORCE, SKIP, Ekf, lag_state
 from controller_service.estimation.first_estimate import FirstEstimate
 from controller_service.estimation.validation import Validator
 from controller_service.scan.reading import Reading
 from controller_service.supervision.alarms import AlarmBoard
 from surgeline_core.config.load import Config
+from surgeline_core.physics.command_path import CommandPaths
+from surgeline_core.physics.model import capacity_name
 
 # A sensor is implausible when it has been rejected this many separate times, less one for each second since.
 IMPLAUSIBLE_REJECTIONS = 3.5
 # An unmeasured disturbance beyond this share of its range, from nominal, no longer counts as model error.
 MISMATCH_SHARE = 0.75
 WARM_UP_SCANS = 20
+# Without a flow measurement, a head error beyond this many times its uncertainty is put down to smaller valves.
+PLAUSIBLE_HEAD_ERROR = 2.0
+CAPACITY_STEP = 1e-3  # in one scan, at twice that error
+# An actuator may still move for this many of its lags after the model has it at rest.
+MOTION_MEMORY = 2.0
 # The filter has lost the plant once a required sensor has forced it the same way so many times, with no calm between.
 LOST_AFTER_FORCINGS, CALM_SCANS = 10, 10
+
+
+class _Motion:
+    """While an actuator moves, its position is as uncertain as its speed. So the filter follows the transmitter."""
+
+    def __init__(self, command: int, state: int, lag: float, config: Config) -> None:
+        period = config.control.period
+        self._command, self._state = command, state
+        self._share = config.estimator.motion_uncertainty * -math.expm1(-period / lag)
+        self._decay, self._doubt = math.exp(-period / (MOTION_MEMORY * lag)), 0.0
+
+    def add_doubt(self, ekf: Ekf, commands: list[float]) -> None:
+        move = self._share * abs(commands[self._command] - ekf.prior.item(self._state))
+        self._doubt = move if not move <= self._decay * self._doubt else self._decay * self._doubt
+        ekf.prior[ekf.size + self._state * (ekf.size + 1)] += self._doubt**2
 
 
 class Estimator:
@@ -35,7 +59,19 @@ class Estimator:
         self.signals = [math.nan] * len(ekf.results)
         self.rejecting = False
         self._state_of = {i: ekf.names.index(name) for i, name in enumerate(self._sensors) if name in ekf.names}
+        self._reading_of = {self._sensors.index(name): ekf.names.index(lag_state(name)) for name in ekf.lagging}
         self._map_errors = [place for place, name in enumerate(ekf.names) if name.startswith("head_error")]
+        valves = config.model.valves
+        self._capacities = {v: ekf.names.index(capacity_name(v)) for v in valves if capacity_name(v) in ekf.names}
+        self._flow_sensors = [self._sensors.index(n) for m in config.model.machines for n in config.flow_sensors(m)]
+        doubts_valves = not self._flow_sensors and self._map_errors and ekf.initial_variance[self._map_errors[0]]
+        self._least_capacity = 1 / (1 + config.protection.mismatch_by) if doubts_valves else 1.0
+        self._paths = CommandPaths(config.actuators.values(), config.control.period, config.io.cycle / 2)
+        self._moving = [
+            _Motion(i, ekf.names.index(name), actuator.lag, config)
+            for i, (name, actuator) in enumerate(config.actuators.items())
+            if config.estimator.motion_uncertainty and actuator.lag and name in config.sensors
+        ]
         self._gate = config.estimator.gate
         self._gate_scans = round(config.estimator.gate_time / config.control.period)
         self._rejected_for = [0] * count
@@ -44,7 +80,7 @@ class Estimator:
         self._forcings = self._calm_for = 0  # forcings count up or down, by their direction
         self._all_usable, self._gates_plain = [True] * count, False
         self._bounds = []
-        for name in set(ekf.disturbances) - set(self._sensors):
+        for name in set(ekf.disturbances) - set(config.document.table["sensors"]):
             low, high, nominal = (getattr(config.disturbances[name], key) for key in ("min", "max", "nominal"))
             # A nominal value at one end of its range, such as a valve that is fully open, is no sign of trouble.
             ends = [nominal + MISMATCH_SHARE * (end - nominal) if end != nominal else end for end in (low, high)]
@@ -55,9 +91,22 @@ class Estimator:
         self.ready = False
 
     def predict(self, applied: list[float]) -> None:
-        self.ekf.commands[:] = applied
+        ekf = self.ekf
+        ekf.commands[:] = acting = self._paths.advance(applied) if self.ready else applied
         if self.ready:
-            self.ekf.predict()
+            ekf.predict()
+            for motion in self._moving:
+                motion.add_doubt(ekf, acting)
+            if self._least_capacity < 1:
+                self._blame_the_valves()
+
+    def _blame_the_valves(self) -> None:
+        """More head than any map's error explains means less flow than the valves suggest. It never means more."""
+        prior, error = self.ekf.prior, self._map_errors[0]
+        excess = prior.item(error) / (PLAUSIBLE_HEAD_ERROR * math.sqrt(self.ekf.initial_variance.item(error))) - 1
+        for place in self._capacities.values():
+            if excess > 0 or prior.item(place) < 0.999:
+                prior[place] = min(max(prior.item(place) - CAPACITY_STEP * excess, self._least_capacity), 1.0)
 
     def correct(self, reading: Reading, applied: list[float], *, surging: bool) -> None:
         ekf, usable = self.ekf, self._validator.usable
@@ -65,14 +114,20 @@ class Estimator:
             if not self._validator.required_usable:
                 return
             ekf.commands[:] = applied
+            self._paths.restart(applied)
             ekf.restart(self._first.fit(reading.values, usable, applied))
             self._warm_up(reading, usable)
             self.ready = True
         elif reading.elapsed > 1:
             for _ in range(min(reading.elapsed - 1, self._config.control.scans(0.02))):  # more would miss more scans
                 ekf.posterior[:] = ekf.prior
-                ekf.predict()
+                self.predict(applied)
         ekf.measurements[:] = reading.values
+        if not self._validator.fresh:
+            ekf.gates[:], self._gates_plain = SKIP, False
+            ekf.correct()
+            self.signals = ekf.results.tolist()
+            return
         plain = usable == self._all_usable and not self.rejecting and not surging
         if not (plain and self._gates_plain):
             self._set_gates(usable, surging)
@@ -100,23 +155,40 @@ class Estimator:
             ekf.prior[: ekf.size] = state
 
     def _set_gates(self, usable: list[bool], surging: bool) -> None:
-        ekf = self.ekf
+        limit = max(self._gate_scans, 1)
         for i, ok in enumerate(usable):
-            overdue = surging or self._rejected_for[i] >= max(self._gate_scans, 1)
-            ekf.gates[i] = SKIP if not ok else FORCE if overdue else self._gate
-            state = self._state_of.get(i)
-            if state is None:
+            self.ekf.gates[i] = SKIP if not ok else FORCE if surging or self._rejected_for[i] >= limit else self._gate
+            if ok and self._rejected_for[i] == limit:
+                self._give_way_to(i)
+        covariance = self.ekf.prior_covariance()
+        for state in self._unobservable(usable):
+            covariance[state, :] = covariance[:, state] = 0.0
+
+    def _give_way_to(self, sensor: int) -> None:
+        """The sensor was rejected for the whole time limit, so it is the estimate that has to move."""
+        ekf, covariance, state = self.ekf, self.ekf.prior_covariance(), self._state_of.get(sensor)
+        moved = [place for place in (state, self._reading_of.get(sensor)) if place is not None]
+        covariance[np.ix_(moved, moved)] += self.signals[self._innovations + sensor] ** 2
+        # The map is the likely cause, and for a flow the valves' capacities too. Those are in doubt again.
+        is_flow = sensor in self._flow_sensors
+        causes = self._map_errors * (is_flow or (state is not None and state < len(self._config.model.states)))
+        for cause in (*causes, *(self._capacities.values() if is_flow else ())):
+            covariance[cause, cause] += ekf.initial_variance[cause]
+
+    def _unobservable(self, usable: list[bool]) -> list[int]:
+        """The states that the usable sensors cannot tell from others. They are held where they are."""
+        flow_is_measured = any(usable[i] for i in self._flow_sensors)
+        held = list(self._capacities.values()) if self._flow_sensors and not flow_is_measured else []
+        for i, name in enumerate(self._sensors):
+            if usable[i] or name not in self.ekf.disturbances:
                 continue
-            if ok and self._rejected_for[i] == max(self._gate_scans, 1):
-                # The sensor has insisted for the whole time limit, so it is the estimate that has to move.
-                ekf.prior_covariance()[state, state] += self.signals[self._innovations + i] ** 2
-                if state < len(self._config.model.states):  # and the map is likely why, so its error is open again
-                    for error in self._map_errors:
-                        ekf.prior_covariance()[error, error] += ekf.initial_variance[error]
-            elif not ok and self._sensors[i] in ekf.disturbances:
-                # Nothing else can tell this disturbance from model error: hold it where it was.
-                covariance = ekf.prior_covariance()
-                covariance[state, :] = covariance[:, state] = 0.0
+            if name not in self._config.model.valves or not (flow_is_measured or i in self._validator.lost):
+                held.append(self._state_of[i])
+            elif not flow_is_measured:  # the pressure then tells the opening, if the map stays as it was
+                held += self._map_errors
+            elif name in self._capacities:
+                held.append(self._capacities[name])
+        return held
 
     def _reset(self, reading: Reading, applied: list[float]) -> list[float]:
         if self.on_map:

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import least_squares
 
-from controller_service.estimation.ekf import Ekf
+from controller_service.estimation.ekf import Ekf, lag_state
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.steady_state import operating_point
@@ -13,14 +13,19 @@ from surgeline_core.trace import Array
 MAX_EVALUATIONS = 25
 
 
+def _with_readings(ekf: Ekf, signals: dict[str, float]) -> dict[str, float]:
+    """At rest, a lagging transmitter reads its signal."""
+    return signals | {lag_state(name): signals[name] for name in ekf.lagging if name in signals}
+
+
 class FirstEstimate:
     def __init__(self, config: Config, ekf: Ekf) -> None:
         self._config, self._ekf = config, ekf
         point = operating_point(config, config.dynamics)
         self.nominal_commands: list[float] = point.commands.tolist()
-        self._nominal = np.array([point.signals[name] for name in ekf.names])
+        self._nominal = np.array([_with_readings(ekf, point.signals)[name] for name in ekf.names])
         self._span = ekf.high - ekf.low
-        self._is_disturbance = np.arange(ekf.size) >= len(point.state)
+        self._is_disturbance = np.isin(ekf.names, ekf.disturbances)
 
         z, u = ca.SX.sym("z", ekf.size), config.dynamics.u
         measurements, weights = (ca.SX.sym(name, len(config.sensors)) for name in ("measurements", "weights"))
@@ -31,12 +36,15 @@ class FirstEstimate:
             ekf.derivative(z, u) * (10 * config.control.period / doubt),
             (z - self._nominal) * self._is_disturbance / doubt,
         )
-        self._residuals = BufferedFunction([z, u, measurements, weights], [residuals, ca.jacobian(residuals, z).T])
+        self._residuals = BufferedFunction(
+            [z, u, measurements, weights], [residuals, ca.jacobian(residuals, z).T], compiled=False
+        )
 
     def guess(self, values: list[float], usable: list[bool], commands: list[float]) -> Array:
         """The nominal state with whatever is commanded or measured written over it. Quick enough for any scan."""
         known = dict(zip(self._config.actuators, commands, strict=True))
         known |= {name: value for name, value, ok in zip(self._config.sensors, values, usable, strict=True) if ok}
+        known = _with_readings(self._ekf, known)
         return np.array([known.get(name, value) for name, value in zip(self._ekf.names, self._nominal, strict=True)])
 
     def fit(self, values: list[float], usable: list[bool], commands: list[float]) -> Array:

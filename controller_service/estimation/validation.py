@@ -5,35 +5,54 @@ import math
 from controller_service.scan.reading import Reading
 from controller_service.supervision.alarms import AlarmBoard, sensor_alarm
 from surgeline_core.config.load import Config
-from surgeline_core.config.signals import Sensor
 from surgeline_core.tags import Quality
 
 # A reading whose noise turned round this often in its last 20 changes cannot come to rest by itself.
 LIVELY_REVERSALS = 4
-# A controlled value cannot stay the same to the last bit while its actuator moves by this share of its range.
+# A controlled value or a flow cannot stay the same to the last bit while what sets it moves by this share of its range.
 TELLING_MOVE = 0.05
+# A PLC that is slower than the scan repeats its values, so a frozen one shows only after so many of its cycles.
+FROZEN_CYCLES = 10
+# A flow within this share of the top of its range may be any higher.
+SATURATED = 1e-4
 
 
 class _Channel:
-    __slots__ = ("change", "command_then", "lost_for", "previous", "problem", "reversals", "same_for")
+    __slots__ = ("causes_then", "change", "lost_for", "previous", "problem", "reversals", "same_for")
 
     def __init__(self) -> None:
-        self.previous = self.command_then = math.nan
+        self.previous = math.nan
+        self.causes_then: list[float] = []
         self.change = self.reversals = 0.0
         self.same_for = self.lost_for = 0
         self.problem = 0
 
 
 class Validator:
-    """Sets `usable` for each sensor. A problem that outlasts the coast time raises that sensor's alarm."""
+    """Sets `usable` for each sensor. A problem that outlasts the coast time raises that sensor's alarm.
+
+    `fresh` is false when the reading only repeats the last one, as the PLC has not exchanged its inputs since.
+    """
 
     def __init__(self, config: Config, alarms: AlarmBoard) -> None:
         self._config, self._alarms = config, alarms
         self._names = list(config.sensors)
         self._channels = [_Channel() for _ in self._names]
-        self._limits = [(s.min, s.max, 0.1 * s.noise * s.noise) for s in config.sensors.values()]
+        self._limits = [
+            (s.min, s.max, 0.1 * s.noise * s.noise + 1.5 * s.resolution**2) for s in config.sensors.values()
+        ]
         self._coast_scans = config.control.scans(config.estimator.coast_time)
-        self._driven_by = {name: list(config.actuators).index(s.actuator) for name, s in config.setpoints.items()}
+        self._driven_by = {name: s.actuator for name, s in config.setpoints.items()}
+        flows = {name: machine.drive for machine in config.model.machines for name in config.flow_sensors(machine)}
+        self._driven_by = flows | self._driven_by
+        self._flow_tops = {
+            self._names.index(n): config.sensors[n].max - SATURATED * config.sensors[n].span for n in flows
+        }
+        line_valves = (name for name in config.model.valves if name in config.disturbances)
+        self._valve_sensors = [self._names.index(name) for name in line_valves if name in config.sensors]
+        self._repeats = config.control.scans(config.io.cycle) - 1
+        self._last_values: list[float] = []
+        self._repeated_for, self.fresh = 0, True
         self._required = [i for i, sensor in enumerate(config.sensors.values()) if sensor.required]
         self.usable = [False] * len(self._names)
         self.lost: set[int] = set()
@@ -44,8 +63,10 @@ class Validator:
 
     def check(self, reading: Reading, applied: list[float]) -> None:
         if not reading.link_ok:  # that is the link's alarm, not every sensor's
-            self.usable = [False] * len(self._names)
+            self.usable, self.fresh = [False] * len(self._names), True
             return
+        if self._repeats:
+            self._note_repeat(reading.values)
         usable = self.usable
         for i, (value, quality, channel, (low, high, floor)) in enumerate(
             zip(reading.values, reading.qualities, self._channels, self._limits, strict=True)
@@ -59,33 +80,48 @@ class Validator:
                 change = value - channel.previous
                 channel.reversals = 0.95 * channel.reversals + (change * channel.change < -floor)
                 channel.previous, channel.change, channel.same_for = value, change, 0
-            elif self._is_frozen(i, reading.elapsed, applied):
+            elif self._is_frozen(i, reading, applied):
                 quality = Quality.FROZEN
             usable[i] = not quality
             if quality or channel.lost_for:
                 self._account(i, quality, reading.elapsed)
+        for i, top in self._flow_tops.items():
+            usable[i] = usable[i] and reading.values[i] < top
 
-    def _is_frozen(self, i: int, elapsed: int, applied: list[float]) -> bool:
-        name, channel = self._names[i], self._channels[i]
-        sensor: Sensor = self._config.sensors[name]
-        actuator = self._driven_by.get(name)
-        if not channel.same_for and actuator is not None:
-            channel.command_then = applied[actuator]
-        channel.same_for += elapsed
-        if channel.same_for * self._config.control.period < sensor.frozen_after:
+    def _note_repeat(self, values: list[float]) -> None:
+        # Without the test for NaN, one lost sensor would make every reading look new.
+        same = all(a == b or math.isnan(a) for a, b in zip(values, self._last_values or values, strict=True))
+        self.fresh = not same or not self._last_values or self._repeated_for >= self._repeats
+        self._last_values, self._repeated_for = values, 0 if self.fresh else self._repeated_for + 1
+
+    def _is_frozen(self, i: int, reading: Reading, applied: list[float]) -> bool:
+        channel, sensor = self._channels[i], self._config.sensors[self._names[i]]
+        if not channel.same_for:
+            channel.causes_then = self._causes(i, reading, applied)
+        channel.same_for += reading.elapsed
+        longest = max(sensor.frozen_after, FROZEN_CYCLES * self._config.io.cycle)
+        if channel.same_for * self._config.control.period < longest:
             return False
         if channel.problem == Quality.FROZEN:
             return True
-        at_end_stop = channel.previous in (0.0, 1.0)  # transmitters clamp there
-        if channel.reversals > LIVELY_REVERSALS and not at_end_stop:
-            return True
-        if actuator is None or self._at_standstill(actuator, applied):
+        if channel.previous >= self._flow_tops.get(i, math.inf):
             return False
-        span = self._config.actuators[self._config.setpoints[name].actuator].span
-        return abs(applied[actuator] - channel.command_then) > TELLING_MOVE * span
+        at_end_stop = channel.previous in (0.0, 1.0)  # transmitters clamp there
+        if channel.reversals > LIVELY_REVERSALS and sensor.noise >= sensor.resolution and not at_end_stop:
+            return True
+        causes = zip(self._causes(i, reading, applied), channel.causes_then, strict=False)
+        return any(abs(now - then) > TELLING_MOVE for now, then in causes)
 
-    def _at_standstill(self, actuator: int, applied: list[float]) -> bool:
-        return applied[actuator] < list(self._config.actuators.values())[actuator].min
+    def _causes(self, i: int, reading: Reading, applied: list[float]) -> list[float]:
+        """What sets a sensor's value while the machine runs, as shares of their ranges: a command, and some valves."""
+        name = self._driven_by.get(self._names[i])
+        if name is None:
+            return []
+        actuator, command = self._config.actuators[name], applied[list(self._config.actuators).index(name)]
+        if command < actuator.min and self._channels[i].same_for:
+            return []
+        valves = self._valve_sensors if i in self._flow_tops else ()
+        return [command / actuator.span, *(reading.values[k] if self.usable[k] else math.nan for k in valves)]
 
     def _account(self, i: int, quality: int, elapsed: int) -> None:
         """Good samples pay off bad ones one for one, so a flickering sensor is neither trusted nor lost at once."""

@@ -14,6 +14,7 @@ from controller_service.scan.reading import Claim, Reading
 from controller_service.supervision.alarms import AlarmBoard
 from controller_service.supervision.interlocks import Interlocks, LinkWatch
 from controller_service.supervision.limits import Limiter
+from controller_service.supervision.measured_margin import MeasuredMargin
 from controller_service.supervision.modes import Mode, Modes, Refusal, Sequence
 from controller_service.supervision.references import References
 from controller_service.supervision.sequences import Sequences
@@ -42,7 +43,10 @@ class Controller:
         self._link, self._interlocks = LinkWatch(config, alarms), Interlocks(config, alarms)
         self._references, self._sequences, self._limiter = References(config), Sequences(config), Limiter(config)
         machines = config.model.machines
-        self._protections = [SurgeProtection(config, m, alarms) for m in machines if config.protection.enabled]
+        measured = {m: MeasuredMargin(config, m) for m in machines if config.flow_sensors(m)}
+        self._measured_margins = list(measured.values())
+        protected = machines if config.protection.enabled else ()
+        self._protections = [SurgeProtection(config, m, alarms, measured.get(m)) for m in protected]
         self._start_scans = config.control.scans(config.supervision.start_timeout)
 
         self.applied = self.estimator.nominal_commands
@@ -52,7 +56,8 @@ class Controller:
         references = self._references
         self._situation = Situation([], references.setpoints, references.values, self.applied, lines)
         self._engaged_at = self._loop_closed_at = -1
-        self._law_ran = self._surging = self._was_lost = self._degraded = False
+        self._law_ran = self._surging = self._was_lost = False
+        self._lost_sensors: set[int] = set()
         self._in_contact = False
         self.error: Exception | None = None
 
@@ -105,16 +110,15 @@ class Controller:
         self._in_contact = not link.lost
         acting = self._acted or self.applied
         validator.check(reading, acting)
+        if validator.lost != self._lost_sensors:
+            self._lost_sensors = validator.lost
+            for protection in self._protections:
+                protection.lose_sensors(validator.lost)
         if not link.lost:
             estimator.correct(reading, acting, surging=self._surging)
         self._interlocks.check_limits(reading.values, validator.usable, estimator.signals)
         estimator.on_map = in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
-        self._surging = False
-        for protection in self._protections:
-            sensor = protection.sensor
-            usable = sensor is not None and validator.usable[sensor]
-            protection.watch(reading.values[sensor or 0] if usable else None, armed=in_range)
-            self._surging |= protection.surging
+        self._watch_for_surge(reading, acting, armed=in_range)
 
         if reading.claim == Claim.TAKEN:
             obstacle = Refusal.TAKEN
@@ -125,6 +129,17 @@ class Controller:
         modes.observe(obstacle, in_range)
         if self.alarms.trip_causes:
             self._trip()
+
+    def _watch_for_surge(self, reading: Reading, acting: list[float], *, armed: bool) -> None:
+        validator = self._validator
+        for measured in self._measured_margins if validator.fresh else ():
+            measured.update(reading.values, validator.usable, self.estimator.signals, acting)
+        self._surging = False
+        for protection in self._protections:
+            sensor = protection.sensor
+            usable = sensor is not None and validator.usable[sensor] and validator.fresh
+            protection.watch(reading.values[sensor or 0] if usable else None, armed=armed)
+            self._surging |= protection.surging
 
     def _positions(self, reading: Reading) -> list[float]:
         """For a command that cannot be read back: the measured position, or else the last known command."""
@@ -169,7 +184,7 @@ class Controller:
         else:
             commands = self._manual.copy()
         for protection in self._protections:
-            protection.protect(commands, situation.signals, self.applied, self._valve_role)
+            protection.protect(commands, situation, self._valve_role)
         return commands
 
     def _engage(self, auto: bool) -> None:
@@ -220,6 +235,9 @@ class Controller:
         if reading.link_ok:
             self._interlocks.check_actuators(reading.values, self._validator.usable, acted or self.applied, refused)
         running = modes.sequence is Sequence.RUNNING
+        if not (running and modes.mode is Mode.AUTO):
+            for protection in self._protections:
+                protection.drive_limits.release()
         self.estimator.judge(reading.elapsed, running=running)
         if not (running and modes.mode is Mode.MANUAL):
             self._manual = self.applied.copy()
@@ -227,14 +245,12 @@ class Controller:
 
     def _write_row(self, delivered: bool, refused: int) -> None:
         reading, modes, alarms, protecting = self._reading, self.modes, self.alarms, list[float]()
-        if bool(self._validator.lost) != self._degraded:
-            self._degraded = not self._degraded
-            for protection in self._protections:
-                protection.set_degraded(self._degraded)
         for i, protection in enumerate(self._protections):
             protection.weigh_mismatch(self.estimator.signals)
             protecting += (protection.control_line, protection.demand, protection.cycles)
-            self._situation.control_lines[i] = protection.control_line
+            self._situation.control_lines[i] = protection.control_line + protection.shortfall
+        for measured in self._measured_margins:
+            protecting.append(measured.value)
         self._pack(
             self._row_buffer, 0, *reading.values, *reading.qualities, *reading.present_commands,
             reading.link_ok, reading.elapsed, reading.claim, self.laws.late, delivered, refused,

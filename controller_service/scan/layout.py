@@ -101,6 +101,11 @@ def _every_scan(config: Config) -> list[Tag]:
                 Tag(machine.signal("Protection.surge_cycles"), "Surge cycles detected", kind=Kind.COUNTER),
             )
         ),
+        *(
+            Tag(machine.signal("Protection.measured_margin"), "Surge margin from the transmitters", FRACTION, -2.0, 2.0)
+            for machine in config.model.machines
+            if config.flow_sensors(machine)
+        ),
     ]
 
 

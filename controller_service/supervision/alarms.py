@@ -54,6 +54,13 @@ _GENERAL = (
     Alarm("recorder_failed", Severity.WARNING, "The recording cannot be written; control goes on"),
     Alarm("supervisor_down", Severity.WARNING, "The supervisory process stopped; control goes on"),
 )
+_PROTECTION = (
+    Alarm(
+        "margin_unknown", Severity.HIGH, "A signal that the surge margin needs is lost; the recycle valve is held open"
+    ),
+    Alarm("pressure_limited", Severity.WARNING, "The set point cannot be held with the recycle that the margin needs"),
+    Alarm("recycle_exhausted", Severity.HIGH, "The open recycle valve cannot keep the margin; the drive is held back"),
+)
 
 
 def sensor_alarm(sensor: str, quality: int) -> str:
@@ -69,7 +76,11 @@ def alarm_catalog(config: Config) -> list[Alarm]:
             Alarm(machine.signal("surge_margin_low"), Severity.WARNING, "The surge margin fell below the trip line"),
             Alarm(machine.signal("surge"), Severity.HIGH, "Surge was detected; the control line has moved right"),
             Alarm(machine.signal("repeated_surge"), Severity.TRIP, "The machine surged too many times"),
+            *(Alarm(machine.signal(alarm.name), alarm.severity, alarm.message) for alarm in _PROTECTION),
         ]
+        if config.flow_sensors(machine):
+            message = "The flow measurement is lost; the surge margin is inferred from the valves"
+            alarms.append(Alarm(machine.signal("margin_from_valves"), Severity.WARNING, message))
     for name, actuator in config.actuators.items():
         alarms.append(Alarm(f"{name}_refused", Severity.TRIP, f"The plant refuses Commands.{name}"))
         if actuator.follow_tolerance is not None and name in config.sensors:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from surgeline_core.config.load import Config
-from surgeline_core.physics.model import Machine
+from surgeline_core.physics.model import Machine, capacity_name
 
 _SPEEDS = 16
 
@@ -21,6 +21,7 @@ class FlowDoubt:
         model, line, index = config.model, config.protection.control_line, config.dynamics.index
         self._most = config.protection.mismatch_by
         self._error, self._speed = index[machine.signal("head_error")], index[machine.signal("speed")]
+        self._capacity = index.get(capacity_name(machine.recycle or ""))
         self._lowest, highest = model.speed_range
         self._step = (highest - self._lowest) / (_SPEEDS - 1)
         # At each speed, the ratio falls by a·s + b·s² over a shift s of the line.
@@ -38,4 +39,6 @@ class FlowDoubt:
         row = min(int(place), _SPEEDS - 2)
         (a0, b0), (a1, b1), along = self._falls[row], self._falls[row + 1], min(place - row, 1.0)
         a, b = a0 + along * (a1 - a0), b0 + along * (b1 - b0)
-        return min(2 * error / (a + math.sqrt(a * a + 4 * b * error)), self._most)
+        # What the filter has already taken off the valves' capacities counts towards the most.
+        taken = 0.0 if self._capacity is None else min(max(1 / signals[self._capacity] - 1, 0.0), self._most)
+        return min(2 * error / (a + math.sqrt(a * a + 4 * b * error)), self._most - taken)

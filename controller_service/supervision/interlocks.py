@@ -5,6 +5,7 @@ import math
 from controller_service.scan.reading import Claim, Reading
 from controller_service.supervision.alarms import AlarmBoard
 from surgeline_core.config.load import Config
+from surgeline_core.physics.command_path import CommandPaths
 
 # The link is unreliable once this share of the exchanges fails, averaged over a second.
 UNRELIABLE_SHARE = 0.1
@@ -48,6 +49,14 @@ class Interlocks:
             if actuator.follow_tolerance is not None and name in sensors and config.is_wired(f"Commands.{name}")
         ]
         self._expected = [math.nan] * len(config.actuators)
+        # A transmitter's lag shows as a delay.
+        delayed = [
+            actuator.model_copy(update={"dead_time": actuator.dead_time + config.sensors[name].lag})
+            if name in sensors
+            else actuator
+            for name, actuator in config.actuators.items()
+        ]
+        self._paths, self._started = CommandPaths(delayed, config.control.period, config.io.cycle), False
         timeout = scans(config.supervision.link_timeout)
         self._refusals = [_Persistence(alarms, f"{name}_refused", timeout) for name in config.actuators]
         self._refusing = False
@@ -62,7 +71,9 @@ class Interlocks:
 
     def check_actuators(self, values: list[float], usable: list[bool], applied: list[float], refused: int) -> None:
         """`refused` has one bit for each command that the plant would not take."""
-        expected = self._expected
+        if not self._started:
+            self._paths.restart(applied)
+        expected, applied, self._started = self._expected, self._paths.advance(applied), True
         for i, sensor, share, tolerance, persistence in self._followers:
             position = expected[i]
             position = expected[i] = position + share * (applied[i] - position) if position == position else applied[i]

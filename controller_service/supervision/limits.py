@@ -1,5 +1,6 @@
 """The last stage: nothing non-finite, out of range or too fast reaches an actuator."""
 
+import math
 from dataclasses import dataclass
 
 from surgeline_core.config.load import Config
@@ -23,7 +24,7 @@ def command_limits(config: Config) -> list[CommandLimits]:
             actuator.min,
             actuator.max if config.is_wired(f"Commands.{name}") else actuator.min,
             actuator.rate,
-            min(actuator.rate, config.protection_limits.drive_fall_rate) if name in drives else actuator.rate,
+            min(actuator.fall_limit, config.protection_limits.drive_fall_rate if name in drives else math.inf),
         )
         for name, actuator in config.actuators.items()
     ]
@@ -34,7 +35,7 @@ class Limiter:
         period, limits = config.control.period, command_limits(config)
         self._running = [(c.low, c.high, c.rise_rate * period, c.fall_rate * period) for c in limits]
         self._sequencing = [
-            (actuator.lowest, c.high, actuator.rate * period, actuator.rate * period)
+            (actuator.lowest, c.high, actuator.rate * period, actuator.fall_limit * period)
             for actuator, c in zip(config.actuators.values(), limits, strict=True)
         ]
 

@@ -1,13 +1,20 @@
 """Anti-surge control of one machine's recycle valve, after the law and in manual too."""
 
 import math
+from enum import IntEnum
 
+from controller_service.laws.base import Situation
 from controller_service.laws.pi_element import PiElement
 from controller_service.supervision.alarms import AlarmBoard
+from controller_service.supervision.drive_limits import DriveLimits
 from controller_service.supervision.flow_doubt import FlowDoubt
+from controller_service.supervision.measured_margin import MeasuredMargin
+from controller_service.supervision.recycle_need import RecycleNeed
 from controller_service.supervision.surge_detector import SurgeDetector
+from surgeline_core.config.hardware import Valve
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Machine
+from surgeline_core.physics.valves import TrimCurve
 from surgeline_core.units import PRESSURE
 
 # The look-ahead uses the margin's slope, smoothed over this share of the lead time.
@@ -16,36 +23,58 @@ SLOPE_SMOOTHING = 0.25
 CLOSING_ONLY_BEYOND = 0.05
 
 
-class SurgeProtection:
-    """`demand` is the least opening that the valve may have."""
+class ValveRole(IntEnum):
+    """How much of the valve is left to protection."""
 
-    def __init__(self, config: Config, machine: Machine, alarms: AlarmBoard) -> None:
+    OWNER = 0  # the law only drives the shaft
+    GUARD = 1  # the operator sets the valve, and protection may open it further, or close it more slowly
+    BACKSTOP = 2  # the law keeps the control line itself, so the PI stays out
+
+
+class SurgeProtection:
+    """`demand` is the least opening that the valve may have. It is the largest of:
+
+    - a PI on the margin, which works in shares of the valve's capacity, so that its gain holds for any trim
+    - the opening that the balance of flows needs in time, or needs alone while the margin is not known
+    - a step at the trip line, and full travel in surge
+    - the last demand, less the closing rate
+    """
+
+    def __init__(self, config: Config, machine: Machine, alarms: AlarmBoard, measured: MeasuredMargin | None) -> None:
         self._settings = settings = config.protection
-        self._alarms, self._machine, self._period = alarms, machine, config.control.period
-        names, scans = list(config.actuators), config.control.scans
+        self._alarms, self._machine, self._period, self._measured = alarms, machine, config.control.period, measured
+        names, scans, sensors = list(config.actuators), config.control.scans, list(config.sensors)
         assert machine.recycle is not None
+        valve = config.actuators[machine.recycle]
         self._valve, self._drive = names.index(machine.recycle), names.index(machine.drive)
-        self._shut, self._open = config.actuators[machine.recycle].min, config.actuators[machine.recycle].max
+        self._shut, self._open = valve.min, valve.max
+        self._trim = TrimCurve(config.model.hardware.valves.get(machine.recycle, Valve()))
         self._drive_span = config.actuators[machine.drive].span
         self._margin = config.dynamics.index[machine.signal("surge_margin")]
         self._pi = PiElement(settings.gain, settings.integral_time, self._period, self._period)
         self._slope_share = min(1.0, self._period / (SLOPE_SMOOTHING * settings.lead_time or self._period))
         self._washout = math.exp(-self._period / settings.feed_forward_time)
-        self._close_step = settings.close_rate * self._period
-        self._hold_scans, self._memory_scans = scans(settings.trip_hold), scans(settings.cycle_memory)
+        self._close_step = min(settings.close_rate, valve.fall_limit) * self._period
+        self._hold_scans, self._memory_scans = scans(settings.trip_hold + valve.dead_time), scans(settings.cycle_memory)
+        self._need, self.drive_limits = RecycleNeed(config, machine), DriveLimits(config, machine, alarms)
+        self._anticipates = valve.dead_time > 0 if settings.anticipate is None else settings.anticipate
+
+        line_valves = [name for name in config.model.valves if name in config.disturbances]
+        self._position_sensors = {sensors.index(name) for name in line_valves if name in sensors}
+        self._positions_are_measured = len(self._position_sensors) == len(line_valves)
         self.sensor: int | None = None
         if settings.detection and (name := machine.signal(settings.detection.sensor)) in config.sensors:
-            self.sensor = list(config.sensors).index(name)
-            self._window_scans = scans(settings.detection.window)
+            self.sensor, self._window_scans = sensors.index(name), scans(settings.detection.window)
+            samples = scans(settings.detection.window * self._period / max(config.io.cycle, self._period))
             swing, gradual = config.protection_limits.detection_swing, config.model.signals[name].dimension == PRESSURE
-            self._detector = SurgeDetector(swing, self._window_scans, gradual=gradual)
+            self._detector = SurgeDetector(swing, samples, gradual=gradual)
         self.cycles = self._recent_cycles = self._since_cycle = self._hold = 0
-        self.surging = False
+        self.surging = self._blind = False
+        self._flow_is_measured = measured is not None
         self.control_line = settings.control_line
         self._doubt = FlowDoubt(config, machine) if settings.mismatch_by else None
-        self._doubted = 0.0
-        self._widened = self._degraded = self.demand = self.feed_forward = 0.0
-        self._smoothed_margin = self._last_drive = 0.0
+        self._doubted = self._widened = self._degraded = self.demand = self.feed_forward = 0.0
+        self._smoothed_margin = self._last_drive = self.shortfall = 0.0
 
     def lose_link(self) -> None:
         if self.sensor is not None:
@@ -54,18 +83,30 @@ class SurgeProtection:
     def reset(self) -> None:
         """Forget past surge, on the operator's word."""
         self._recent_cycles, self._widened = 0, 0.0
-        self.set_degraded(bool(self._degraded))
+        self._update_control_line()
         self._alarms.put(self._machine.signal("surge"), False)
 
-    def set_degraded(self, degraded: bool) -> None:
-        self._degraded = self._settings.degraded_by if degraded else 0.0
+    def _update_control_line(self) -> None:
         self.control_line = self._settings.control_line + self._widened + self._degraded + self._doubted
 
+    def lose_sensors(self, lost: set[int]) -> None:
+        """Take the places of the sensors that are lost now. The margin needs a flow, or else every valve's position."""
+        self._degraded = self._settings.degraded_by if lost else 0.0
+        self._update_control_line()
+        if self._measured:
+            self._flow_is_measured = not lost.issuperset(self._measured.sensors)
+            inferred = self._positions_are_measured and lost.isdisjoint(self._position_sensors)
+            self._blind = not (self._flow_is_measured or inferred)
+            self._alarms.put(self._machine.signal("margin_from_valves"), inferred and not self._flow_is_measured)
+        else:
+            self._blind = not lost.isdisjoint(self._position_sensors)
+        self._alarms.put(self._machine.signal("margin_unknown"), self._blind)
+
     def weigh_mismatch(self, signals: list[float]) -> None:
-        """Move the control line for the next scan, by how much the map doubts the estimated flow."""
+        """Move the control line for the next scan, by how much the map doubts a flow that nothing measures."""
         if self._doubt and not self.surging:
-            self._doubted = self._doubt.shift(signals)
-            self.set_degraded(bool(self._degraded))
+            self._doubted = 0.0 if self._flow_is_measured or self._blind else self._doubt.shift(signals)
+            self._update_control_line()
 
     def watch(self, measurement: float | None, *, armed: bool) -> None:
         """Look for surge in the raw measurement. Below the map's speeds, where it is not `armed`, there is none."""
@@ -75,9 +116,9 @@ class SurgeProtection:
             self._recent_cycles += 1
             self._since_cycle = 0
             self._widened = min(self._widened + settings.widen_by, settings.widen_by * settings.max_cycles)
-            self.set_degraded(bool(self._degraded))
+            self._update_control_line()
             self.demand, self._hold = self._open, self._hold_scans
-            self._pi.start(self.demand, 0.0)
+            self._pi.start(self._trim.share(self.demand), 0.0)
             self._alarms.put(signal("surge"), True)
         if self._recent_cycles:
             self._since_cycle += 1
@@ -95,50 +136,61 @@ class SurgeProtection:
         elif not self._hold:
             self.demand = self._shut
         self._smoothed_margin, self._last_drive = signals[self._margin], applied[self._drive]
-        self._pi.start(self.demand, min(self.control_line - self._smoothed_margin, 0.0) if self.demand else 0.0)
+        error = min(self.control_line - self._smoothed_margin, 0.0) if self.demand else 0.0
+        self._pi.start(self._trim.share(self.demand), error)
         self.feed_forward = 0.0
+        self._need.restart()
 
-    def protect(self, commands: list[float], signals: list[float], applied: list[float], role: int) -> None:
-        """Change `commands` in place. `role` is one of ValveRole's values."""
-        settings, margin, before = self._settings, signals[self._margin], self.demand
-        # The gap to the smoothed margin is the slope times the smoothing time, so this looks lead_time ahead.
-        self._smoothed_margin += self._slope_share * (margin - self._smoothed_margin)
-        falling = margin - self._smoothed_margin
+    def protect(self, commands: list[float], situation: Situation, role: ValveRole) -> None:
+        """Change `commands` in place."""
+        settings, signals, applied, before = self._settings, situation.signals, situation.applied, self.demand
+        self.shortfall = self._measured.shortfall(signals[self._margin]) if self._measured else 0.0
+        margin = signals[self._margin] - self.shortfall
         demand = before if self._hold else before - self._close_step
         if role != ValveRole.BACKSTOP:
-            ahead = margin + falling / SLOPE_SMOOTHING if falling < 0 and settings.lead_time else margin
-            slowing, self._last_drive = self._last_drive - applied[self._drive], applied[self._drive]
-            if ahead < self.control_line or before > self._shut:
-                wanted = self._pi.update(self.control_line - ahead)
-                if ahead < self.control_line and slowing > 0:
-                    wanted += settings.opening_per_drive * slowing / self._drive_span
-                demand = max(demand, wanted if ahead < self.control_line + CLOSING_ONLY_BEYOND else min(wanted, before))
-            else:
-                self._pi.start(self._shut, 0.0)
+            demand = max(demand, self._pi_demand(margin, applied))
+        if self._blind or self._anticipates:
+            self._need.update(signals, applied)
+            line = self.control_line + self.shortfall
+            demand = max(demand, self._need.alone(line) if self._blind else self._need.in_time(line))
         if self._hold:
             self._hold -= 1
         elif margin < settings.trip_line:
-            demand, self._hold = max(demand, applied[self._valve] + settings.trip_step), self._hold_scans
+            stepped = self._trim.travel(self._trim.share(applied[self._valve]) + settings.trip_step)
+            demand, self._hold = max(demand, stepped), self._hold_scans
             self._alarms.pulse(self._machine.signal("surge_margin_low"))
-        self.demand = demand = self._shut if demand < self._shut else self._open if demand > self._open else demand
-        self._pi.track(demand)
+        self.demand = demand = min(max(demand, self._shut), self._open)
+        share = self._trim.share(demand)
+        self._pi.track(share)
         if role == ValveRole.OWNER:
             commands[self._valve] = demand
             self.feed_forward *= self._washout
-            self.feed_forward += settings.drive_per_opening * self._drive_span * (demand - before)
+            self.feed_forward += settings.drive_per_opening * self._drive_span * (share - self._trim.share(before))
             commands[self._drive] += self.feed_forward
         else:
             slowly_closed = applied[self._valve] - self._close_step if role == ValveRole.GUARD else demand
             commands[self._valve] = max(commands[self._valve], demand, slowly_closed)
+        if role != ValveRole.GUARD:
+            self.drive_limits.cap(commands, situation, margin, self.control_line - self._doubted, blind=self._blind)
+        self.drive_limits.slow_gently(commands, situation, margin)
+
+    def _pi_demand(self, margin: float, applied: list[float]) -> float:
+        """u = Kp·(e + ∫e dt/Ti), with e = control line − margin. A falling margin counts as it will be in lead_time."""
+        settings, before = self._settings, self.demand
+        # The gap to the smoothed margin is the slope times the smoothing time.
+        self._smoothed_margin += self._slope_share * (margin - self._smoothed_margin)
+        falling = margin - self._smoothed_margin
+        ahead = margin + falling / SLOPE_SMOOTHING if falling < 0 and settings.lead_time else margin
+        slowing, self._last_drive = self._last_drive - applied[self._drive], applied[self._drive]
+        if not (ahead < self.control_line or before > self._shut):
+            self._pi.start(self._trim.share(self._shut), 0.0)
+            return self._shut
+        share = self._pi.update(self.control_line - ahead)
+        if ahead < self.control_line and slowing > 0:
+            share += settings.opening_per_drive * slowing / self._drive_span
+        wanted = self._trim.travel(share)
+        return wanted if ahead < self.control_line + CLOSING_ONLY_BEYOND else min(wanted, before)
 
     def remove_feed_forward(self, applied: list[float]) -> None:
         """Take this stage's share out of the drive command, so that the law's anti-windup does not cancel it."""
         applied[self._drive] -= self.feed_forward
-
-
-class ValveRole:
-    """How much of the valve is left to protection."""
-
-    OWNER = 0  # the law only drives the shaft
-    GUARD = 1  # the operator sets the valve, and protection may open it further, or close it more slowly
-    BACKSTOP = 2  # the law keeps the control line itself, so only the trip line and real surge count

@@ -32,6 +32,12 @@ class Kind(StrEnum):
     polynomial = "polynomial"
 
 
+class SurgeLimit(StrEnum):
+    peak = "peak"
+    published = "published"
+    measured = "measured"
+
+
 class Head(StrEnum):
     polytropic = "polytropic"
     isentropic = "isentropic"
@@ -132,6 +138,9 @@ def fit_map(
     out: ConfigOut = None,
     report: options.Report = None,
     kind: Annotated[Kind, typer.Option(help="The fit that goes into the config.")] = Kind.speed_lines,
+    surge_limit: Annotated[
+        SurgeLimit, typer.Option(help="Surge begins at the peak of each line, or at the file's own surge line.")
+    ] = SurgeLimit.peak,
     base: Annotated[str | None, _text("--base", "CONFIG", "The config whose rig and tuning to keep.")] = None,
     plant_only: Annotated[bool, typer.Option("--plant-only", help="Leave the controller its old map.")] = False,
     reference: Annotated[str | None, _text("--reference", '"P, T"', "The inlet state at which the map holds.")] = None,
@@ -167,7 +176,7 @@ def fit_map(
         head.value if head else None,
         _efficiency(efficiency, hints),
     )
-    result = map_fit.fit_map(measured_map(points, conditions))
+    result = map_fit.fit_map(measured_map(points, conditions), surge_limit.value)
     fitted = map_config(result, kind.value, base, plant_only=plant_only)
     notes, summary = result.notes + fitted.notes, _map_json(result)
     text = config_text(fitted.table, [f"Fitted to {file.name} by `surgeline fit-map`.", *notes], fitted.base, out)

@@ -105,8 +105,9 @@ def map_config(fit: MapFit, kind: MapKind, base_name: str | None, *, plant_only:
     if not isinstance(base.model, Gt2252):
         raise BadInputError(f"--base {name}: its model, {base.model_name}, has a map of its own form; leave --base out")
     characteristic = _map_table(fit, kind)
-    if (base.true_model if plant_only else base.model).parameters.map.head_scale != 1:
-        characteristic = characteristic | {"head_scale": 1.0}
+    old_map = (base.true_model if plant_only else base.model).parameters.map
+    defaults = {"head_scale": 1.0, "surge_limit": "peak"}
+    characteristic = {key: value for key, value in defaults.items() if getattr(old_map, key) != value} | characteristic
     if plant_only:
         table: Table = {"plant": {"parameters": {"map": characteristic}}}
         notes = [f"Only the emulator has the new map. The controller keeps that of {name}."]

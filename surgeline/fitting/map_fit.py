@@ -15,7 +15,7 @@ from surgeline_core.config.fields import validate
 from surgeline_core.physics.characteristic import KILO_RPM
 from surgeline_core.physics.speed_lines import KNOTS, SpeedLineMap, dip, fall
 from surgeline_core.trace import Array
-from surgeline_core.units import MASS_FLOW, SPEED
+from surgeline_core.units import MASS_FLOW, PRESSURE, SPEED, TEMPERATURE
 
 # The peak is the mean flow of the points within about this share of the line's highest head. The highest point
 # alone would jump about on a flat line.
@@ -160,7 +160,7 @@ def _polynomial_fit(form: PolynomialForm, basis: list[MeasuredLine], lines: list
     return Fit(form.name, curve, errors, left_out, form.formula, tuple(found[0]))
 
 
-def fit_map(measured: MeasuredMap) -> MapFit:
+def fit_map(measured: MeasuredMap, surge_limit: str = "peak") -> MapFit:
     lines = basis = measured.lines
     notes = list(measured.notes)
     if len(lines) == 1:
@@ -186,4 +186,11 @@ def fit_map(measured: MeasuredMap) -> MapFit:
         if np.abs(errors).max() > 0.05 * (line.ratio.max() - 1):
             flow = MASS_FLOW.show(line.flow[np.abs(errors).argmax()])
             notes.append(f"Check the point at {SPEED.show(line.speed)} and {flow}: it lies far from a smooth line.")
-    return MapFit(measured, fits, tables, validate(SpeedLineMap, table), notes)
+    common: Table = {} if surge_limit == "peak" else {"surge_limit": surge_limit}
+    if inlet := measured.inlet:
+        common |= {
+            "inlet_pressure": PRESSURE.show(inlet.pressure),
+            "inlet_temperature": TEMPERATURE.show(inlet.temperature),
+        }
+    tables = {kind: {"kind": kind} | common | own for kind, own in tables.items()}
+    return MapFit(measured, fits, tables, validate(SpeedLineMap, tables["speed_lines"]), notes)

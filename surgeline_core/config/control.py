@@ -45,12 +45,14 @@ class Control(Section):
 
 
 class Plant(Section):
-    """The emulator. Its parameters and actuators are laid over the controller's, so model error is a setting."""
+    """The emulator. Its parameters and hardware are laid over the controller's, so model error is a setting."""
 
     preset: str | None = None  # a shipped preset whose model and parameters stand in for the controller's
     model: str | None = None
     parameters: dict[str, Any] = Field(default_factory=dict)
+    valves: Tables = Field(default_factory=dict)
     actuators: Tables = Field(default_factory=dict)
+    sensors: Tables = Field(default_factory=dict)
     step: Duration
     substep: Substep
     seed: Annotated[int, NotNegative] = 1
@@ -64,6 +66,7 @@ class Estimator(Section):
     gate: Annotated[Number, Positive] = 6.0
     gate_time: Delay = 0.01
     coast_time: Duration = 0.1
+    motion_uncertainty: Annotated[float, NotNegative, Unit(FRACTION)] = 0.0
 
 
 class SurgeDetection(Section):
@@ -81,6 +84,7 @@ class Protection(Section):
     gain: Annotated[Number, NotNegative] = 1.0
     integral_time: Duration = 1.0
     lead_time: Delay = 0.0
+    anticipate: bool | None = None  # by default, if the valve has a dead time
     close_rate: Annotated[float, Positive, Unit(FRACTION, per_second=True)] = 0.1
     close_on_start: bool = False
     trip_step: Share = 0.3
@@ -90,6 +94,8 @@ class Protection(Section):
     feed_forward_time: Duration = 1.0
     drive_fall_rate: Any = None
     reference_fall_rate: Any = None
+    slowing_rate: Any = None
+    speed_allowance: Share = 1.0
     widen_by: Share = 0.03
     degraded_by: Share = 0.05
     mismatch_by: Share = 0.0

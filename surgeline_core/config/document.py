@@ -23,6 +23,7 @@ ShippedKind = Literal["presets", "scenarios"]
 
 _PACKAGE = Path(__file__).parents[1]
 _SHIPPED = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent / "config"
+_CAPACITY_KEYS = frozenset({"kvs", "cv"})
 _KEY_PART = re.compile(r'"([^"]*)"|\'([^\']*)\'|([\w-]+)')
 
 
@@ -86,8 +87,10 @@ def _hint(error: str) -> str:
 
 
 def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Table:
-    """Merge tables key by key. A table that names another `kind` replaces the one below it."""
+    """Merge tables key by key. A table that names another `kind` replaces the one below it, and `cv` a `kvs`."""
     result = dict(base) if base.get("kind") == over.get("kind", base.get("kind")) else {}
+    if not _CAPACITY_KEYS.isdisjoint(over):
+        result = {key: value for key, value in result.items() if key not in _CAPACITY_KEYS}
     for key, value in over.items():
         both_tables = isinstance(value, dict) and isinstance(result.get(key), dict)
         result[key] = merged(result[key], value) if both_tables else value

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from surgeline_core.config.addresses import Address, Endpoint, host_and_port, is_loopback
-from surgeline_core.config.fields import Duration, Level, Number, Section, SettingError
+from surgeline_core.config.fields import Delay, Duration, Level, Number, Section, SettingError
 
 DataType = Literal[
     "Double", "Float", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64", "Boolean"
@@ -72,6 +72,7 @@ class PubSub(Section):
 class FieldIo(Section):
     transport: Literal["client-server", "pubsub"] = "client-server"
     endpoint: Endpoint = "opc.tcp://127.0.0.1:4840"
+    cycle: Annotated[Delay, Field(le=10)] = 0.0
     timeout: Duration = 0.05
     max_command_age: Duration = 0.02
     stale_after: Duration = 0.5

@@ -8,7 +8,17 @@ from pydantic import BaseModel, ConfigDict, Field, GetCoreSchemaHandler, Validat
 from pydantic_core import CoreSchema, ErrorDetails, core_schema
 
 from surgeline_core.errors import unknown
-from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TIME, Dimension, parse_quantity
+from surgeline_core.units import (
+    FRACTION,
+    MASS_FLOW,
+    NUMBER,
+    PRESSURE,
+    SPEED,
+    TEMPERATURE,
+    TIME,
+    Dimension,
+    parse_quantity,
+)
 
 Key = tuple[str | int, ...]
 
@@ -78,6 +88,7 @@ Share = Annotated[float, Field(ge=0, le=1), Unit(FRACTION)]
 Pressure = Annotated[float, Positive, Unit(PRESSURE)]
 Speed = Annotated[float, Positive, Unit(SPEED)]
 MassFlow = Annotated[float, Positive, Unit(MASS_FLOW)]
+Temperature = Annotated[float, Positive, Unit(TEMPERATURE)]
 # In the unit of the signal that the table describes:
 Level = Annotated[float, Unit()]
 Span = Annotated[float, NotNegative, Unit(difference=True)]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,15 @@ from pydantic import Field
 
 from surgeline_core.config.control import Control, Estimator, Plant, Protection, Realtime, Supervision, Tables
 from surgeline_core.config.document import MAX_NESTING, Document, Layer, Table, locate, merged, shipped
+from surgeline_core.config.equipment import FLOW_SENSORS, default_tables, hardware_of, read_valves
 from surgeline_core.config.field import FieldIo, TagMapping
 from surgeline_core.config.fields import Key, Section, SectionT, SettingError, at_key, validate
+from surgeline_core.config.hardware import FlowElement
 from surgeline_core.config.services import Recorder, Servers
 from surgeline_core.config.signals import Actuator, Disturbance, Estimated, Interlock, Sensor, Setpoint
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.physics.dynamics import Dynamics
-from surgeline_core.physics.model import PlantModel, Signal
+from surgeline_core.physics.model import Machine, PlantModel, Signal
 from surgeline_core.plugins import load_plugin
 from surgeline_core.tags import HEARTBEAT
 from surgeline_core.units import NUMBER, Dimension, conversion, parse_quantity
@@ -30,8 +32,11 @@ _PATH_KEYS = ("certificate", "private_key", "trust_list", "password_file", "user
 class _File(Section):
     description: str = ""
     demo: str | None = None
+    tuned_for: str | None = None
     model: str
     parameters: Table = Field(default_factory=dict)
+    valves: Tables = Field(default_factory=dict)
+    flow_element: FlowElement | None = None
     actuators: Tables
     sensors: Tables
     disturbances: Tables = Field(default_factory=dict)
@@ -56,6 +61,7 @@ class ProtectionLimits:
     drive_fall_rate: float = math.inf
     reference_fall_rate: float = math.inf
     detection_swing: float = math.inf
+    slowing_rate: float = math.inf
 
 
 def _signal(signals: Mapping[str, Signal], name: str, key: Key) -> Signal:
@@ -100,18 +106,21 @@ class Config:
             self.io, self.servers, self.recorder = file.io, file.servers, file.recorder
 
             self.model = model = _model(file.model, file.parameters, ("model",), ("parameters",))
+            model.equip(hardware_of(model, file))
+            ranges, estimated = default_tables(model, file.sensors)
             signals = model.signals.values()
             self.actuators = _by_signal(Actuator, file.actuators, model.actuators, ("actuators",), complete=True)
             self.disturbances = _by_signal(
-                Disturbance, file.disturbances, model.disturbances, ("disturbances",), complete=True
+                Disturbance, merged(ranges, file.disturbances), model.disturbances, ("disturbances",), complete=True
             )
             self.setpoints = _by_signal(Setpoint, file.setpoints, signals, ("setpoints",))
             declared = _by_signal(Sensor, file.sensors, signals, ("sensors",))
-            self.true_sensors = {name: sensor for name, sensor in declared.items() if sensor.fitted}
+            fitted = {name: sensor for name, sensor in declared.items() if sensor.fitted}
+            self.true_sensors = fitted | self._plant_sensors(file, fitted)
             self.tag_mappings = self._tag_mappings()
-            self.sensors = {name: s for name, s in self.true_sensors.items() if self.is_wired(f"Sensors.{name}")}
+            self.sensors = {name: s for name, s in fitted.items() if self.is_wired(f"Sensors.{name}")}
             self.interlocks = {name: self._interlock(name, table) for name, table in file.interlocks.items()}
-            self._read_estimator()
+            self._read_estimator(merged(estimated, file.estimator.states))
             self._read_true_plant(file)
             self.protection_limits = self._protection_limits()
             self._check_wiring(declared)
@@ -129,6 +138,10 @@ class Config:
 
     def is_wired(self, tag: str) -> bool:
         return self.tag_mappings is None or tag in self.tag_mappings
+
+    def flow_sensors(self, machine: Machine) -> list[str]:
+        """The names of the sensors that measure this machine's flow."""
+        return [name for name in map(machine.signal, FLOW_SENSORS) if name in self.sensors]
 
     def with_layers(self, *layers: Layer) -> "Config":
         return Config(Document((*self.document.layers, *layers)))
@@ -160,10 +173,10 @@ class Config:
         signal = _signal(self.model.signals, str(table.get("signal", "")), ("interlocks", name, "signal"))
         return validate(Interlock, table, ("interlocks", name), signal.dimension)
 
-    def _read_estimator(self) -> None:
+    def _read_estimator(self, states: Tables) -> None:
         model, key = self.model, ("estimator", "states")
         signals = (*model.states, *model.actuators, *model.disturbances)
-        self.estimated = _by_signal(Estimated, self.estimator.states, signals, key)
+        self.estimated = _by_signal(Estimated, states, signals, key)
         for state in model.states:
             if state.name not in self.estimated:
                 raise SettingError((*key, state.name), "this key is required")
@@ -172,19 +185,31 @@ class Config:
             place = ("estimator", "measurement_noise", name)
             self.measurement_noise[name] = _positive(place, written, _signal(model.signals, name, place).dimension)
 
+    def _plant_sensors(self, file: _File, fitted: Mapping[str, Sensor]) -> dict[str, Sensor]:
+        key = ("plant", "sensors")
+        for name, table in file.plant.sensors.items():
+            if name not in fitted:
+                raise SettingError((*key, name), unknown("sensor", name, fitted))
+            if own := next((word for word in ("fitted", "required", "frozen_after") if word in table), None):
+                raise SettingError((*key, name, own), f"is a setting of the controller; give it in sensors.{name}")
+        tables = {name: merged(file.sensors[name], table) for name, table in file.plant.sensors.items()}
+        return _by_signal(Sensor, tables, self.model.signals.values(), key)
+
     def _read_true_plant(self, file: _File) -> None:
         plant = file.plant
         self.true_model = self.model
-        name, parameters = file.model, file.parameters
+        name, parameters, valves = file.model, file.parameters, file.valves
         if plant.preset:
             if plant.preset not in shipped("presets"):
                 raise SettingError(("plant", "preset"), unknown("preset", plant.preset, shipped("presets")))
             preset = validate(_File, read_document(plant.preset).table)
-            name, parameters = preset.model, preset.parameters
+            name, parameters, valves = preset.model, preset.parameters, preset.valves
             self.plant = plant.model_copy(update={"substep": min(plant.substep, preset.plant.substep)})
-        if plant.preset or plant.model or plant.parameters:
+        if plant.preset or plant.model or plant.parameters or plant.valves:
             parameters = merged(parameters, plant.parameters)
-            self.true_model = _model(plant.model or name, parameters, ("plant", "model"), ("plant", "parameters"))
+            model = _model(plant.model or name, parameters, ("plant", "model"), ("plant", "parameters"))
+            true_valves = read_valves(model, merged(valves, plant.valves), ("plant", "valves"))
+            self.true_model = model.equip(replace(self.model.hardware, valves=true_valves))
         if list(self.true_model.signals) != list(self.model.signals):
             raise SettingError(("plant", "model"), f"must declare the same signals as {file.model!r}")
         tables = merged(file.actuators, plant.actuators)
@@ -208,6 +233,7 @@ class Config:
             _positive(("protection", "drive_fall_rate"), protection.drive_fall_rate, drive.per_second()),
             _positive(("protection", "reference_fall_rate"), protection.reference_fall_rate, controlled.per_second()),
             swing,
+            _positive(("protection", "slowing_rate"), protection.slowing_rate, drive.per_second()),
         )
 
     def _check_wiring(self, declared_sensors: Mapping[str, Sensor]) -> None:

@@ -1,11 +1,13 @@
 """The tables that describe one signal each, in that signal's own unit."""
 
 import math
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from surgeline_core.config.fields import Delay, Duration, Level, Rate, Section, SettingError, Span
+
+MAX_DEAD_TIME = 60.0
 
 
 class Ranged(Section):
@@ -32,7 +34,10 @@ class Actuator(Ranged):
     """`min` to `max` is the operating range; `safe` may lie below it, at standstill."""
 
     rate: Rate = math.inf
+    fall_rate: Rate | None = None
     lag: Delay = 0.0
+    dead_time: Annotated[Delay, Field(le=MAX_DEAD_TIME)] = 0.0
+    deadband: Span = 0.0
     safe: Level
     safe_rate: Rate = math.inf
     safe_delay: Delay = 0.0
@@ -46,7 +51,14 @@ class Actuator(Ranged):
         self._check_inside("start")
         if self.safe > self.max:
             raise SettingError(("safe",), "must not exceed max")
+        if self.deadband > self.span / 4:
+            raise SettingError(("deadband",), "must not exceed a quarter of the range")
         return self
+
+    @property
+    def fall_limit(self) -> float:
+        """The rate when closing or slowing."""
+        return self.fall_rate or self.rate
 
     @property
     def lowest(self) -> float:
@@ -56,15 +68,22 @@ class Actuator(Ranged):
         """The next command of the safe action, `since` seconds after it began."""
         if since < self.safe_delay:
             return command
-        reach = min(self.safe_rate, self.rate) * step
-        return min(max(self.safe, command - reach), command + reach)
+        fall, rise = min(self.safe_rate, self.fall_limit) * step, min(self.safe_rate, self.rate) * step
+        return min(max(self.safe, command - fall), command + rise)
 
 
 class Sensor(Ranged):
     noise: Span = 0.0
+    lag: Delay = 0.0
+    resolution: Span = 0.0
     required: bool = False
     fitted: bool = True
     frozen_after: Duration = 0.25
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of a reading, from its noise and its rounding."""
+        return math.hypot(self.noise, self.resolution / math.sqrt(12))
 
 
 class Disturbance(Ranged):

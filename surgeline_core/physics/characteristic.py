@@ -4,19 +4,20 @@ from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 import casadi as ca
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import PlainValidator, model_validator
 
-from surgeline_core.config.fields import MassFlow, Number, Positive, Section, SettingError, Speed, validate
+from surgeline_core.config.fields import MassFlow, Number, Section, SettingError, Speed, validate
 from surgeline_core.errors import unknown
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, piecewise_linear, with_surge_branch
 from surgeline_core.physics.model import Expression
 from surgeline_core.physics.speed_lines import SpeedLineMap
+from surgeline_core.physics.stage_map import StageMap
 from surgeline_core.units import RPM
 
 KILO_RPM = 1000 * RPM
 
 
-class PolynomialMap(Section):
+class PolynomialMap(StageMap):
     """Ψ = c1 + c2·w + c3·N + c4·w² + c5·w·N + c6·N², with w in kg/s and N in thousands of rpm."""
 
     kind: Literal["polynomial"]
@@ -24,8 +25,6 @@ class PolynomialMap(Section):
     min_speed: Speed
     max_speed: Speed
     surge_line: tuple[tuple[Speed, MassFlow], ...] = ()
-    surge_depth: Annotated[Number, Field(gt=0, lt=0.5)] = 0.15
-    head_scale: Annotated[Number, Positive] = 1.0  # multiplies Ψ − 1
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -35,6 +34,8 @@ class PolynomialMap(Section):
             raise SettingError(("coefficients",), "the fourth must be negative, so that a speed line has a peak")
         if len(self.surge_line) == 1 or any(a[0] >= b[0] for a, b in pairwise(self.surge_line)):
             raise SettingError(("surge_line",), "needs two or more points, in order of rising speed")
+        if self.surge_limit != "peak" and not self.surge_line:
+            raise SettingError(("surge_limit",), f"{self.surge_limit!r} needs a surge_line")
         return self
 
     def _scaled_coefficients(self) -> list[Expression]:
@@ -57,11 +58,24 @@ class PolynomialMap(Section):
 
     def pressure_ratio(self, flow: Expression, speed: Expression) -> Expression:
         peak_flow, peak_ratio = self.peak(speed)
-        stable = peak_ratio + self._scaled_coefficients()[3] * (flow - peak_flow) ** 2
-        return with_surge_branch(flow, stable, peak_flow, peak_ratio, self.surge_depth)
+        curvature = self._scaled_coefficients()[3]
+        stable = peak_ratio + curvature * (flow - peak_flow) ** 2
+        if self.surge_limit == "peak":
+            return with_surge_branch(flow, stable, peak_flow, peak_ratio, self.surge_depth)
+        branch = ca.fmin(peak_flow, self.surge_flow(speed))
+        return with_surge_branch(
+            flow, stable, branch, peak_ratio + curvature * (branch - peak_flow) ** 2, self.surge_depth
+        )
+
+    def rising_slope(self, flow: Expression, speed: Expression) -> Expression:
+        """dΨ/dw between the surge line and the peak, and zero right of the peak."""
+        return ca.fmax(2 * self._scaled_coefficients()[3] * (flow - self.peak(speed)[0]), 0)
 
     def surge_flow(self, speed: Expression) -> Expression:
-        """The peak or the measured surge line, whichever has the higher flow."""
+        """The flow from which the margin counts, by `surge_limit`."""
+        if self.surge_limit != "peak":
+            mapped = ca.fmax(speed, self.surge_line[0][0])
+            return piecewise_linear(mapped, self.surge_line) * ca.fmax(speed / mapped, SMALLEST_FAN_SCALE)
         peak_flow = self.peak(speed)[0]
         return ca.fmax(peak_flow, piecewise_linear(speed, self.surge_line)) if self.surge_line else peak_flow
 

@@ -14,6 +14,13 @@ def substeps(duration: float, longest: float) -> int:
     return max(1, math.ceil(duration / longest - 1e-9))
 
 
+def _within_rates(move: Expression, actuator: Actuator, time: float) -> Expression:
+    """As much of a move as the actuator can make in this time."""
+    if math.isfinite(actuator.fall_limit):
+        move = ca.fmax(move, -actuator.fall_limit * time)
+    return ca.fmin(move, actuator.rate * time) if math.isfinite(actuator.rate) else move
+
+
 class Dynamics:
     """dx/dt = derivative(x, u, d), for states x, commands u and disturbances d.
 
@@ -38,21 +45,18 @@ class Dynamics:
         named = {name: self.x[i] for i, name in enumerate(self.state_names)}
         named |= {name: self.d[i] for i, name in enumerate(self.disturbance_names)}
         named |= {name: command for name, command in commands.items() if name not in lagged}
-        derivatives, outputs = model.equations(named)
+        derivatives, outputs = model.equipped_equations(named)
         rates = [derivatives[state.name] for state in model.states]
         for name, actuator in lagged.items():
             rate = (commands[name] - named[name]) * (1 / actuator.lag)
-            limited = rate_limited and math.isfinite(actuator.rate)
-            rates.append(ca.fmin(ca.fmax(rate, -actuator.rate), actuator.rate) if limited else rate)
+            rates.append(_within_rates(rate, actuator, 1.0) if rate_limited else rate)
 
         self.expressions: dict[str, Expression] = named | {s.name: ca.SX(outputs[s.name]) for s in model.outputs}
         self.index = {name: place for place, name in enumerate(self.expressions)}
         self.rates = ca.vertcat(*rates)
         arguments = [self.x, self.u, self.d]
-        self._lags = [
-            (self.command_names.index(name), actuator.lag, actuator.rate if rate_limited else math.inf)
-            for name, actuator in lagged.items()
-        ]
+        self._lags = [(self.command_names.index(name), actuator) for name, actuator in lagged.items()]
+        self._rate_limited = rate_limited
         self.derivative = ca.Function("derivative", arguments, [self.rates], {"cse": True})
         self.signals = ca.Function("signals", arguments, [ca.vertcat(*self.expressions.values())])
 
@@ -77,16 +81,21 @@ class Dynamics:
         k3 = rates(state + step / 2 * k2, middle)
         k4 = rates(state + step * k3, end)
         later = ca.vertcat(state + step / 6 * (k1 + k4) + step / 3 * (k2 + k3), moved)
-        one_step = ca.Function("one_step", [self.x, start, self.u, self.d], [later, end], {"cse": True})
 
-        values = shared(x[own:, 0], u, d)
-        for _ in range(count):
-            x, values = one_step(x, values, u, d)
+        # Each function of 2ⁿ steps calls the one before it twice, so the equations stand only once in the code.
+        arguments, options = [self.x, start, self.u, self.d], {"cse": True, "never_inline": True}
+        steps, values = ca.Function("steps_1", arguments, [later, end], options), shared(x[own:, 0], u, d)
+        for bit in range(count.bit_length()):
+            if bit:
+                twice = steps(*steps(*arguments), self.u, self.d)
+                steps = ca.Function(f"steps_{2**bit}", arguments, [*twice], options)
+            if count >> bit & 1:
+                x, values = steps(x, values, u, d)
         return x
 
     def _moved(self, positions: Expression, time: float) -> Expression:
         moves = ca.SX(len(self._lags), 1)
-        for i, (command, lag, rate) in enumerate(self._lags):
-            move = (self.u[command] - positions[i]) * -math.expm1(-time / lag)
-            moves[i] = ca.fmin(ca.fmax(move, -rate * time), rate * time) if rate < math.inf else move
+        for i, (command, actuator) in enumerate(self._lags):
+            move = (self.u[command] - positions[i]) * -math.expm1(-time / actuator.lag)
+            moves[i] = _within_rates(move, actuator, time) if self._rate_limited else move
         return positions + moves

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import casadi as ca
 
-from surgeline_core.physics.model import Expression
+Expression = Any  # a CasADi symbol or a float
 
 ROOT_SMOOTHING = 10.0  # Pa
 # The fan laws shrink the speed line to a point at standstill; it stops shrinking at this share of the lowest speed.

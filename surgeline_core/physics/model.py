@@ -1,15 +1,20 @@
 """How a plant declares itself. Tags, columns, the filter and displays all follow from this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
+
+import casadi as ca
 
 from surgeline_core.config.fields import Section
+from surgeline_core.config.hardware import FlowElement, Valve
+from surgeline_core.physics.elements import Expression as Expression
+from surgeline_core.physics.valves import Gas, capacity_share, standard_flow
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, POWER, Dimension
 
-Expression = Any  # a CasADi symbol or a float
+ROOM_TEMPERATURE = 293.15
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,21 @@ def machine_outputs(suffix: str = "") -> tuple[Signal, ...]:
     )
 
 
+def capacity_name(valve: str) -> str:
+    """The signal that scales a valve's capacity, such as throttle_capacity for throttle_opening."""
+    return valve.replace("opening", "capacity") if "opening" in valve else f"{valve}_capacity"
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """The parts that a config describes by their data sheets, and the signals that they add to the plant's own."""
+
+    valves: Mapping[str, Valve] = field(default_factory=dict)
+    flow_element: FlowElement | None = None
+    disturbances: tuple[Signal, ...] = ()
+    outputs: tuple[Signal, ...] = ()
+
+
 class Equations(NamedTuple):
     derivatives: Mapping[str, Expression]
     outputs: Mapping[str, Expression]
@@ -72,6 +92,9 @@ class PlantModel(ABC):
     disturbances: tuple[Signal, ...] = ()
     outputs: tuple[Signal, ...]
     machines: tuple[Machine, ...]
+    # The opening of each valve that goes through `valve_flow`, and the parameter that holds its constant.
+    valves: ClassVar[Mapping[str, str]] = {}
+    hardware = Hardware()
 
     def __init__(self, parameters: Any) -> None:
         self.parameters = parameters
@@ -79,6 +102,61 @@ class PlantModel(ABC):
     @abstractmethod
     def equations(self, signals: Mapping[str, Expression]) -> Equations:
         """Continuous derivatives and outputs, from the states, actuator positions and disturbances by name."""
+
+    def equip(self, hardware: Hardware) -> Self:
+        """Take a config's hardware, once, before the equations are used."""
+        self.hardware = hardware
+        self.disturbances += hardware.disturbances
+        self.outputs += hardware.outputs
+        vars(self).pop("signals", None)
+        return self
+
+    def equipped_equations(self, signals: Mapping[str, Expression]) -> Equations:
+        """`equations`, with the outputs of the hardware."""
+        derivatives, outputs = self.equations(signals)
+        known, added = {**signals, **outputs}, {signal.name for signal in self.hardware.outputs}
+        drops = {
+            name: self.element_constant(known, machine) * flow * ca.fabs(flow)
+            for machine in self.machines
+            if (name := machine.signal("flow_dp")) in added
+            for flow in [known[machine.signal("mass_flow")]]
+        }
+        return Equations(derivatives, {**outputs, **drops})
+
+    def element_constant(self, signals: Mapping[str, Expression], machine: Machine) -> Expression:
+        """k in the flow element's Δp = k·w². It goes with T/p at the inlet, as for an ideal gas."""
+        point = self.hardware.flow_element
+        assert point is not None
+        pressure = signals.get(machine.signal("suction_pressure"), point.pressure)
+        temperature = signals.get(machine.signal("suction_temperature"), point.temperature)
+        return (
+            point.differential_pressure
+            / point.flow**2
+            * (point.pressure / pressure)
+            * (temperature / point.temperature)
+        )
+
+    def valve_flow(
+        self, name: str, signals: Mapping[str, Expression], gas: Gas, own_law: Callable[[Expression], Expression]
+    ) -> Expression:
+        """The mass flow through a valve: by its Kvs if the config gives one, or else by the model's `own_law`.
+
+        `own_law` takes the open share of the valve's capacity.
+        """
+        valve = self.hardware.valves.get(name, Valve())
+        share = capacity_share(valve, signals[name])
+        flow = own_law(share) if valve.capacity is None else standard_flow(share * valve.capacity, valve.xt, gas)
+        return flow * signals.get(capacity_name(name), 1.0)
+
+    @property
+    def inlet_temperature(self) -> float:
+        """The temperature in K at which the map holds."""
+        return ROOM_TEMPERATURE
+
+    def temperature_ratio(self, signals: Mapping[str, Expression], suffix: str = "") -> Expression:
+        """θ, the inlet's temperature over the map's. The map takes the speed over √θ, and the flow times √θ."""
+        name = f"suction_temperature{suffix}"
+        return signals[name] / self.inlet_temperature if name in signals else 1.0
 
     @property
     @abstractmethod

@@ -13,6 +13,7 @@ from pydantic import Field, model_validator
 from surgeline_core.config.fields import MassFlow, NotNegative, Number, Positive, Section, SettingError, Speed
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, cubic_characteristic
 from surgeline_core.physics.model import Expression
+from surgeline_core.physics.stage_map import StageMap
 from surgeline_core.trace import Array
 
 # Where a line's slopes are given, as shares of the way from its peak to its end. At the peak the slope is zero.
@@ -78,13 +79,11 @@ class _Line(NamedTuple):
     slopes: list[Expression]
 
 
-class SpeedLineMap(Section):
+class SpeedLineMap(StageMap):
     """Between the lines, each of their terms follows a monotone cubic in speed. Beyond them the fan laws hold."""
 
     kind: Literal["speed_lines"]
     lines: Annotated[tuple[SpeedLine, ...], Field(min_length=2, max_length=MAX_LINES)]
-    surge_depth: Annotated[Number, Field(gt=0, lt=0.5)] = 0.15
-    head_scale: Annotated[Number, Positive] = 1.0
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -140,6 +139,13 @@ class SpeedLineMap(Section):
         return 1 + head * (1 + surging - rise * dip(flow, surge, peak) - fall((flow - peak) / (end - peak), slopes))
 
     def surge_flow(self, speed: Expression) -> Expression:
-        """The peak or the measured surge line, whichever has the higher flow."""
+        """The flow from which the margin counts, by `surge_limit`."""
         line = self._line(speed)
-        return ca.fmax(line.surge_flow, line.peak_flow)
+        return ca.fmax(line.surge_flow, line.peak_flow) if self.surge_limit == "peak" else line.surge_flow
+
+    def rising_slope(self, flow: Expression, speed: Expression) -> Expression:
+        """dΨ/dw between the surge line and the peak, and zero elsewhere."""
+        surge, peak, _, head, rise, _ = self._line(speed)
+        width = peak - _branch_flow(surge, peak)
+        way = ca.fmin(ca.fmax((peak - flow) / width, 0), 1)
+        return 6 * head * rise / width * way * (1 - way)

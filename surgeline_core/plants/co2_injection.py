@@ -4,8 +4,8 @@ After Budinis and Thornhill, "Control of centrifugal compressors via model predi
 recovery applications".
 """
 
-from collections.abc import Mapping
-from typing import Annotated, Self
+from collections.abc import Callable, Mapping
+from typing import Annotated, ClassVar, Self
 
 import casadi as ca
 from pydantic import Field, model_validator
@@ -19,11 +19,13 @@ from surgeline_core.config.fields import (
     Section,
     SettingError,
     Speed,
+    Temperature,
     Unit,
     at_key,
 )
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.physics.valves import Gas
 from surgeline_core.plants.co2_injection_gas import DesignPoint, gas_for
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TEMPERATURE, TORQUE, Dimension
 
@@ -39,7 +41,7 @@ class CorrectedMap(Section):
     """A design point, and how far surge lies from it. The fan laws give every other speed line."""
 
     suction_pressure: Pressure
-    suction_temperature: Annotated[float, Positive, Unit(TEMPERATURE)]
+    suction_temperature: Temperature
     speed: Speed
     mass_flow: MassFlow
     pressure_ratio: Annotated[Number, Field(gt=1)]
@@ -70,11 +72,6 @@ class Co2Parameters(Section):
     map: CorrectedMap
 
 
-def _valve_flow(area: Expression, density: Expression, drop: Expression) -> Expression:
-    """m = k·√(ρ·Δp)"""
-    return area * ca.sqrt(ROOT_WIDENING * density) * signed_root(drop * (1 / ROOT_WIDENING))
-
-
 class Co2Injection(PlantModel):
     Parameters = Co2Parameters
     actuators = (
@@ -98,6 +95,9 @@ class Co2Injection(PlantModel):
         Signal("discharge_temperature", TEMPERATURE, "Temperature at the compressor's outlet"),
     )
     machines = (Machine(drive="torque", recycle="recycle_opening", map_flow="corrected_flow"),)
+    valves: ClassVar[Mapping[str, str]] = {
+        f"{name}_opening": f"{name}_constant" for name in ("feed", "throttle", "recycle")
+    }
 
     def __init__(self, parameters: Co2Parameters) -> None:
         super().__init__(parameters)
@@ -132,16 +132,29 @@ class Co2Injection(PlantModel):
         hot = enthalpy + work
         hot_density = gas.density(pressure, hot)
 
-        supply = signals["feed_pressure"]
+        def through(
+            valve: str, before: Expression, behind: Expression, dense: Expression, area: Callable[..., Expression]
+        ) -> Expression:
+            """m = k·√(ρ·Δp), with the area k from the open share."""
+            root = signed_root((before - behind) * (1 / ROOT_WIDENING))
+            state = Gas(before, behind, dense, 1 / (1 - self._exponent), ROOT_WIDENING)
+            return self.valve_flow(valve, signals, state, lambda x: area(x) * ca.sqrt(ROOT_WIDENING * dense) * root)
+
+        supply, well = signals["feed_pressure"], signals["back_pressure"]
         fresh = gas.feed_enthalpy(supply, signals["feed_temperature"])
-        feed = _valve_flow(signals["feed_opening"] * rig.feed_constant, gas.density(supply, fresh), supply - suction)
+        feed = through("feed_opening", supply, suction, gas.density(supply, fresh), lambda x: x * rig.feed_constant)
         # The trim is linear where it regulates, and ends wide enough to empty the plenum before the shaft stops.
-        opening = signals["recycle_opening"]
-        trim = rig.recycle_constant * opening + rig.dump_constant * opening**5
-        recycle = _valve_flow(trim, hot_density, pressure - suction)
-        outlet = signals["throttle_opening"] * rig.throttle_constant
+        recycle = through(
+            "recycle_opening",
+            pressure,
+            suction,
+            hot_density,
+            lambda x: rig.recycle_constant * x + rig.dump_constant * x**5,
+        )
         # A non-return valve keeps the well from emptying through a machine that has stopped.
-        delivered = ca.fmax(_valve_flow(outlet, hot_density, pressure - signals["back_pressure"]), 0)
+        delivered = ca.fmax(
+            through("throttle_opening", pressure, well, hot_density, lambda x: x * rig.throttle_constant), 0
+        )
 
         # Equal Mach numbers give equal pressure ratios.
         corrected_speed = speed * self._sound_speed / sound_speed

@@ -14,10 +14,15 @@ from surgeline_core.config.fields import Positive, Section, Unit
 from surgeline_core.physics.characteristic import Characteristic, PolynomialMap
 from surgeline_core.physics.elements import signed_root
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.physics.valves import Gas
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED
 
 ValveConstant = Annotated[float, Positive, Unit("kg/s/Pa^0.5")]
 HEAT_CAPACITY_RATIO = 1.4
+# Right of a published surge line, the oscillation of duct and plenum has at least this damping ratio.
+STABLE_DAMPING = 0.3
+# That damping fades out over this much surge margin, left of the line.
+DAMPING_FADE = 0.03
 
 
 class DuctAndPlenum(Section):
@@ -58,36 +63,66 @@ class Gt2252(PlantModel):
     )
     outputs = machine_outputs()
     machines: tuple[Machine, ...] = (Machine(drive="speed", recycle="recycle_opening"),)
+    valves: ClassVar[Mapping[str, str]] = {
+        "throttle_opening": "throttle_constant",
+        "recycle_opening": "recycle_constant",
+    }
 
     def equations(self, signals: Mapping[str, Expression]) -> Equations:
         rig = self.parameters
         pressure, flow, speed = signals["discharge_pressure"], signals["mass_flow"], signals["speed"]
         suction = signals["suction_pressure"]
-        throttle = signals["throttle_opening"] * rig.throttle_constant
-        throttle_flow = throttle * signed_root(pressure - signals["back_pressure"])
-        recycle_flow = self._recycle_flow(signals)
-        ratio = self.map_pressure_ratio(flow, speed) + signals["head_error"]
+        theta = self.temperature_ratio(signals)
+        # Equal Mach numbers give equal pressure ratios.
+        to_map = theta**0.5 * (rig.map.inlet_pressure / suction if rig.map.inlet_pressure else 1.0)
+        map_flow, map_speed = flow * to_map, speed / theta**0.5
+        throttle_flow = self._valve_flow("throttle_opening", signals, signals["back_pressure"])
+        recycle_flow = self._valve_flow("recycle_opening", signals, suction) if "recycle_opening" in signals else 0.0
+        stored_flow = flow - throttle_flow - recycle_flow
+        margin = map_flow / self.map_surge_flow(map_speed) - 1
+        ratio = self.map_pressure_ratio(map_flow, map_speed) + signals["head_error"]
+        push = ratio * suction - pressure
+        if rig.map.surge_limit != "peak":
+            push -= self._resistance(rig.map.rising_slope(map_flow, map_speed) * to_map * suction, margin) * stored_flow
         # Isentropic head: a²/(κ − 1) · (Π^((κ − 1)/κ) − 1)
         exponent = 1 - 1 / HEAT_CAPACITY_RATIO
-        head = rig.sound_speed**2 / (HEAT_CAPACITY_RATIO - 1) * (ca.fmax(ratio, 1) ** exponent - 1)
+        head = rig.sound_speed**2 * theta / (HEAT_CAPACITY_RATIO - 1) * (ca.fmax(ratio, 1) ** exponent - 1)
         return Equations(
             derivatives={
                 # dp/dt = a²/Vp · (w − w_t − w_r)
-                "discharge_pressure": rig.sound_speed**2 / rig.plenum_volume * (flow - throttle_flow - recycle_flow),
-                # dw/dt = Ac/Lc · (Ψ·p01 − p)
-                "mass_flow": rig.duct_area / rig.duct_length * (ratio * suction - pressure),
+                "discharge_pressure": rig.sound_speed**2 * theta / rig.plenum_volume * stored_flow,
+                # dw/dt = Ac/Lc · (Ψ·p01 − p − R·(w − w_t − w_r))
+                "mass_flow": rig.duct_area / rig.duct_length * push,
             },
             outputs={
-                "surge_margin": flow / self.map_surge_flow(speed) - 1,
+                "surge_margin": margin,
                 "pressure_ratio": pressure / suction,
                 "recycle_flow": recycle_flow,
                 "power": ca.fabs(flow) * head / rig.efficiency,
             },
         )
 
-    def _recycle_flow(self, signals: Mapping[str, Expression]) -> Expression:
-        drop = signals["discharge_pressure"] - signals["suction_pressure"]
-        return signals["recycle_opening"] * self.parameters.recycle_constant * signed_root(drop)
+    def _valve_flow(self, name: str, signals: Mapping[str, Expression], downstream: Expression) -> Expression:
+        rig, pressure = self.parameters, signals["discharge_pressure"]
+        # ρ = κ·p/a², with the gas as hot as the compression has left it
+        compression = ca.fmax(pressure / signals["suction_pressure"], 1) ** (1 - 1 / HEAT_CAPACITY_RATIO)
+        heating = self.temperature_ratio(signals) * (1 + (compression - 1) / rig.efficiency)
+        gas = Gas(pressure, downstream, HEAT_CAPACITY_RATIO / rig.sound_speed**2 * pressure / heating)
+        constant = getattr(rig, self.valves[name])
+        return self.valve_flow(name, signals, gas, lambda share: share * constant * signed_root(pressure - downstream))
+
+    def _resistance(self, rising_slope: Expression, margin: Expression) -> Expression:
+        """R, which keeps the machine stable right of its surge line, also where the speed line rises with flow.
+
+        It acts on the flow that the plenum stores, so it changes no steady state.
+        """
+        rig = self.parameters
+        impedance = rig.sound_speed * (rig.duct_length / (rig.duct_area * rig.plenum_volume)) ** 0.5
+        return (rising_slope + 2 * STABLE_DAMPING * impedance) * ca.fmin(ca.fmax(1 + margin / DAMPING_FADE, 0), 1)
+
+    @property
+    def inlet_temperature(self) -> float:
+        return self.parameters.map.inlet_temperature
 
     @property
     def speed_range(self) -> tuple[float, float]:
@@ -106,9 +141,7 @@ class Gt2252Paper(Gt2252):
     Parameters = PaperParameters
     actuators = Gt2252.actuators[:1]
     machines = (Machine(drive="speed"),)
-
-    def _recycle_flow(self, signals: Mapping[str, Expression]) -> Expression:
-        return 0.0
+    valves: ClassVar[Mapping[str, str]] = {"throttle_opening": "throttle_constant"}
 
     def map_pressure_ratio(self, flow: Expression, speed: Expression) -> Expression:
         return self.parameters.map.polynomial(flow, speed)

@@ -4,7 +4,7 @@ After Aribi and Boushaki, "A Novel Approach for Active Surge Control in Multista
 """
 
 from collections.abc import Mapping
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import casadi as ca
 from pydantic import Field, model_validator
@@ -12,7 +12,8 @@ from pydantic import Field, model_validator
 from surgeline_core.config.fields import MassFlow, Number, Positive, Pressure, Section, SettingError, Speed, Unit
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, cubic_characteristic, signed_root
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
-from surgeline_core.plants.gt2252 import ValveConstant
+from surgeline_core.physics.valves import Gas
+from surgeline_core.plants.gt2252 import HEAT_CAPACITY_RATIO, ValveConstant
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TORQUE
 
 
@@ -68,14 +69,25 @@ class RecycleLoop(PlantModel):
     )
     outputs = machine_outputs()
     machines = (Machine(drive="torque", recycle="recycle_opening"),)
+    valves: ClassVar[Mapping[str, str]] = {
+        f"{name}_opening": f"{name}_constant" for name in ("feed", "throttle", "recycle")
+    }
 
     def equations(self, signals: Mapping[str, Expression]) -> Equations:
         rig = self.parameters
         pressure, flow, speed, suction = (signals[state.name] for state in self.states)
-        feed = signals["feed_opening"] * rig.feed_constant * signed_root(rig.ambient_pressure - suction)
-        throttle = signals["throttle_opening"] * rig.throttle_constant * signed_root(pressure - rig.ambient_pressure)
-        recycle = signals["recycle_opening"] * rig.recycle_constant * signed_root(pressure - suction)
-        ratio = self.map_pressure_ratio(flow, speed) + signals["head_error"]
+        theta = self.temperature_ratio(signals)
+
+        def through(valve: str, upstream: Expression, downstream: Expression) -> Expression:
+            gas = Gas(upstream, downstream, HEAT_CAPACITY_RATIO / rig.sound_speed**2 * upstream / theta)
+            constant, root = getattr(rig, self.valves[valve]), signed_root(upstream - downstream)
+            return self.valve_flow(valve, signals, gas, lambda share: share * constant * root)
+
+        feed = through("feed_opening", rig.ambient_pressure, suction)
+        throttle = through("throttle_opening", pressure, rig.ambient_pressure)
+        recycle = through("recycle_opening", pressure, suction)
+        map_flow, map_speed = flow * theta**0.5, speed / theta**0.5
+        ratio = self.map_pressure_ratio(map_flow, map_speed) + signals["head_error"]
         load = rig.slip_factor * rig.impeller_radius**2 * ca.fabs(flow) * speed
         return Equations(
             derivatives={
@@ -89,7 +101,7 @@ class RecycleLoop(PlantModel):
                 "suction_pressure": rig.sound_speed**2 / rig.suction_volume * (feed - flow + recycle),
             },
             outputs={
-                "surge_margin": flow / self.map_surge_flow(speed) - 1,
+                "surge_margin": map_flow / self.map_surge_flow(map_speed) - 1,
                 "pressure_ratio": pressure / suction,
                 "recycle_flow": recycle,
                 "power": load * speed,

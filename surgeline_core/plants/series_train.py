@@ -14,7 +14,8 @@ from pydantic import Field, model_validator
 from surgeline_core.config.fields import NotNegative, Number, Positive, Section, SettingError, Share, Speed, Unit
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
-from surgeline_core.plants.gt2252 import ValveConstant
+from surgeline_core.physics.valves import Gas
+from surgeline_core.plants.gt2252 import HEAT_CAPACITY_RATIO, ValveConstant
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TORQUE
 
 Volume = Annotated[float, Positive, Unit("m^3")]
@@ -143,35 +144,50 @@ class SeriesTrain(PlantModel):
     )
     outputs = (*_outputs("_1"), *_outputs("_2"))
     machines = tuple(Machine(drive=f"torque{n}", recycle=f"recycle_opening{n}", suffix=n) for n in SUFFIXES)
+    valves: ClassVar[Mapping[str, str]] = {
+        "inlet_opening_1": "inlet_constant",
+        "outlet_opening_1": "tank_valve_constant",
+        "recycle_opening_1": "recycle_constant",
+        "inlet_opening_2": "tank_valve_constant",
+        "outlet_opening_2": "outlet_constant",
+        "recycle_opening_2": "recycle_constant",
+    }
 
     def equations(self, signals: Mapping[str, Expression]) -> Equations:
         rig = self.parameters
 
-        def through(valve: str, constant: float, upstream: str, downstream: str) -> Expression:
-            return (
-                signals[valve] * (constant / rig.rated_opening) * signed_root(signals[upstream] - signals[downstream])
-            )
+        def through(valve: str, upstream: str, downstream: str, rated: float = rig.rated_opening) -> Expression:
+            before, behind, theta = signals[upstream], signals[downstream], self.temperature_ratio(signals, valve[-2:])
+            gas = Gas(before, behind, HEAT_CAPACITY_RATIO / rig.sound_speed**2 * before / theta)
+            constant, root = getattr(rig, self.valves[valve]) / rated, signed_root(before - behind)
+            return self.valve_flow(valve, signals, gas, lambda share: share * constant * root)
 
-        feed = through("inlet_opening_1", rig.inlet_constant, "feed_pressure_1", "suction_pressure_1")
-        to_tank = through("outlet_opening_1", rig.tank_valve_constant, "discharge_pressure_1", "tank_pressure_1")
-        from_tank = through("inlet_opening_2", rig.tank_valve_constant, "tank_pressure_1", "suction_pressure_2")
-        delivery = through("outlet_opening_2", rig.outlet_constant, "discharge_pressure_2", "back_pressure_2")
+        feed = through("inlet_opening_1", "feed_pressure_1", "suction_pressure_1")
+        to_tank = through("outlet_opening_1", "discharge_pressure_1", "tank_pressure_1")
+        from_tank = through("inlet_opening_2", "tank_pressure_1", "suction_pressure_2")
+        delivery = through("outlet_opening_2", "discharge_pressure_2", "back_pressure_2")
         # dpt/dt = a²/Vt · (q_out,1 − q_in,2)
         derivatives = {"tank_pressure_1": rig.sound_speed**2 / rig.tank_volume * (to_tank - from_tank)}
         outputs: dict[str, Expression] = {}
         for suffix, inflow, outflow in zip(SUFFIXES, (feed, from_tank), (to_tank, delivery), strict=True):
             own = {name.removesuffix(suffix): value for name, value in signals.items() if name.endswith(suffix)}
-            machine = self._machine(own, inflow, outflow)
+            recycled = through(
+                *(name + suffix for name in ("recycle_opening", "discharge_pressure", "suction_pressure")), 1
+            )
+            machine = self._machine(own, inflow, outflow, recycled)
             derivatives |= {name + suffix: value for name, value in machine.derivatives.items()}
             outputs |= {name + suffix: value for name, value in machine.outputs.items()}
         return Equations(derivatives, outputs)
 
-    def _machine(self, signals: Mapping[str, Expression], inflow: Expression, outflow: Expression) -> Equations:
+    def _machine(
+        self, signals: Mapping[str, Expression], inflow: Expression, outflow: Expression, recycle_flow: Expression
+    ) -> Equations:
         rig = self.parameters
         suction, discharge = signals["suction_pressure"], signals["discharge_pressure"]
         flow, speed = signals["mass_flow"], signals["speed"]
-        recycle_flow = signals["recycle_opening"] * rig.recycle_constant * signed_root(discharge - suction)
-        ratio = rig.map.pressure_ratio(flow, speed) + signals["head_error"]
+        root = self.temperature_ratio(signals) ** 0.5
+        map_flow, map_speed = flow * root, speed / root
+        ratio = rig.map.pressure_ratio(map_flow, map_speed) + signals["head_error"]
         load = rig.idle_torque + rig.torque_per_flow * ca.fabs(flow) + signals["load_torque"]
         load *= ca.tanh(speed / STANDSTILL_SPEED)
         line_flow = rig.map.surge_line_flow(discharge / suction)
@@ -187,8 +203,8 @@ class SeriesTrain(PlantModel):
                 "speed": (signals["torque"] - load) / rig.inertia,
             },
             outputs={
-                "surge_margin": flow / ca.fmax(line_flow, rig.map.peak_flow(speed)) - 1,
-                "surge_distance": flow - line_flow,
+                "surge_margin": map_flow / ca.fmax(line_flow, rig.map.peak_flow(map_speed)) - 1,
+                "surge_distance": map_flow - line_flow,
                 "pressure_ratio": discharge / suction,
                 "recycle_flow": recycle_flow,
                 "power": load * speed,

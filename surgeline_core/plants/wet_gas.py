@@ -4,7 +4,7 @@ After Kristoffersen and Holden, "Modelling and Nonlinear Control of a Wet Gas Ce
 """
 
 from collections.abc import Mapping
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import casadi as ca
 from pydantic import Field, model_validator
@@ -12,9 +12,11 @@ from pydantic import Field, model_validator
 from surgeline_core.config.fields import Number, Positive, Section, SettingError, Speed, Unit
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.physics.valves import Gas
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, Dimension
 
 VOLUME = Dimension("m^3", "L", 1e-3, 5002322)
+GAS_CONSTANT = 8.314462  # J/(mol·K)
 
 
 class WetGasMap(Section):
@@ -93,6 +95,11 @@ class WetGas(PlantModel):
     )
     outputs = (*machine_outputs(), Signal("plenum_gas_fraction", FRACTION, "Share of gas in the plenum, by mass"))
     machines = (Machine(drive="speed"),)
+    valves: ClassVar[Mapping[str, str]] = {"throttle_opening": "throttle_constant"}
+
+    @property
+    def inlet_temperature(self) -> float:
+        return self.parameters.gas_constant_times_temperature / GAS_CONSTANT
 
     def gas_density(self, pressure: Expression) -> Expression:
         return pressure * (self.parameters.molar_mass / self.parameters.gas_constant_times_temperature)
@@ -101,8 +108,10 @@ class WetGas(PlantModel):
         """w_t = kt·√(ρ·(p − p2)), for a homogeneous mixture with this share of gas."""
         rig, pressure = self.parameters, signals["discharge_pressure"]
         density = 1 / (gas_fraction / self.gas_density(pressure) + (1 - gas_fraction) / rig.liquid_density)
-        area = signals["throttle_opening"] * rig.throttle_constant
-        return area * ca.sqrt(density) * signed_root(pressure - signals["back_pressure"])
+        gas, root = Gas(pressure, signals["back_pressure"], density), signed_root(pressure - signals["back_pressure"])
+        return self.valve_flow(
+            "throttle_opening", signals, gas, lambda share: share * rig.throttle_constant * ca.sqrt(density) * root
+        )
 
     def equations(self, signals: Mapping[str, Expression]) -> Equations:
         rig = self.parameters
@@ -115,7 +124,9 @@ class WetGas(PlantModel):
         # dVl/dt = ((1 − β1)·w − (1 − βp)·w_t) / ρl
         filling = ((1 - duct_gas) * flow - (1 - plenum_gas) * throttle_flow) / rig.liquid_density
         gas_gained = duct_gas * flow - plenum_gas * throttle_flow + gas_density * filling
-        ratio = rig.map.pressure_ratio(flow, inlet_gas, speed) + signals["head_error"]
+        root = self.temperature_ratio(signals) ** 0.5
+        map_flow, map_speed = flow * root, speed / root
+        ratio = rig.map.pressure_ratio(map_flow, inlet_gas, map_speed) + signals["head_error"]
         # Isothermal head, R·T/Mg·ln Ψ for each kilogram of gas; the efficiency is taken against it.
         head = inlet_gas * pressure / gas_density * ca.log(ca.fmax(ratio, 1))
         return Equations(
@@ -127,7 +138,7 @@ class WetGas(PlantModel):
                 "liquid_volume": filling,
             },
             outputs={
-                "surge_margin": flow / rig.map.peak(inlet_gas, speed)[0] - 1,
+                "surge_margin": map_flow / rig.map.peak(inlet_gas, map_speed)[0] - 1,
                 "pressure_ratio": pressure / suction,
                 "recycle_flow": 0.0,
                 "power": ca.fabs(flow) * head / rig.efficiency,
