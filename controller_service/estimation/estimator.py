@@ -21,6 +21,8 @@ WARM_UP_SCANS = 20
 # Without a flow measurement, a head error beyond this many times its uncertainty is put down to smaller valves.
 PLAUSIBLE_HEAD_ERROR = 2.0
 CAPACITY_STEP = 1e-3  # in one scan, at twice that error
+# Below this share of its capacity a valve follows no trim curve, so its flow tells nothing about that capacity.
+LEAST_TELLING_SHARE = 0.08
 # An actuator may still move for this many of its lags after the model has it at rest.
 MOTION_MEMORY = 2.0
 # The filter has lost the plant once a required sensor has forced it the same way so many times, with no calm between.
@@ -64,6 +66,11 @@ class Estimator:
         valves = config.model.valves
         self._capacities = {v: ekf.names.index(capacity_name(v)) for v in valves if capacity_name(v) in ekf.names}
         self._flow_sensors = [self._sensors.index(n) for m in config.model.machines for n in config.flow_sensors(m)]
+        self._seats = [
+            (place, config.dynamics.index[valve], config.model.trim(valve).travel(LEAST_TELLING_SHARE))
+            for valve, place in self._capacities.items()
+            if self._flow_sensors
+        ]
         doubts_valves = not self._flow_sensors and self._map_errors and ekf.initial_variance[self._map_errors[0]]
         self._least_capacity = 1 / (1 + config.protection.mismatch_by) if doubts_valves else 1.0
         self._paths = CommandPaths(config.actuators.values(), config.control.period, config.io.cycle / 2)
@@ -99,6 +106,16 @@ class Estimator:
                 motion.add_doubt(ekf, acting)
             if self._least_capacity < 1:
                 self._blame_the_valves()
+            for capacity, position, least in self._seats:
+                if self.signals[position] < least:
+                    self._hold(capacity)
+
+    def _hold(self, state: int) -> None:
+        """Keep the next correction from moving a state that no sensor reads. It stays as uncertain as it is."""
+        covariance = self.ekf.prior_covariance()
+        variance = min(covariance.item(state, state), self.ekf.initial_variance.item(state))
+        covariance[state, :] = covariance[:, state] = 0.0
+        covariance[state, state] = variance
 
     def _blame_the_valves(self) -> None:
         """More head than any map's error explains means less flow than the valves suggest. It never means more."""
@@ -160,9 +177,8 @@ class Estimator:
             self.ekf.gates[i] = SKIP if not ok else FORCE if surging or self._rejected_for[i] >= limit else self._gate
             if ok and self._rejected_for[i] == limit:
                 self._give_way_to(i)
-        covariance = self.ekf.prior_covariance()
         for state in self._unobservable(usable):
-            covariance[state, :] = covariance[:, state] = 0.0
+            self._hold(state)
 
     def _give_way_to(self, sensor: int) -> None:
         """The sensor was rejected for the whole time limit, so it is the estimate that has to move."""

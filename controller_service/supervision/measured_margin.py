@@ -12,8 +12,8 @@ from surgeline_core.physics.steady_state import operating_point
 # The margin is smoothed until its noise is this small, but for no longer than LONGEST_SMOOTHING scans.
 SMOOTHED_NOISE = 0.005
 LONGEST_SMOOTHING = 10
-# The estimate may exceed the measured margin by this many standard deviations of that noise.
-NOISE_DEVIATIONS = 4.0
+# The estimate may exceed the measured margin by this many standard deviations of that noise, and a little more.
+NOISE_DEVIATIONS, LEAST_TOLERANCE = 3.0, 0.01
 
 
 class MeasuredMargin:
@@ -46,8 +46,16 @@ class MeasuredMargin:
 
         noise = self._noise(config, machine)
         self._smoothing = max(min(2 * (SMOOTHED_NOISE / max(noise, 1e-9)) ** 2, 1.0), 1 / LONGEST_SMOOTHING)
-        self._tolerance = NOISE_DEVIATIONS * noise * math.sqrt(self._smoothing / (2 - self._smoothing))
-        self.value = self._older = self._old = self._smoothed = math.nan
+        self._tolerance = LEAST_TOLERANCE + NOISE_DEVIATIONS * noise * math.sqrt(
+            self._smoothing / (2 - self._smoothing)
+        )
+        sample, lag = (
+            max(config.control.period, config.io.cycle),
+            max(config.sensors[n].lag for n in config.flow_sensors(machine)),
+        )
+        self._lag_share = sample / (sample + lag)
+        self._estimate = dynamics.index[machine.signal("surge_margin")]
+        self.value = self.smoothed = self._older = self._old = self._lagged = self._expected = math.nan
 
     @staticmethod
     def _noise(config: Config, machine: Machine) -> float:
@@ -72,14 +80,19 @@ class MeasuredMargin:
                 found = self._margin.outputs[0].item()
                 margin = margin if margin < found else found
         self.value = margin
-        if math.isnan(margin) or math.isnan(self._smoothed):
-            self._older = self._old = self._smoothed = margin
+        if math.isnan(margin) or math.isnan(self.smoothed):
+            self._older = self._old = self.smoothed = margin
+            self._lagged = self._expected = signals[self._estimate]
             return
         median = sorted((self._older, self._old, margin))[1]  # one spike must not open the valve
         self._older, self._old = self._old, margin
-        self._smoothed += self._smoothing * (median - self._smoothed)
+        self.smoothed += self._smoothing * (median - self.smoothed)
+        # The estimate is delayed as much as the readings, or every rise in flow would look like an error of the model.
+        self._expected += self._smoothing * (self._lagged - self._expected)
+        self._lagged += self._lag_share * (signals[self._estimate] - self._lagged)
 
-    def shortfall(self, estimated: float) -> float:
+    @property
+    def shortfall(self) -> float:
         """By how much the transmitters show less margin than the estimate, beyond their noise."""
-        gap = estimated - self._smoothed - self._tolerance
+        gap = self._expected - self.smoothed - self._tolerance
         return gap if gap > 0 else 0.0

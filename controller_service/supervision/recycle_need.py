@@ -16,7 +16,7 @@ import numpy as np
 
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
-from surgeline_core.physics.model import Expression, Machine
+from surgeline_core.physics.model import Expression, Machine, capacity_name
 
 OPENINGS = 21
 # The valve is trusted with this share of its rate, and its delays are taken to be longer by the inverse.
@@ -55,6 +55,7 @@ class RecycleNeed:
         dynamics, valve, self._period = config.dynamics, config.actuators[machine.recycle], config.control.period
         self._openings: list[float] = np.linspace(valve.min, valve.max, OPENINGS).tolist()
         self._count = len(dynamics.state_names) + len(dynamics.disturbance_names)
+        self._capacity = dynamics.index.get(capacity_name(machine.recycle))
         flows = ca.vertcat(*_flows(config, machine, self._openings))
         self._flows = BufferedFunction([ca.vertcat(dynamics.x, dynamics.d, dynamics.u)], [flows])
 
@@ -74,7 +75,8 @@ class RecycleNeed:
         self._flows.run()
         self._surge_flow, self._taken, *self._recycled = self._flows.outputs[0].tolist()
         # As a share of the open valve's flow, w_out moves with the consumer's valve and not with the pressure.
-        capacity = max(self._recycled[-1], 0.1 * self._surge_flow)
+        learnt = 1.0 if self._capacity is None else signals[self._capacity]
+        capacity = max(self._recycled[-1] / learnt, 0.1 * self._surge_flow)
         share = self._taken / capacity
         surge_flow, smoothed_share = self._smoothed or (self._surge_flow, share)
         surge_move = self._smoothing * (self._surge_flow - surge_flow)

@@ -11,10 +11,8 @@ from controller_service.supervision.flow_doubt import FlowDoubt
 from controller_service.supervision.measured_margin import MeasuredMargin
 from controller_service.supervision.recycle_need import RecycleNeed
 from controller_service.supervision.surge_detector import SurgeDetector
-from surgeline_core.config.hardware import Valve
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Machine
-from surgeline_core.physics.valves import TrimCurve
 from surgeline_core.units import PRESSURE
 
 # The look-ahead uses the margin's slope, smoothed over this share of the lead time.
@@ -48,7 +46,7 @@ class SurgeProtection:
         valve = config.actuators[machine.recycle]
         self._valve, self._drive = names.index(machine.recycle), names.index(machine.drive)
         self._shut, self._open = valve.min, valve.max
-        self._trim = TrimCurve(config.model.hardware.valves.get(machine.recycle, Valve()))
+        self._trim = config.model.trim(machine.recycle)
         self._drive_span = config.actuators[machine.drive].span
         self._margin = config.dynamics.index[machine.signal("surge_margin")]
         self._pi = PiElement(settings.gain, settings.integral_time, self._period, self._period)
@@ -144,8 +142,8 @@ class SurgeProtection:
     def protect(self, commands: list[float], situation: Situation, role: ValveRole) -> None:
         """Change `commands` in place."""
         settings, signals, applied, before = self._settings, situation.signals, situation.applied, self.demand
-        self.shortfall = self._measured.shortfall(signals[self._margin]) if self._measured else 0.0
-        margin = signals[self._margin] - self.shortfall
+        self.shortfall = self._measured.shortfall if self._measured else 0.0
+        margin = self._present_margin(signals)
         demand = before if self._hold else before - self._close_step
         if role != ValveRole.BACKSTOP:
             demand = max(demand, self._pi_demand(margin, applied))
@@ -173,6 +171,12 @@ class SurgeProtection:
         if role != ValveRole.GUARD:
             self.drive_limits.cap(commands, situation, margin, self.control_line - self._doubted, blind=self._blind)
         self.drive_limits.slow_gently(commands, situation, margin)
+
+    def _present_margin(self, signals: list[float]) -> float:
+        """The transmitters' margin. Where nothing else anticipates, the estimate leads it, but never exceeds it."""
+        if self._measured and self._anticipates and not math.isnan(self._measured.smoothed):
+            return self._measured.smoothed
+        return signals[self._margin] - self.shortfall
 
     def _pi_demand(self, margin: float, applied: list[float]) -> float:
         """u = Kp·(e + ∫e dt/Ti), with e = control line − margin. A falling margin counts as it will be in lead_time."""

@@ -104,6 +104,7 @@ class Layer:
     source: str
     table: Table
     text: str = ""
+    is_shipped: bool = False
 
     @classmethod
     def read(cls, path: Path) -> "Layer":
@@ -119,7 +120,8 @@ class Layer:
         version = table.pop("version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise BadInputError(f"{path}: version: this release reads version {FORMAT_VERSION}, not {version!r}")
-        return cls(str(path.relative_to(_SHIPPED) if path.is_relative_to(_SHIPPED) else path), table, text)
+        is_shipped = path.is_relative_to(_SHIPPED)
+        return cls(str(path.relative_to(_SHIPPED) if is_shipped else path), table, text, is_shipped)
 
     @classmethod
     def setting(cls, dotted: str, value: object, source: str = "") -> "Layer":

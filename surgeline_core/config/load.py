@@ -275,7 +275,7 @@ def _layers(path: Path, chain: tuple[Path, ...] = ()) -> list[Layer]:
     layer = Layer.read(path)
     table = _with_absolute_paths(dict(layer.table), path.parent)
     extends = table.pop("extends", None)
-    own = Layer(layer.source, table, layer.text)
+    own = replace(layer, table=table)
     if extends is None:
         return [own]
     with Document((layer,)).blame():

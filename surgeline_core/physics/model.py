@@ -11,7 +11,7 @@ import casadi as ca
 from surgeline_core.config.fields import Section
 from surgeline_core.config.hardware import FlowElement, Valve
 from surgeline_core.physics.elements import Expression as Expression
-from surgeline_core.physics.valves import Gas, capacity_share, standard_flow
+from surgeline_core.physics.valves import Gas, TrimCurve, capacity_share, standard_flow
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, POWER, Dimension
 
 ROOM_TEMPERATURE = 293.15
@@ -147,6 +147,9 @@ class PlantModel(ABC):
         share = capacity_share(valve, signals[name])
         flow = own_law(share) if valve.capacity is None else standard_flow(share * valve.capacity, valve.xt, gas)
         return flow * signals.get(capacity_name(name), 1.0)
+
+    def trim(self, valve: str) -> TrimCurve:
+        return TrimCurve(self.hardware.valves.get(valve, Valve()))
 
     @property
     def inlet_temperature(self) -> float:

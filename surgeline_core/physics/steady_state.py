@@ -79,6 +79,23 @@ def steady_state(
     raise ValueError("the plant has no steady state at these set points, commands and disturbances")
 
 
+def _recycling_point(
+    config: Config,
+    dynamics: Dynamics,
+    disturbances: Mapping[str, float],
+    fixed: Mapping[str, float],
+    jobs: Mapping[str, tuple[str, float]],
+) -> OperatingPoint | None:
+    """The point at which each actuator of `jobs` holds its target, if that is within every actuator's range."""
+    commands = {name: value for name, value in fixed.items() if name not in jobs}
+    try:
+        point = steady_state(config, dynamics, disturbances, commands, dict(jobs.values()))
+    except ValueError:
+        return None
+    inside = all(config.actuators[name].min <= point.signals[name] <= config.actuators[name].max for name in jobs)
+    return point if inside else None
+
+
 def operating_point(
     config: Config,
     dynamics: Dynamics,
@@ -100,10 +117,15 @@ def operating_point(
         for machine in config.model.machines
         if config.protection.enabled and machine.recycle and machine.recycle not in (*given, *jobs)
     }
+    tried_recycling = False
     while True:
         try:
             point = steady_state(config, dynamics, disturbances or {}, fixed, dict(jobs.values()))
         except ValueError:
+            if guards and not tried_recycling:  # with the valves shut, the only rest point may be deep in surge
+                tried_recycling = True
+                if recycling := _recycling_point(config, dynamics, disturbances or {}, fixed, jobs | guards):
+                    return recycling
             # A target can lie beyond what the map gives at any speed.
             drive = next((n for n, (s, v) in jobs.items() if s in wanted and v > config.setpoints[s].initial), None)
             if drive is None:

@@ -1,0 +1,1 @@
+"""Deriving a tuning from a data sheet, and proving it in simulation."""
