@@ -89,6 +89,7 @@ MEASURES = {
     "mean": Measure(lambda t, y, r, band: float(np.mean(y)), needs_target=False),
     "peak_to_peak": Measure(lambda t, y, r, band: float(np.ptp(y)), needs_target=False),
     "largest_move": Measure(lambda t, y, r, band: float(np.abs(np.diff(y)).max(initial=0)), needs_target=False),
+    "travel": Measure(lambda t, y, r, band: float(np.abs(np.diff(y)).sum()), needs_target=False),
     "integral": Measure(lambda t, y, r, band: integral(t, y), lambda s: _times_seconds(s, 1), needs_target=False),
 }
 
@@ -132,9 +133,8 @@ def summary(config: Config, trace: Trace) -> dict[str, Figure]:
     """The standard figures of a run, named `<signal>.<measure>`. Errors are taken from the set point."""
     figures = {}
 
-    def add(label: str, signal: str, measure: str, target: str | None = None) -> None:
-        column = best_column(trace, signal)
-        if column is not None and (target is None or target in trace):
+    def add(label: str, column: str | None, measure: str, target: str | None = None) -> None:
+        if column is not None and column in trace and (target is None or target in trace):
             known = np.isfinite(trace[column])
             if known.any():
                 values, how = trace[column][known], MEASURES[measure]
@@ -143,9 +143,11 @@ def summary(config: Config, trace: Trace) -> dict[str, Figure]:
 
     for name in config.setpoints:
         for measure in ("ise", "rms_error", "overshoot", "settling_time"):
-            add(f"{name}.{measure}", name, measure, f"Setpoints.{name}")
+            add(f"{name}.{measure}", best_column(trace, name), measure, f"Setpoints.{name}")
     figures |= least_surge_margins(config, trace)
     for machine in config.model.machines:
-        add(machine.signal("recycled_mass"), machine.signal("recycle_flow"), "integral")
-        add(machine.signal("energy"), machine.signal("power"), "integral")
+        add(machine.signal("recycled_mass"), best_column(trace, machine.signal("recycle_flow")), "integral")
+        add(machine.signal("energy"), best_column(trace, machine.signal("power")), "integral")
+    for name in config.actuators:
+        add(f"{name}.travel", f"Commands.{name}", "travel")
     return figures

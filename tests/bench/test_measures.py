@@ -39,6 +39,30 @@ def test_a_signal_that_never_settles():
     assert measure("rms_error", values) == pytest.approx(0.1 / math.sqrt(2))
 
 
+def test_travel_adds_the_moves_in_both_directions():
+    assert measure("travel", 0.1 * np.cos(2 * np.pi * TIME)) == pytest.approx(20 * 0.4, rel=1e-3)
+    assert measure("travel", STEP) == 1
+    assert MEASURES["travel"].compute(TIME[:1], STEP[:1], STEP[:1], None) == 0
+
+
+def test_travel_is_an_expectation_and_a_figure_of_each_command(tmp_path):
+    text = """
+        initial = { "Control.mode" = "manual" }
+        event = [
+          { at = "0.1 s", tag = "Manual.recycle_opening", to = "20 %" },
+          { at = "0.4 s", tag = "Manual.recycle_opening", to = "50 %" },
+        ]
+        expect = [
+          { tag = "Commands.recycle_opening", measure = "travel", near = "50 %", within = "0.1 %" },
+          { tag = "Commands.recycle_opening", measure = "travel", after = "0.3 s", max = "29 %" },
+        ]
+    """
+    result = simulate(written(tmp_path, text))
+    assert [verdict.passed for verdict in result.verdicts] == [True, False]
+    travels = {name: str(figure) for name, figure in result.measures.items() if name.endswith(".travel")}
+    assert travels == {"speed.travel": "0 rpm", "recycle_opening.travel": "50 %"}
+
+
 def written(tmp_path, text):
     (path := tmp_path / "test.toml").write_text(f'duration = "1 s"\n{text}\n')
     return load_scenario(str(path))

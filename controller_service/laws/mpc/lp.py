@@ -28,6 +28,11 @@ class Lp:
         """Forget the basis."""
         self._solver.clearSolver()
 
+    def start_from(self, other: "Lp") -> None:
+        """Take over the basis of a program of the same shape, if it has one."""
+        if (basis := other._solver.getBasis()).valid:
+            self._solver.setBasis(basis)
+
     def solve(self, low: Array, high: Array) -> Array:
         """A side may be open, at infinity. Raises SolveError."""
         if not ((low < np.inf) & (high > -np.inf)).all():
