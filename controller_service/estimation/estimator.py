@@ -20,7 +20,8 @@ MISMATCH_SHARE = 0.75
 WARM_UP_SCANS = 20
 # Without a flow measurement, a head error beyond this many times its uncertainty is put down to smaller valves.
 PLAUSIBLE_HEAD_ERROR = 2.0
-CAPACITY_STEP = 1e-3  # in one scan, at twice that error
+# How fast they shrink at twice that error, in 1/s. They grow back far more slowly, or they would swing with the filter.
+SHRINKING_RATE, GROWING_RATE = 0.2, 0.02
 # Below this share of its capacity a valve follows no trim curve, so its flow tells nothing about that capacity.
 LEAST_TELLING_SHARE = 0.08
 # An actuator may still move for this many of its lags after the model has it at rest.
@@ -121,9 +122,10 @@ class Estimator:
         """More head than any map's error explains means less flow than the valves suggest. It never means more."""
         prior, error = self.ekf.prior, self._map_errors[0]
         excess = prior.item(error) / (PLAUSIBLE_HEAD_ERROR * math.sqrt(self.ekf.initial_variance.item(error))) - 1
+        step = (SHRINKING_RATE if excess > 0 else GROWING_RATE) * self._config.control.period * excess
         for place in self._capacities.values():
             if excess > 0 or prior.item(place) < 0.999:
-                prior[place] = min(max(prior.item(place) - CAPACITY_STEP * excess, self._least_capacity), 1.0)
+                prior[place] = min(max(prior.item(place) - step, self._least_capacity), 1.0)
 
     def correct(self, reading: Reading, applied: list[float], *, surging: bool) -> None:
         ekf, usable = self.ekf, self._validator.usable

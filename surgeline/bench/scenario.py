@@ -12,7 +12,7 @@ from pydantic import Field
 
 from controller_service.scan.layout import ACTIONS, INTERNAL_GROUPS, Layout
 from surgeline.bench.expectations import Expectation, read_expectation
-from surgeline_core.config.document import Document, Layer, Table, locate, shipped, split_key
+from surgeline_core.config.document import Document, Layer, Table, flattened, locate, shipped, split_key
 from surgeline_core.config.fields import Delay, Duration, Key, Section, SettingError, Speed, at_key, validate
 from surgeline_core.config.load import DEFAULT_CONFIG, Config, load_config
 from surgeline_core.errors import BadInputError
@@ -111,12 +111,9 @@ class Scenario:
             return at_key(("initial",), operating_point, self.config, self.config.true_dynamics, *arguments)
 
 
-def flattened(table: Table, prefix: str = "") -> Table:
-    """Dotted keys mean the same with or without quotes."""
-    flat: Table = {}
-    for key, value in table.items():
-        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat
+def scenario_tags(config: Config) -> dict[str, Tag]:
+    """The controller's tags and the plant's, by name."""
+    return {tag.name: tag for tag in (*Layout(config).tags, *ACTIONS, *plant_tags(config))}
 
 
 def _value(tag: Tag, written: object, key: Key) -> float:
@@ -177,7 +174,7 @@ def load_scenario(
         length = duration or file.duration
         if length / loaded.control.period > MAX_SCANS:
             raise SettingError(("duration",), f"{length:g} s is more than the limit of {MAX_SCANS} scans")
-        tags = {tag.name: tag for tag in (*Layout(loaded).tags, *ACTIONS, *plant_tags(loaded))}
+        tags = scenario_tags(loaded)
         initial = {"Control.mode": tags["Control.mode"].parse("auto")}
         for written, value in flattened(file.initial).items():
             key = ("initial", written)

@@ -104,13 +104,13 @@ def _efficiency(text: str | None, hints: "Hints") -> "float | MapFile | None":
     return _quantity("--efficiency", text, FRACTION, 0.05, 1)
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     table = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "".join("  ".join(["", *map(str.ljust, row, widths)]).rstrip() + "\n" for row in table)
 
 
-def _written(out: Path | None, report: Path | None) -> str:
+def written_files(out: Path | None, report: Path | None) -> str:
     names = " and ".join(str(path) for path in (out, report) if path)
     return f"Wrote {names}." if names else "Add --out FILE.toml for the config, and --report FILE.html for the plots."
 
@@ -188,8 +188,8 @@ def fit_map(
         options.print_json(summary | {"notes": notes, "config": {"extends": fitted.base} | fitted.table})
     else:
         title = f"{file}: {summary['points']} points on {summary['speed_lines']} speed lines; errors in pressure ratio"
-        table = _table(map_report.SUMMARY_HEADER, map_report.summary_rows(result))
-        print(title, table, *notes, _written(out, report), sep="\n")
+        table = text_table(map_report.SUMMARY_HEADER, map_report.summary_rows(result))
+        print(title, table, *notes, written_files(out, report), sep="\n")
 
 
 @app.command()
@@ -234,8 +234,8 @@ def identify(
     if as_json:
         options.print_json(shown.as_json(result))
     else:
-        estimates = _table(shown.ESTIMATE_HEADER, shown.estimate_rows(result))
-        channels = _table(shown.CHANNEL_HEADER, shown.channel_rows(result))
-        notes = [*result.notes, *filter(None, [shown.warning(result)]), _written(out, report)]
+        estimates = text_table(shown.ESTIMATE_HEADER, shown.estimate_rows(result))
+        channels = text_table(shown.CHANNEL_HEADER, shown.channel_rows(result))
+        notes = [*result.notes, *filter(None, [shown.warning(result)]), written_files(out, report)]
         print(shown.title(result), estimates, channels, *notes, sep="\n")
     raise typer.Exit(1 if result.unexplained else 0)

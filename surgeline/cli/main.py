@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from surgeline.cli import configs, fitting, hil, live, recordings, scenarios, tags, timing, users
+from surgeline.cli import configs, fitting, hil, live, recordings, scenarios, tags, timing, tuning, users
 from surgeline_core.errors import SurgelineError
 from surgeline_core.realtime.setup import keep_blas_to_one_thread
 
@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (live, scenarios, hil, timing, configs, recordings, fitting, tags, users):
+for group in (live, scenarios, hil, timing, configs, recordings, fitting, tuning, tags, users):
     app.add_typer(group.app)
 
 

@@ -10,11 +10,31 @@ from surgeline.tuning.surge_signature import detection
 from surgeline.tuning.user_limits import UserLimits
 from surgeline_core import units
 from surgeline_core.config.load import Config, config_from_table
-from surgeline_core.errors import SurgelineError
+from surgeline_core.errors import BadInputError, SurgelineError
+from surgeline_core.plants.gt2252 import Gt2252
 
 
 class NoSafeTuningError(SurgelineError):
     exit_status = 1
+
+
+def can_be_tuned(config: Config) -> bool:
+    return isinstance(config.model, Gt2252) and VALVE in config.actuators
+
+
+def _check_kind(config: Config) -> None:
+    if not can_be_tuned(config):
+        raise BadInputError(
+            f"the model {config.model_name} cannot be tuned: `tune` needs one stage with a speed drive and a recycle "
+            "valve, as in gt2252 and in the configs that `fit-map` writes"
+        )
+    if not config.is_wired(f"Commands.{VALVE}"):
+        raise NoSafeTuningError(f'nothing can prevent surge, as io.tags has no "Commands.{VALVE}"')
+    if THROTTLE not in config.sensors and not rules.has_flow_sensor(config):
+        raise NoSafeTuningError(
+            f"no transmitter shows a closure before the machine surges; it needs sensors.{THROTTLE}, "
+            "or better sensors.flow_dp or sensors.mass_flow"
+        )
 
 
 def believed(config: Config) -> Config:
@@ -32,7 +52,8 @@ class Derivation:
     """
 
     def __init__(self, config: Config, widening: float = 0.0) -> None:
-        self.limits, self._base = UserLimits(config), believed(config)
+        _check_kind(config)
+        self.limits, self._base = UserLimits(config.document.layers), believed(config)
         self.settings: Settings = {}
         self._add({"protection.enabled": True} | rules.lines(config, widening))
         if not self.limits.sets("control.period"):
@@ -50,6 +71,7 @@ class Derivation:
         bandwidth = min(design.bandwidth for design in self.laws.values())
         self._add(rules.integration(envelope) | rules.estimator(envelope) | rules.protection(envelope, bandwidth))
         self.detection = detection(self.envelope)
+        self._check_detection()
         laws = {key: value for design in self.laws.values() for key, value in design.settings.items()}
         self._add(anti_surge.settings | self.detection.settings | rules.sequences(self.envelope) | laws)
 
@@ -81,6 +103,20 @@ class Derivation:
                 f"the machine surges below {surges}. Check valves.{VALVE}. If the throttle never shuts, "
                 f"say so in disturbances.{THROTTLE}.min"
             )
+
+    def _check_detection(self) -> None:
+        found, period = self.detection, self.config.control.period
+        if period > found.longest_period:
+            raise NoSafeTuningError(
+                f"control.period is too long to see surge in; use {seconds(found.longest_period)} or less"
+            )
+        if found.runs and not any(found.detected):
+            sensor = self.config.sensors[PRESSURE]
+            raise NoSafeTuningError(
+                f"surge would go undetected: a cycle lasts {found.runs[-1].period:.2g} s, and the pressure transmitter, "
+                f"with a lag of {sensor.lag:.2g} s and noise of {units.PRESSURE.show(sensor.deviation)}, does not show it"
+            )
+        self._add({"control.max_period": seconds(min(found.longest_period, 2 * period))})
 
     def _next_design(self, law: str, slower_than: float = float("inf")) -> Design:
         design = next((design for design in self._candidates[law] if design.bandwidth < slower_than), None)

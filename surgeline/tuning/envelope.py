@@ -31,7 +31,8 @@ class LinearPlant:
     def response(self, command: int, frequencies: Array) -> Response:
         """Each state's response to one command, by frequency in rad/s."""
         shifted = 1j * frequencies[:, None, None] * np.eye(len(self.a)) - self.a
-        return np.linalg.solve(shifted, np.tile(self.b[:, [command]], (len(frequencies), 1, 1)))[:, :, 0]
+        inputs = np.tile(self.b[:, [command]], (len(frequencies), 1, 1))
+        return np.linalg.solve(shifted, inputs)[:, :, 0].astype(np.complex128)
 
 
 class Envelope:
@@ -97,6 +98,13 @@ class Envelope:
         setpoint = self.config.setpoints[PRESSURE]
         return min(max(pressure, setpoint.min), setpoint.max)
 
+    def step_ends(self, share: float) -> tuple[float, float]:
+        """A step up by this share of the pressure rise: from the first set point if there is room, or else to it."""
+        higher = self.pressure + share * self.rise
+        if higher <= self.ends[1]:
+            return self.pressure, higher
+        return self._within_setpoints(self.pressure - share * self.rise), self.pressure
+
     @cached_property
     def ends(self) -> list[float]:
         """The low and the high set point."""
@@ -129,7 +137,7 @@ class Envelope:
         return found
 
     def fastest_mode(self) -> float:
-        """The largest rate in the model, in 1/s: near choke, where the lines are steep, or with no drop over a valve."""
+        """The model's largest rate, in 1/s: near choke, where the lines are steep, or with no drop over a valve."""
         dynamics, model = self.config.dynamics, self.config.model
         nominal = {name: signal.nominal for name, signal in self.config.disturbances.items()}
         states = []

@@ -43,7 +43,7 @@ def lines(config: Config, widening: float) -> Settings:
     else:  # on the level part of a speed line, the map cannot tell that the valves are small
         line += CAPACITY_DOUBT * (config.model.parameters.map.surge_limit != "peak")
         doubts = {"protection.degraded_by": "5 %", "protection.mismatch_by": "30 %"}
-    return {"protection.trip_line": percent(trip), "protection.control_line": percent(line)} | doubts
+    return {"protection.trip_line": percent(trip), "protection.control_line": percent(line), **doubts}
 
 
 def longest_period(envelope: Envelope) -> float:
@@ -135,6 +135,13 @@ def protection(envelope: Envelope, bandwidth: float) -> Settings:
     }
 
 
+def starting_time(config: Config, delay: float, rate: float) -> float:
+    """From standstill until the law takes over, in s, if the drive sets off after `delay` at `rate`."""
+    drive, valve = config.actuators[DRIVE], config.actuators[VALVE]
+    ramp = (drive.start or drive.min) / rate + drive.dead_time + 5 * drive.lag
+    return delay + ramp + valve.span / config.protection.close_rate
+
+
 def sequences(envelope: Envelope) -> Settings:
     """The safe action, the start and the interlocks. It needs the settings of `protection`."""
     config, drive, valve = envelope.config, envelope.drive, envelope.valve
@@ -143,10 +150,7 @@ def sequences(envelope: Envelope) -> Settings:
     slowing = _slowing_for(envelope, [max(0.6 * s, 0.05 * w) for s, w in zip(spare, surge_flows, strict=True)])
     safe_rate, start_rate = min(slowing, USED_RATE * drive.fall_limit), USED_RATE * drive.rate
     safe_delay, sample = stroke_time(valve) / 0.8, max(config.control.period, config.io.cycle)
-    settling = drive.dead_time + 5 * drive.lag
-    starting = (
-        safe_delay + (drive.start or drive.min) / start_rate + settling + valve.span / config.protection.close_rate
-    )
+    starting = starting_time(config, safe_delay, start_rate)
     return {
         "actuators.speed.safe_delay": seconds(safe_delay),
         "actuators.speed.safe_rate": quantity(safe_rate, SPEED_RATE),

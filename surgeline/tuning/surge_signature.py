@@ -7,6 +7,7 @@ import numpy as np
 
 from controller_service.supervision.surge_detector import SurgeDetector
 from plant_emulator.rig import Rig
+from surgeline.fitting.config_text import rounded
 from surgeline.tuning.envelope import DRIVE, PRESSURE, SPEED_SHARES, THROTTLE, VALVE, Envelope
 from surgeline.tuning.settings import Settings, quantity, seconds
 from surgeline_core import units
@@ -17,6 +18,7 @@ CYCLES = 8
 SURGE_FLOW_SHARE = 0.5  # the throttle passes this share of the surge flow
 SWING_SHARE = 0.3  # of the smallest swing
 NOISE_DEVIATIONS = 9.0
+SCANS_TO_A_CYCLE = 3.5
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Detection:
     settings: Settings
     runs: list[SurgeRun]
     detected: list[int]  # cycles, for each run
+    longest_period: float  # of the scan, in s
 
 
 def _surge_at(envelope: Envelope, speed: float) -> SurgeRun | None:
@@ -91,4 +94,5 @@ def detection(envelope: Envelope) -> Detection:
         detected.append(sum(map(detector.update, run.readings.tolist())))
     table = {"sensor": PRESSURE, "swing": quantity(swing, units.PRESSURE, 2), "window": seconds(window)}
     settings: Settings = {"protection.detection": table, "protection.cycle_memory": seconds(max(60.0, 20 * period))}
-    return Detection(settings, runs, detected)
+    shortest = min((run.period for run in runs), default=period)
+    return Detection(settings, runs, detected, rounded(shortest / SCANS_TO_A_CYCLE, 2))

@@ -1,12 +1,12 @@
 """Limits that a user has set stay as they are, unless the derived one is tighter."""
 
+from collections.abc import Iterable
 from fnmatch import fnmatch
 from functools import reduce
 
-from surgeline.bench.scenario import flattened
+from surgeline.tuning.provenance import is_as_derived
 from surgeline.tuning.settings import Settings
-from surgeline_core.config.document import merged
-from surgeline_core.config.load import Config
+from surgeline_core.config.document import Layer, flattened, merged
 from surgeline_core.units import Dimension, parse_quantity
 
 # A smaller value is the tighter limit for the first, and a larger one for the second.
@@ -14,7 +14,7 @@ UPPER_LIMITS = (
     "actuators.*.follow_*", "actuators.*.start_rate", "actuators.*.safe_rate", "interlocks.*.delay",
     "sensors.*.frozen_after", "setpoints.*.rate", "supervision.*_timeout", "estimator.coast_time",
     "protection.close_rate", "protection.*_fall_rate", "protection.slowing_rate", "protection.speed_allowance",
-    "control.period",
+    "control.*period",
 )  # fmt: skip
 LOWER_LIMITS = ("protection.control_line", "protection.trip_line", "protection.degraded_by")
 
@@ -22,15 +22,18 @@ LOWER_LIMITS = ("protection.control_line", "protection.trip_line", "protection.d
 class UserLimits:
     """What the config's own files and flags say. An earlier tuning is not the user's word, and neither is a preset."""
 
-    def __init__(self, config: Config) -> None:
-        own = (
-            layer.table for layer in config.document.layers if not layer.is_shipped and "tuned_for" not in layer.table
-        )
+    def __init__(self, layers: Iterable[Layer]) -> None:
+        own = (layer.table for layer in layers if not (layer.is_shipped or is_as_derived(layer)))
         self._given = flattened(reduce(merged, own, {}))
         self.kept: dict[str, tuple[object, object]] = {}  # the user's value and the derived one, by key
 
     def sets(self, key: str) -> bool:
         return key in self._given
+
+    def hint(self) -> str:
+        """For the end of an error: a limit that was kept may be the cause."""
+        kept = [f"{key} = {given} (derived: {derived})" for key, (given, derived) in self.kept.items()]
+        return f". These limits of yours were kept: {'; '.join(kept)}" if kept else ""
 
     def respected(self, settings: Settings) -> Settings:
         result = dict(settings)

@@ -97,6 +97,14 @@ def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Table:
     return result
 
 
+def flattened(table: Table, prefix: str = "") -> Table:
+    """Dotted keys mean the same with or without quotes."""
+    flat: Table = {}
+    for key, value in table.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
 @dataclass(frozen=True)
 class Layer:
     """One file, or one flag."""

@@ -1,7 +1,7 @@
 """A compressor map as measured speed lines, joined smoothly, with the measured surge line and a surge branch."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from math import sqrt
 from typing import Annotated, Literal, NamedTuple, Self
@@ -108,6 +108,12 @@ class SpeedLineMap(StageMap):
         return speeds, values, PchipInterpolator(speeds, values)(speeds, 1)
 
     def _line(self, speed: Expression) -> _Line:
+        if not isinstance(speed, ca.SX):
+            return self._interpolated(speed)
+        surge, peak, end, head, rise, slopes = _line_function(self)(speed)
+        return _Line(surge, peak, end, head, rise, ca.vertsplit(slopes))
+
+    def _interpolated(self, speed: Expression) -> _Line:
         speeds, values, gradients = self._spline
         # Hermite's form, summed over the gaps: each part is constant outside its own gap, so nothing branches.
         terms, tangents = values[0].tolist(), [0.0] * len(speeds)
@@ -149,3 +155,11 @@ class SpeedLineMap(StageMap):
         width = peak - _branch_flow(surge, peak)
         way = ca.fmin(ca.fmax((peak - flow) / width, 0), 1)
         return 6 * head * rise / width * way * (1 - way)
+
+
+@lru_cache(maxsize=8)
+def _line_function(characteristic: SpeedLineMap) -> ca.Function:
+    """Building the expression in Python takes far longer than calling it, and a sweep builds a model for each run."""
+    speed = ca.SX.sym("speed")
+    *scalars, slopes = characteristic._interpolated(speed)
+    return ca.Function("speed_line", [speed], [*scalars, ca.vertcat(*slopes)])

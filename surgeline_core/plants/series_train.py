@@ -172,7 +172,7 @@ class SeriesTrain(PlantModel):
         for suffix, inflow, outflow in zip(SUFFIXES, (feed, from_tank), (to_tank, delivery), strict=True):
             own = {name.removesuffix(suffix): value for name, value in signals.items() if name.endswith(suffix)}
             recycled = through(
-                *(name + suffix for name in ("recycle_opening", "discharge_pressure", "suction_pressure")), 1
+                f"recycle_opening{suffix}", f"discharge_pressure{suffix}", f"suction_pressure{suffix}", 1
             )
             machine = self._machine(own, inflow, outflow, recycled)
             derivatives |= {name + suffix: value for name, value in machine.derivatives.items()}

@@ -9,9 +9,9 @@ import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from surgeline.bench.scenario import flattened, load_scenario
+from surgeline.bench.scenario import load_scenario
 from surgeline.starter_config import starter_config
-from surgeline_core.config.document import Layer, shipped
+from surgeline_core.config.document import Layer, flattened, shipped
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 

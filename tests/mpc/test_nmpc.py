@@ -21,6 +21,7 @@ BEST_CASCADE = (
     ("protection.integral_time", "1.2 s"),
     ("protection.close_rate", "18 %/s"),
 )
+PRINTED_L1_MPC = (("laws.l1_mpc.drift_correction", "0 1/s"), ("laws.l1_mpc.relinearise_every", "0 s"))
 
 
 def failures(result):
@@ -101,8 +102,8 @@ def test_nmpc_bears_a_link_delay_of_six_scans(run):
     [
         ("gt2252/load_swings", "pi", BEST_PI),
         ("co2_injection/outlet_closure", "cascade_pi", BEST_CASCADE),
-        ("series_train/valve_closures", "l1_mpc", ()),
-        ("series_train/deep_closure", "l1_mpc", ()),
+        ("series_train/valve_closures", "l1_mpc", PRINTED_L1_MPC),
+        ("series_train/deep_closure", "l1_mpc", PRINTED_L1_MPC),
     ],
 )
 def test_half_the_ise_with_no_more_recycle_and_inside_the_control_line(run, name, published, settings):

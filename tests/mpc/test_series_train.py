@@ -86,6 +86,7 @@ def test_l1_mpc_keeps_its_torque_step_and_rests_inside_its_band(run):
     assert moves[:190].max() < 1e-9
 
 
-def test_without_its_anti_surge_loops_l1_mpc_surges(run):
-    result = run("series_train/deep_closure", "l1_mpc", ("protection.enabled", False), duration=20)
+def test_without_its_anti_surge_loops_the_printed_l1_mpc_surges(run):
+    printed = ("laws.l1_mpc.drift_correction", "0 1/s"), ("laws.l1_mpc.relinearise_every", "0 s")
+    result = run("series_train/deep_closure", "l1_mpc", ("protection.enabled", False), *printed, duration=20)
     assert result.trace["Truth.surge_cycles_2"][-1] >= 3

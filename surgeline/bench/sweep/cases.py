@@ -11,10 +11,10 @@ import tomli_w
 from surgeline.bench.expectations import Verdict
 from surgeline.bench.measures import Figure
 from surgeline.bench.result import Result
-from surgeline.bench.scenario import Scenario, flattened, load_scenario
+from surgeline.bench.scenario import Scenario, load_scenario
 from surgeline.bench.simulation import simulate
 from surgeline.bench.sweep.ranges import Range, shares
-from surgeline_core.config.document import FORMAT_VERSION, Table, shipped
+from surgeline_core.config.document import FORMAT_VERSION, Table, flattened, shipped
 from surgeline_core.config.load import DEFAULT_CONFIG
 from surgeline_core.errors import BadInputError, SurgelineError
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, Literal
 
-from surgeline.bench.scenario import Scenario, flattened
-from surgeline_core.config.document import Layer, merged, split_key
+from surgeline.bench.scenario import Scenario
+from surgeline_core.config.document import Layer, flattened, merged, split_key
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.tags import Kind, find_tag
 from surgeline_core.units import NUMBER, Dimension, parse_quantity

@@ -1,0 +1,79 @@
+"""The command that derives a tuning from a data sheet: tune."""
+
+import sys
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import typer
+
+from surgeline.cli import options
+from surgeline.cli.fitting import ConfigOut, text_table, written_files
+
+if TYPE_CHECKING:
+    from surgeline_core.config.document import Layer
+    from surgeline_core.config.load import Config
+
+app = typer.Typer()
+
+
+def _loaded(name: str, flags: list["Layer"]) -> "Config":
+    """The longest period is one of the derived settings, so an inherited one must not refuse the user's."""
+    from surgeline.tuning.user_limits import UserLimits
+    from surgeline_core.config.document import Document, Layer
+    from surgeline_core.config.load import Config, read_document
+
+    layers = [*read_document(name).layers, *flags]
+    if not UserLimits(layers).sets("control.max_period"):
+        layers.append(Layer(name, {"control": {"max_period": "1 s"}}, is_shipped=True))
+    return Config(Document(tuple(layers)))
+
+
+@app.command()
+def tune(
+    name: options.ConfigName,
+    out: ConfigOut = None,
+    report: options.Report = None,
+    law: options.Law = None,
+    period: options.Period = None,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """Derive gains, protection and times from a config's hardware, and prove them in simulation. No rig is touched."""
+    from surgeline.fitting.config_text import check_outputs, config_text
+    from surgeline.tuning import proof
+    from surgeline.tuning import report as shown
+    from surgeline.tuning.derivation import NoSafeTuningError
+    from surgeline_core.config.document import merged
+    from surgeline_core.files.output import write_text
+
+    check_outputs(out, report, [name])
+    flags = options.layers(settings, law, period)
+    config = _loaded(name, flags)
+    try:
+        tuning = proof.tune(config, lambda stage: print(f"{stage} …", file=sys.stderr, flush=True))
+    except NoSafeTuningError as error:
+        if as_json:
+            options.print_json({"passed": False, "problem": str(error)})
+        raise NoSafeTuningError(f"{name} has no safe tuning, and nothing was written: {error}") from None
+    table = reduce(merged, [*(flag.table for flag in flags), shown.config_table(tuning)])
+    findings = shown.findings(tuning)
+    text = config_text(
+        table, ["Derived by `surgeline tune`. Run it again after any change of hardware.", *findings], name, out
+    )
+    if out:
+        write_text(out, text)
+    if report:
+        shown.write_report(report, name, tuning, text)
+    if as_json:
+        options.print_json({"passed": True, **shown.as_json(tuning), "config": {"extends": name} | table})
+    else:
+        margins = text_table(shown.MARGINS_HEADER, shown.margin_rows(tuning))
+        cautions = (f"caution: {caution}" for caution in shown.cautions(tuning))
+        print(
+            f"{name}: the least margins over the operating points",
+            margins,
+            *findings,
+            *cautions,
+            written_files(out, report),
+            sep="\n",
+        )
