@@ -1,6 +1,7 @@
 """Running the filter: gating with a time limit, coasting, and resets."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,16 @@ LEAST_TELLING_SHARE = 0.08
 MOTION_MEMORY = 2.0
 # The filter has lost the plant once a required sensor has forced it the same way so many times, with no calm between.
 LOST_AFTER_FORCINGS, CALM_SCANS = 10, 10
+
+
+class _Valve(NamedTuple):
+    """Its places among the signals, the filter's states and the sensors."""
+
+    position: int
+    nearly_shut: float
+    capacity: int | None
+    is_commanded: bool
+    sensor: int | None
 
 
 class _Motion:
@@ -67,10 +78,16 @@ class Estimator:
         valves = config.model.valves
         self._capacities = {v: ekf.names.index(capacity_name(v)) for v in valves if capacity_name(v) in ekf.names}
         self._flow_sensors = [self._sensors.index(n) for m in config.model.machines for n in config.flow_sensors(m)]
-        self._seats = [
-            (place, config.dynamics.index[valve], config.model.trim(valve).travel(LEAST_TELLING_SHARE))
-            for valve, place in self._capacities.items()
-            if self._flow_sensors
+        self._valves = [
+            _Valve(
+                config.dynamics.index[valve],
+                config.model.trim(valve).travel(LEAST_TELLING_SHARE),
+                self._capacities.get(valve),
+                valve in config.actuators,
+                self._sensors.index(valve) if valve in self._sensors else None,
+            )
+            for valve in valves
+            if self._flow_sensors and self._capacities
         ]
         doubts_valves = not self._flow_sensors and self._map_errors and ekf.initial_variance[self._map_errors[0]]
         self._least_capacity = 1 / (1 + config.protection.mismatch_by) if doubts_valves else 1.0
@@ -107,9 +124,20 @@ class Estimator:
                 motion.add_doubt(ekf, acting)
             if self._least_capacity < 1:
                 self._blame_the_valves()
-            for capacity, position, least in self._seats:
-                if self.signals[position] < least:
-                    self._hold(capacity)
+            if self._valves:
+                self._hold_unknowable_capacities()
+
+    def _hold_unknowable_capacities(self) -> None:
+        """The flow tells a capacity only while that valve is open, and no other is open by an unknown amount."""
+        signals, usable = self.signals, self._validator.usable
+        unknown_flow = any(
+            not (valve.is_commanded or (valve.sensor is not None and usable[valve.sensor]))
+            and signals[valve.position] >= valve.nearly_shut
+            for valve in self._valves
+        )
+        for valve in self._valves:
+            if valve.capacity is not None and (unknown_flow or signals[valve.position] < valve.nearly_shut):
+                self._hold(valve.capacity)
 
     def _hold(self, state: int) -> None:
         """Keep the next correction from moving a state that no sensor reads. It stays as uncertain as it is."""

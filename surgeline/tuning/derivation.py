@@ -113,8 +113,9 @@ class Derivation:
         if found.runs and not any(found.detected):
             sensor = self.config.sensors[PRESSURE]
             raise NoSafeTuningError(
-                f"surge would go undetected: a cycle lasts {found.runs[-1].period:.2g} s, and the pressure transmitter, "
-                f"with a lag of {sensor.lag:.2g} s and noise of {units.PRESSURE.show(sensor.deviation)}, does not show it"
+                f"surge would go undetected: a cycle lasts {found.runs[-1].period:.2g} s, and the pressure "
+                f"transmitter, with a lag of {sensor.lag:.2g} s and noise of {units.PRESSURE.show(sensor.deviation)}, "
+                "does not show it"
             )
         self._add({"control.max_period": seconds(min(found.longest_period, 2 * period))})
 

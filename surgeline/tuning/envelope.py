@@ -1,6 +1,7 @@
 """The operating points at which a tuning must work, and the plant's linear model at each."""
 
 import contextlib
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from surgeline_core.trace import Array
 PRESSURE, THROTTLE, DRIVE, VALVE = "discharge_pressure", "throttle_opening", "speed", "recycle_opening"
 # The lowest and highest speed of the envelope, as shares of the way up the drive's range.
 SPEED_SHARES = (0.25, 0.8)
+LEAST_CAPACITY = 0.8  # of a valve, as a share of what its data sheet says
 Response = NDArray[np.complex128]
 
 
@@ -101,7 +103,7 @@ class Envelope:
     def step_ends(self, share: float) -> tuple[float, float]:
         """A step up by this share of the pressure rise: from the first set point if there is room, or else to it."""
         higher = self.pressure + share * self.rise
-        if higher <= self.ends[1]:
+        if higher <= min(self.ends[1], self.highest_safe_pressure):
             return self.pressure, higher
         return self._within_setpoints(self.pressure - share * self.rise), self.pressure
 
@@ -116,7 +118,18 @@ class Envelope:
         """The set point at which the nominal load just needs no recycle, so that a closure finds the valve shut."""
         line, (low, high) = self.config.protection.control_line, self.ends
         spare = [(p.signals["surge_margin"] - line, p.signals[PRESSURE]) for p in self.load_line]
+        high = min(high, self.highest_safe_pressure)
         return min(((m, p) for m, p in spare if m > 0 and low <= p <= high), default=(0, self.pressure))[1]
+
+    @cached_property
+    def highest_safe_pressure(self) -> float:
+        """Up to here, the recycle valve alone keeps the trip line, also if it is smaller than its data sheet says."""
+        safe, trip = self.suction, self.config.protection.trip_line
+        for speed in np.linspace(self.drive.min, self.drive.max, 40).tolist():
+            if LEAST_CAPACITY * self.open_valve_flow(speed) < (1 + trip) * self.surge_flow(speed):
+                return safe
+            safe = max(safe, self.line_pressure(speed))
+        return math.inf
 
     @cached_property
     def plants(self) -> list[LinearPlant]:

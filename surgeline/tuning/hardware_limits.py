@@ -1,6 +1,6 @@
 """What keeps a rig from surviving a faster closure, in words."""
 
-from surgeline.tuning.envelope import THROTTLE, VALVE, Envelope
+from surgeline.tuning.envelope import LEAST_CAPACITY, THROTTLE, VALVE, Envelope
 from surgeline_core.config.load import Config
 
 
@@ -24,7 +24,7 @@ def slowest_parts(config: Config) -> list[str]:
     ]
     if THROTTLE not in config.sensors:
         parts.append("the throttle has no position transmitter, so a closure shows late")
-    if 0.8 * passes < needed:
+    if LEAST_CAPACITY * passes < needed:
         parts.insert(
             0, f"the recycle valve is small: it passes {passes:.3g} kg/s, and the control line needs {needed:.3g} kg/s"
         )

@@ -52,9 +52,10 @@ def _slowed(config: Config, name: str, slowness: float) -> Settings:
     return {f"plant.actuators.{name}": table}
 
 
-# The first two are the hardest for surge protection, and the last has the most gain in both loops.
-MODEL_ERRORS = (
-    ModelError("slow, with a large throttle and a small recycle valve", 0.8, 1.2, 0.8, 1.25, 1.25, 1.02),
-    ModelError("slow, with small valves and a large plenum", 1.2, 0.8, 0.8, 1.25, 0.8, 0.98),
-    ModelError("with a large recycle valve and a quick drive", 0.8, 1.0, 1.2, 1.25, 0.8, 1.02),
+_LARGE_THROTTLE = ModelError(
+    "a large throttle, a small recycle valve and a slow drive", 0.8, 1.2, 0.8, 1.25, 1.25, 1.02
 )
+_SMALL_VALVES = ModelError("small valves and a large plenum", 1.2, 0.8, 0.8, 1.25, 0.8, 0.98)
+_HIGH_GAIN = ModelError("a large recycle valve and a quick drive", 0.8, 1.0, 1.2, 1.25, 0.8, 1.02)
+HARD_TO_PROTECT = (_SMALL_VALVES, _LARGE_THROTTLE)
+HARD_TO_CONTROL = (_LARGE_THROTTLE, _HIGH_GAIN)

@@ -7,7 +7,7 @@ from itertools import product
 
 from surgeline.tuning.derivation import Derivation, NoSafeTuningError
 from surgeline.tuning.hardware_limits import slowest_parts
-from surgeline.tuning.model_errors import MODEL_ERRORS, ModelError
+from surgeline.tuning.model_errors import HARD_TO_CONTROL, HARD_TO_PROTECT, ModelError
 from surgeline.tuning.rules import stroke_time
 from surgeline.tuning.trials import Trial, Trials
 from surgeline_core.config.load import Config
@@ -50,7 +50,7 @@ class _Proof:
     def run(self) -> Tuning:
         envelope = self._derivation.envelope
         pressures = sorted({envelope.pressure, envelope.tightest_pressure}, reverse=True)
-        cases = list(product(self._laws, MODEL_ERRORS[:2], pressures))
+        cases = list(product(self._laws, HARD_TO_PROTECT, pressures))
         self._progress("Searching for the fastest closure that the hardware survives")
         place = self._bisect(*cases[0])
         gentle = min(max(2 * CLOSURES[place], 5 * stroke_time(envelope.valve)), CLOSURES[-1])
@@ -58,7 +58,7 @@ class _Proof:
         self._progress("Closing the throttle with each law")
         place, closures = self._survived_by_all(cases, place)
         self._progress("Stopping and starting")
-        sequences = [self._stop_and_start(plant) for plant in MODEL_ERRORS[:2]]
+        sequences = [self._stop_and_start(plant) for plant in HARD_TO_PROTECT]
         return Tuning(self._derivation, CLOSURES[place], closures, self._too_fast, operations, sequences)
 
     def _close(self, law: str, plant: ModelError, pressure: float, place: int) -> Trial:
@@ -87,9 +87,9 @@ class _Proof:
         return place, passed
 
     def _operate(self, law: str, closure: float, slowdowns: int = 0) -> list[Trial]:
-        self._progress(f"Proving {law} on {len(MODEL_ERRORS)} plants that differ from the data sheet")
+        self._progress(f"Proving {law} on plants that differ from the data sheet")
         trials = []
-        for plant in MODEL_ERRORS:
+        for plant in HARD_TO_CONTROL:
             trials.append(trial := self._trials.operation(law, plant, closure))
             if problem := trial.danger or trial.unrest:
                 if slowdowns == MOST_SLOWDOWNS:

@@ -15,6 +15,7 @@ from surgeline.tuning.loops import Margins
 from surgeline.tuning.proof import CLOSURES, Tuning
 from surgeline.tuning.provenance import tuned_for
 from surgeline.tuning.rules import has_flow_sensor
+from surgeline.tuning.settings import quantity
 from surgeline.tuning.trials import Trial
 from surgeline_core import units
 from surgeline_core.config.document import Table
@@ -46,14 +47,19 @@ def margin_rows(tuning: Tuning) -> list[tuple[str, ...]]:
     ]
 
 
+def _bar(pressure: float) -> str:
+    return quantity(pressure, units.PRESSURE)
+
+
 def findings(tuning: Tuning) -> list[str]:
     config = tuning.derivation.config
     throttle, protection, percent = config.disturbances[THROTTLE], config.protection, units.FRACTION.show
+    pressures = " and at ".join(map(_bar, sorted({t.trace[f"Setpoints.{PRESSURE}"][0] for t in tuning.closures})))
     first, *others = slowest_parts(config)
     limit = "No faster one was tried." if tuning.closure == CLOSURES[0] else f"What limits it: {first}."
     return [
         f"The fastest closure that this hardware survives takes {tuning.closure:g} s, "
-        f"from {percent(throttle.nominal)} to {percent(throttle.min)} of the throttle.",
+        f"from {percent(throttle.nominal)} to {percent(throttle.min)} of the throttle, at {pressures}.",
         limit + (f" Next: {'; '.join(others)}." if others and tuning.closure > CLOSURES[0] else ""),
         f"The control line is at a surge margin of {percent(protection.control_line)}, and the trip line at "
         f"{percent(protection.trip_line)}. The least margin in any trial was {100 * tuning.least_margin:.1f} %.",
@@ -74,6 +80,11 @@ def cautions(tuning: Tuning) -> list[str]:
     found += [
         f"{law} keeps its gains, which were not proven" for law in derivation.config.laws if law not in derivation.laws
     ]
+    if (safe := derivation.envelope.highest_safe_pressure) < derivation.config.setpoints[PRESSURE].max:
+        found.append(
+            f"above {_bar(safe)} the recycle valve may be too small for a full closure; "
+            f"if the throttle can shut, lower setpoints.{PRESSURE}.max"
+        )
     if not has_flow_sensor(derivation.config):
         found.append(
             "nothing measures the flow, so the surge margin rests on the valves' data sheets; fit a flow element"
@@ -110,7 +121,7 @@ def _add_bode(page: Page, name: str, margins: Margins) -> None:
         phases.append(_line(loop.frequencies, np.degrees(np.unwrap(np.angle(loop.response))), "", colour))
     ends = margins.loops[0].frequencies[[0, -1]]
     shown = np.log10([margins.crossover / 20, min(100 * margins.crossover, ends[1])]).tolist()
-    frequency = _axis("Frequency [rad/s]", type="log", range=shown)
+    frequency = _axis("Frequency [rad/s]", type="log", range=shown, dtick=1)
     gains.append(_line(ends, [0, 0], "", RED, dash="dot"))
     phases.append(_line(ends, [-180, -180], "", RED, dash="dot"))
     page.figure(gains, {"xaxis": frequency, "yaxis": _axis("Gain [dB]", range=[-50, 35])}, height=280, group=name)
@@ -149,7 +160,7 @@ def _add_trends(page: Page, group: str, runs: dict[str, Trial]) -> None:
 def _add_trials(page: Page, tuning: Tuning) -> None:
     page.section("The fastest closure")
     hardest = min(tuning.closures, key=lambda trial: trial.least_margin)
-    page.text(f"The hardest case: {hardest.law}, on a plant that is {hardest.plant.label}.")
+    page.text(f"The hardest case: {hardest.law}, on a plant with {hardest.plant.label}.")
     runs = {f"in {tuning.closure:g} s": hardest}
     if tuning.too_fast and tuning.too_fast.danger:
         page.text(f"With a faster one, {tuning.too_fast.explain(tuning.too_fast.danger)}.")

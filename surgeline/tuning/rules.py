@@ -4,7 +4,7 @@ import math
 
 from controller_service.supervision.recycle_need import reaction_time
 from surgeline.fitting.config_text import rounded
-from surgeline.tuning.envelope import DRIVE, PRESSURE, THROTTLE, VALVE, Envelope
+from surgeline.tuning.envelope import DRIVE, LEAST_CAPACITY, PRESSURE, THROTTLE, VALVE, Envelope
 from surgeline.tuning.settings import Settings, percent, quantity, seconds
 from surgeline_core import units
 from surgeline_core.config.load import Config
@@ -146,7 +146,10 @@ def sequences(envelope: Envelope) -> Settings:
     """The safe action, the start and the interlocks. It needs the settings of `protection`."""
     config, drive, valve = envelope.config, envelope.drive, envelope.valve
     surge_flows = [envelope.surge_flow(speed) for speed in envelope.speeds]
-    spare = [0.8 * envelope.open_valve_flow(n) - 1.1 * w for n, w in zip(envelope.speeds, surge_flows, strict=True)]
+    spare = [
+        LEAST_CAPACITY * envelope.open_valve_flow(n) - 1.1 * w
+        for n, w in zip(envelope.speeds, surge_flows, strict=True)
+    ]
     slowing = _slowing_for(envelope, [max(0.6 * s, 0.05 * w) for s, w in zip(spare, surge_flows, strict=True)])
     safe_rate, start_rate = min(slowing, USED_RATE * drive.fall_limit), USED_RATE * drive.rate
     safe_delay, sample = stroke_time(valve) / 0.8, max(config.control.period, config.io.cycle)

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from controller_service.supervision.modes import Mode, Sequence as Step
+from controller_service.supervision.modes import Mode
+from controller_service.supervision.modes import Sequence as Step
 from controller_service.supervision.recycle_need import reaction_time
 from surgeline.bench.measures import least_surge_margins
 from surgeline.bench.scenario import Event, Scenario, scenario_tags
@@ -17,7 +18,7 @@ from surgeline.tuning.envelope import DRIVE, PRESSURE, THROTTLE, VALVE
 from surgeline.tuning.model_errors import ModelError
 from surgeline.tuning.rules import starting_time, stroke_time, surge_line_doubt
 from surgeline_core import units
-from surgeline_core.config.load import Config
+from surgeline_core.config.load import Config, config_from_table
 from surgeline_core.errors import SurgelineError
 from surgeline_core.trace import Trace
 
@@ -25,7 +26,7 @@ SETPOINT_TAG, THROTTLE_TAG = f"Setpoints.{PRESSURE}", f"Disturbances.{THROTTLE}"
 STEP = 0.1  # of the pressure rise
 # At rest, the mean error is within this share of the pressure rise, and a command within this share of its range.
 REST_ERROR, REST_SWING = 0.02, 0.1
-SETTLING_TIMES = 10  # of the pressure loop's time constant
+SETTLING_TIMES = 8  # of the pressure loop's time constant
 Change = tuple[str, float, float, float]  # a tag, when its ramp begins and ends, and the value that it ends at
 
 
@@ -64,8 +65,6 @@ class Trial:
     @cached_property
     def unrest(self) -> str | None:
         """What shows that the law does not suit this plant."""
-        if "Alarms.law_fallback" in self.trace and self.trace["Alarms.law_fallback"].any():
-            return f"{self.law} fails, and its fallback takes over"
         return next(filter(None, (self._unrest_in(self.trace.between(*rest)) for rest in self.rests)), None)
 
     def _unrest_in(self, rest: Trace) -> str | None:
@@ -84,7 +83,15 @@ class Trial:
         return None
 
     def explain(self, problem: str) -> str:
-        return f"{problem} (with {self.law}, on a plant that is {self.plant.label})"
+        return f"{problem} ({self.law}, on a plant with {self.plant.label})"
+
+
+def _with_only(law: str, config: Config) -> Config:
+    """Building the other laws would take as long as a short run. Without its fallback, a law that fails trips."""
+    table = config.document.table
+    table["laws"] = {law: {key: value for key, value in table["laws"][law].items() if key != "fallback"}}
+    table["control"] = table["control"] | {"law": law}
+    return config_from_table(table, "the derived tuning")
 
 
 class Trials:
@@ -102,7 +109,7 @@ class Trials:
         end: float,
         rests: Sequence[tuple[float, float]] = (),
     ) -> Trial:
-        config = plant.applied_to(self._derivation.config).with_settings({"control.law": law})
+        config = plant.applied_to(_with_only(law, self._derivation.config))
         tags = scenario_tags(config)
         events = [Event(tags[name], at, until, value) for name, at, until, value in changes]
         initial = {"Control.mode": float(Mode.AUTO), SETPOINT_TAG: pressure}
@@ -110,14 +117,14 @@ class Trials:
         try:
             return Trial(law, plant, config, simulate(scenario).trace, rests)
         except SurgelineError as error:
-            raise NoSafeTuningError(f"a plant that is {plant.label} cannot be simulated: {error}") from None
+            raise NoSafeTuningError(f"a plant with {plant.label} cannot be simulated: {error}") from None
 
     def _settling(self, law: str, pressure_change: float = 0.0) -> float:
         """How long the loops need after a change, in s."""
         config, envelope = self._derivation.config, self._derivation.envelope
         ramp = pressure_change / min(config.setpoints[PRESSURE].rate, config.protection_limits.reference_fall_rate)
         loops = (self._derivation.laws[law], self._derivation.anti_surge)
-        return ramp + SETTLING_TIMES / min(loop.bandwidth for loop in loops) + stroke_time(envelope.valve, closing=True)
+        return ramp + SETTLING_TIMES / min(loop.bandwidth for loop in loops) + stroke_time(envelope.valve)
 
     def closure(self, law: str, plant: ModelError, pressure: float, duration: float) -> Trial:
         """The throttle goes from its nominal opening to its least."""
