@@ -71,6 +71,11 @@ class Envelope:
     def pressure_per_speed(self, speed: float) -> float:
         return (self.line_pressure(1.01 * speed) - self.line_pressure(0.99 * speed)) / (0.02 * speed)
 
+    def surge_period(self, speed: float) -> float:
+        """Roughly, in s: an oscillation of duct and plenum, and the time to refill a third of the pressure rise."""
+        stored = self.capacitance * (self.line_pressure(speed) - self.suction)
+        return math.tau / self.helmholtz + stored / 3 / self.surge_flow(speed)
+
     def open_valve_flow(self, speed: float) -> float:
         """What the fully open recycle valve passes at the control line's pressure."""
         dynamics = self.config.dynamics

@@ -66,12 +66,8 @@ def _surge_at(envelope: Envelope, speed: float) -> SurgeRun | None:
     step = max(config.control.period, config.io.cycle)
     rig = Rig(config.with_settings({f"plant.actuators.{VALVE}": quick}), shut, step, seed=1)
     rig.write(rig.index[f"Commands.{VALVE}"], opening)
-    # A cycle empties and fills the plenum by about a third of the pressure rise.
-    longest = (
-        math.tau / envelope.helmholtz + 2 * envelope.capacitance * (shut.signals[PRESSURE] - envelope.suction) / flow
-    )
     readings = []
-    while rig["Truth.surge_cycles"] <= CYCLES and rig.time < 2 * CYCLES * longest:
+    while rig["Truth.surge_cycles"] <= CYCLES and rig.time < 10 * CYCLES * envelope.surge_period(speed):
         rig.step()
         if rig["Truth.surge_cycles"]:
             readings.append(rig[f"Sensors.{PRESSURE}"])

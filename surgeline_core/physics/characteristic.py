@@ -67,9 +67,11 @@ class PolynomialMap(StageMap):
             flow, stable, branch, peak_ratio + curvature * (branch - peak_flow) ** 2, self.surge_depth
         )
 
-    def rising_slope(self, flow: Expression, speed: Expression) -> Expression:
-        """dΨ/dw between the surge line and the peak, and zero right of the peak."""
-        return ca.fmax(2 * self._scaled_coefficients()[3] * (flow - self.peak(speed)[0]), 0)
+    def rise_between(self, low_flow: Expression, high_flow: Expression, speed: Expression) -> Expression:
+        """How much Ψ rises from one flow to the other, counting only the part between the surge line and the peak."""
+        peak, surge = self.peak(speed)[0], self.surge_flow(speed)
+        low, high = (ca.fmin(ca.fmax(flow, surge) - peak, 0) for flow in (low_flow, high_flow))
+        return self._scaled_coefficients()[3] * (high**2 - low**2)
 
     def surge_flow(self, speed: Expression) -> Expression:
         """The flow from which the margin counts, by `surge_limit`."""

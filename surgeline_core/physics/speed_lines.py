@@ -149,12 +149,10 @@ class SpeedLineMap(StageMap):
         line = self._line(speed)
         return ca.fmax(line.surge_flow, line.peak_flow) if self.surge_limit == "peak" else line.surge_flow
 
-    def rising_slope(self, flow: Expression, speed: Expression) -> Expression:
-        """dΨ/dw between the surge line and the peak, and zero elsewhere."""
+    def rise_between(self, low_flow: Expression, high_flow: Expression, speed: Expression) -> Expression:
+        """How much Ψ rises from one flow to the other, counting only the part between the surge line and the peak."""
         surge, peak, _, head, rise, _ = self._line(speed)
-        width = peak - _branch_flow(surge, peak)
-        way = ca.fmin(ca.fmax((peak - flow) / width, 0), 1)
-        return 6 * head * rise / width * way * (1 - way)
+        return head * rise * (dip(low_flow, surge, peak) - dip(high_flow, surge, peak))
 
 
 @lru_cache(maxsize=8)

@@ -83,7 +83,8 @@ class Gt2252(PlantModel):
         ratio = self.map_pressure_ratio(map_flow, map_speed) + signals["head_error"]
         push = ratio * suction - pressure
         if rig.map.surge_limit != "peak":
-            push -= self._resistance(rig.map.rising_slope(map_flow, map_speed) * to_map * suction, margin) * stored_flow
+            rise = suction * rig.map.rise_between(map_flow - stored_flow * to_map, map_flow, map_speed)
+            push -= self._damping(rise, stored_flow, margin)
         # Isentropic head: a²/(κ − 1) · (Π^((κ − 1)/κ) − 1)
         exponent = 1 - 1 / HEAT_CAPACITY_RATIO
         head = rig.sound_speed**2 * theta / (HEAT_CAPACITY_RATIO - 1) * (ca.fmax(ratio, 1) ** exponent - 1)
@@ -91,7 +92,7 @@ class Gt2252(PlantModel):
             derivatives={
                 # dp/dt = a²/Vp · (w − w_t − w_r)
                 "discharge_pressure": rig.sound_speed**2 * theta / rig.plenum_volume * stored_flow,
-                # dw/dt = Ac/Lc · (Ψ·p01 − p − R·(w − w_t − w_r))
+                # dw/dt = Ac/Lc · (Ψ·p01 − p − D)
                 "mass_flow": rig.duct_area / rig.duct_length * push,
             },
             outputs={
@@ -111,14 +112,14 @@ class Gt2252(PlantModel):
         constant = getattr(rig, self.valves[name])
         return self.valve_flow(name, signals, gas, lambda share: share * constant * signed_root(pressure - downstream))
 
-    def _resistance(self, rising_slope: Expression, margin: Expression) -> Expression:
-        """R, which keeps the machine stable right of its surge line, also where the speed line rises with flow.
+    def _damping(self, rise: Expression, stored_flow: Expression, margin: Expression) -> Expression:
+        """D, which keeps the machine stable right of its surge line, also where the speed line rises with flow.
 
-        It acts on the flow that the plenum stores, so it changes no steady state.
+        `rise` is what the line gains from the plenum's outflow to its inflow. In a steady state D is zero.
         """
         rig = self.parameters
         impedance = rig.sound_speed * (rig.duct_length / (rig.duct_area * rig.plenum_volume)) ** 0.5
-        return (rising_slope + 2 * STABLE_DAMPING * impedance) * ca.fmin(ca.fmax(1 + margin / DAMPING_FADE, 0), 1)
+        return (rise + 2 * STABLE_DAMPING * impedance * stored_flow) * ca.fmin(ca.fmax(1 + margin / DAMPING_FADE, 0), 1)
 
     @property
     def inlet_temperature(self) -> float:
