@@ -36,12 +36,17 @@ def _commented(text: str) -> str:
     return "".join(f"#{line}\n" if line.startswith("#") else f"# {line}".rstrip("# ") + "\n" for line in lines)
 
 
+def extends_lines(name: str) -> str:
+    base = name if name in shipped("presets") else str(Path(name).resolve())
+    return f"version = {FORMAT_VERSION}\nextends = {json.dumps(base)}\n"
+
+
 def starter_config(name: str, config: Config) -> str:
     """As it stands it changes nothing; each line with one `#` can be brought into use."""
-    base = name if name in shipped("presets") else str(Path(name).resolve())
     signals, table, layers = config.model.signals, config.document.table, config.document.layers
-    text = f"## Remove the # from a table's heading and from the keys that you change.\nversion = {FORMAT_VERSION}\n"
-    text += f"extends = {json.dumps(base)}\n"
+    text = "## Remove the # from a table's heading and from the keys that you change.\n"
+    text += "## For a real rig, begin with the short form of its hardware: surgeline init --data-sheet\n"
+    text += extends_lines(name)
     inherited = layers[0].text if len(layers) == 1 else tomli_w.dumps(table)
     is_emulated = not {"endpoint", "tags", "security"} & config.io.model_fields_set
     own_io = re.search(r"(?m)^\[io\]\n(?:\w.*\n)*", inherited) if is_emulated else None

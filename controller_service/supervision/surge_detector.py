@@ -2,6 +2,11 @@
 
 from collections import deque
 
+from surgeline_core.config.load import Config
+from surgeline_core.physics.model import Machine
+from surgeline_core.physics.steady_state import operating_point
+from surgeline_core.units import PRESSURE
+
 # A plenum refills gradually: no one step makes up more than this share of a recovery.
 LARGEST_STEP = 2 / 3
 # With fewer scans than this in the window, a real recovery can be one step too.
@@ -13,10 +18,16 @@ class SurgeDetector:
 
     A valve that opens or shuts moves the signal one way only. A median of three removes single spikes, and a burst of
     them returns in one step. So does a flow in real surge: only a `gradual` signal is judged by that shape.
+
+    Surge grows with the pressure rise, and so does the effect of a valve. So the swing must also be more than
+    `rise_share` of the signal's height above `suction`.
     """
 
-    def __init__(self, swing: float, window: int, *, gradual: bool = True) -> None:
-        self._swing, self._window = swing, window
+    def __init__(
+        self, swing: float, window: int, *, gradual: bool = True, rise_share: float = 0.0, suction: float = 0.0
+    ) -> None:
+        self._swing = self._least_swing = swing
+        self._window, self._rise_share, self._suction = window, rise_share, suction
         self._scan = 0
         self._older = self._old = float("nan")
         self._peaks: deque[tuple[int, float]] = deque()  # falling values, so the first is the window's highest
@@ -46,6 +57,7 @@ class SurgeDetector:
             peaks.append((scan, value))
             if peaks[0][0] < scan - self._window:
                 peaks.popleft()
+            self._swing = max(self._least_swing, self._rise_share * (peaks[0][1] - self._suction))
             if peaks[0][1] - value > self._swing:
                 self._trough, self._trough_scan, self._largest_step = value, scan, 0.0
             return False
@@ -57,3 +69,16 @@ class SurgeDetector:
             self._trough = None
             peaks.clear()
         return recovered
+
+
+def surge_detector(config: Config, machine: Machine) -> SurgeDetector:
+    """The one that `protection.detection` describes. It takes a sample for each new reading."""
+    settings, period = config.protection.detection, config.control.period
+    assert settings is not None
+    samples = config.control.scans(settings.window * period / max(config.io.cycle, period))
+    is_pressure, suction = config.model.signals[machine.signal(settings.sensor)].dimension == PRESSURE, 0.0
+    if is_pressure and settings.rise_share:
+        nominal = operating_point(config, config.dynamics).signals
+        suction = nominal[machine.signal("discharge_pressure")] / nominal[machine.signal("pressure_ratio")]
+    swing = config.protection_limits.detection_swing
+    return SurgeDetector(swing, samples, gradual=is_pressure, rise_share=settings.rise_share, suction=suction)

@@ -10,10 +10,9 @@ from controller_service.supervision.drive_limits import DriveLimits
 from controller_service.supervision.flow_doubt import FlowDoubt
 from controller_service.supervision.measured_margin import MeasuredMargin
 from controller_service.supervision.recycle_need import RecycleNeed
-from controller_service.supervision.surge_detector import SurgeDetector
+from controller_service.supervision.surge_detector import surge_detector
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Machine
-from surgeline_core.units import PRESSURE
 
 # The look-ahead uses the margin's slope, smoothed over this share of the lead time.
 SLOPE_SMOOTHING = 0.25
@@ -63,9 +62,7 @@ class SurgeProtection:
         self.sensor: int | None = None
         if settings.detection and (name := machine.signal(settings.detection.sensor)) in config.sensors:
             self.sensor, self._window_scans = sensors.index(name), scans(settings.detection.window)
-            samples = scans(settings.detection.window * self._period / max(config.io.cycle, self._period))
-            swing, gradual = config.protection_limits.detection_swing, config.model.signals[name].dimension == PRESSURE
-            self._detector = SurgeDetector(swing, samples, gradual=gradual)
+            self._detector = surge_detector(config, machine)
         self.cycles = self._recent_cycles = self._since_cycle = self._hold = 0
         self.surging = self._blind = False
         self._flow_is_measured = measured is not None

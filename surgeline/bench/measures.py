@@ -129,6 +129,15 @@ def least_surge_margins(config: Config, trace: Trace) -> dict[str, Figure]:
     }
 
 
+def recycled_share(trace: Trace, machine: Machine) -> Figure | None:
+    """The share of the compressed mass that went through the recycle valve."""
+    recycled, compressed = (best_column(trace, machine.signal(name)) for name in ("recycle_flow", "mass_flow"))
+    if recycled is None or compressed is None:
+        return None
+    masses = [integral(trace.time, np.fmax(trace[column], 0.0)) for column in (recycled, compressed)]
+    return Figure(masses[0] / masses[1], FRACTION) if masses[1] > 0 else None
+
+
 def summary(config: Config, trace: Trace) -> dict[str, Figure]:
     """The standard figures of a run, named `<signal>.<measure>`. Errors are taken from the set point."""
     figures = {}
@@ -147,6 +156,8 @@ def summary(config: Config, trace: Trace) -> dict[str, Figure]:
     figures |= least_surge_margins(config, trace)
     for machine in config.model.machines:
         add(machine.signal("recycled_mass"), best_column(trace, machine.signal("recycle_flow")), "integral")
+        if share := recycled_share(trace, machine):
+            figures[machine.signal("recycled_share")] = share
         add(machine.signal("energy"), best_column(trace, machine.signal("power")), "integral")
     for name in config.actuators:
         add(f"{name}.travel", f"Commands.{name}", "travel")

@@ -41,6 +41,34 @@ def _built(name: str, layers: list["Layer"]) -> "Config":
     return config
 
 
+def _cautions(name: str, config: "Config") -> list[str]:
+    from surgeline.tuning.provenance import can_be_tuned, outdated_tuning
+    from surgeline_core.tags import HEARTBEAT
+
+    cautions = [
+        f"Commands.{actuator} is not mapped, so the controller cannot move it, not even against surge"
+        for actuator in config.actuators
+        if not config.is_wired(f"Commands.{actuator}")
+    ]
+    estimated = set(config.estimated).difference(config.document.table["sensors"])  # never had a transmitter
+    has_meters = all(map(config.flow_sensors, config.model.machines))
+    consequence = "sees that valve close only by the flow, which is later"
+    if not has_meters:
+        consequence = "cannot see that valve close until the machine surges"
+    cautions += [
+        f"Sensors.{valve} is absent, so protection {consequence}"
+        for valve in config.disturbances
+        if config.protection.enabled and valve.endswith("_opening") and valve not in (*config.sensors, *estimated)
+    ]
+    if not config.is_wired(HEARTBEAT):
+        cautions.append(f"{HEARTBEAT} is not mapped, so the plant cannot tell when the controller stops")
+    if outdated := outdated_tuning(config):
+        can_be_named = can_be_tuned(config) and not _is_scenario(name)
+        advice = f"run: surgeline tune {name} --out FILE.toml" if can_be_named else "prove it with `surgeline simulate`"
+        cautions.append(f"{outdated}; {advice}")
+    return cautions
+
+
 def _print_columns(rows: list[list[str]]) -> None:
     """Never wrapped or cut, as names and node ids get copied from here."""
     rows = [["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows]
@@ -74,22 +102,9 @@ def check(
 ) -> None:
     """Validate a config or a scenario. Nothing is ever written to a plant."""
     from surgeline.live.wiring import inspect_wiring
-    from surgeline_core.tags import HEARTBEAT
 
     config = _built(name, options.layers(settings, law, period, {"--plant": ("io.endpoint", plant)}))
-    estimated = set(config.estimated).difference(config.document.table["sensors"])  # never had a transmitter
-    cautions = [
-        f"Commands.{actuator} is not mapped, so the controller cannot move it, not even against surge"
-        for actuator in config.actuators
-        if not config.is_wired(f"Commands.{actuator}")
-    ]
-    cautions += [
-        f"Sensors.{valve} is absent, so protection cannot see that valve close until the machine surges"
-        for valve in config.disturbances
-        if config.protection.enabled and "_opening" in valve and valve not in (*config.sensors, *estimated)
-    ]
-    if not config.is_wired(HEARTBEAT):
-        cautions.append(f"{HEARTBEAT} is not mapped, so the plant cannot tell when the controller stops")
+    cautions = _cautions(name, config)
     wires = inspect_wiring(config, state_dir) if connect else []
     passed, control = not any(wire.problem for wire in wires), config.control
     if as_json:
@@ -108,15 +123,19 @@ def check(
 def init(
     name: options.ConfigName = "gt2252",
     out: Annotated[Path | None, typer.Option("--out", metavar="FILE.toml", help="Write it here, if new.")] = None,
+    data_sheet: Annotated[
+        bool, typer.Option("--data-sheet", "--datasheet", help="Only the hardware, with where to find each value.")
+    ] = False,
 ) -> None:
     """Print a commented config to start from."""
+    from surgeline.data_sheet_form import data_sheet_form
     from surgeline.starter_config import starter_config
     from surgeline_core.config.load import load_config
     from surgeline_core.files.output import check_new, check_writable, write_text
 
     check_writable(out)
     check_new(out)
-    text = starter_config(name, load_config(name))
+    text = (data_sheet_form if data_sheet else starter_config)(name, load_config(name))
     if out:
         write_text(out, text)
     print(f"wrote {out}; edit it, then run: surgeline check {out}\n" if out else text, end="")

@@ -114,12 +114,14 @@ def map_config(fit: MapFit, kind: MapKind, base_name: str | None, *, plant_only:
     elif base_name or _is_same_machine(fit, base):
         rig, notes = _within_map(fit, base)
         table = merged(rig, {"parameters": {"map": characteristic}})
-        notes.insert(0, f"Plenum, valves, limits and tuning are those of {name}.")
+        notes.insert(
+            0, f"Plenum, valves, limits and tuning are those of {name}. For your own: `init --data-sheet`, then `tune`."
+        )
     else:
         table = merged(sized_rig(fit, base), {"parameters": {"map": characteristic}})
         notes = [
             f"This is not the machine of {name}, so all but the map is assumed: that rig, scaled to the map. "
-            "Before you control a real machine, enter its limits and find its plenum and valves with `identify`."
+            "Before you control a real machine, fill in `init --data-sheet` for this file, and run `tune` on that."
         ]
     table = {"description": f"{Path(name).stem} with the map of {file.encode(errors='replace').decode()}"} | table
     source = f"the config fitted to {file}"

@@ -44,7 +44,7 @@ def _limits(result: MapFit) -> list[Plot]:
     return [
         *traces,
         _curve(surge[:, 0], surge[:, 1], RED, "measured surge line", dash="dash", width=1),
-        _curve(limit, evaluate(model.pressure_ratio, limit, speeds), RED, "surge limit (line or peak)", width=2),
+        _curve(limit, evaluate(model.pressure_ratio, limit, speeds), RED, "surge limit", width=2),
     ]
 
 

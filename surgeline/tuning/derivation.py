@@ -5,21 +5,17 @@ from collections.abc import Iterator
 from surgeline.tuning import rules
 from surgeline.tuning.envelope import DRIVE, PRESSURE, THROTTLE, VALVE, Envelope
 from surgeline.tuning.law_gains import TUNABLE_LAWS, Design, anti_surge_design, law_designs
+from surgeline.tuning.provenance import can_be_tuned
 from surgeline.tuning.settings import Settings, seconds
 from surgeline.tuning.surge_signature import detection
 from surgeline.tuning.user_limits import UserLimits
 from surgeline_core import units
 from surgeline_core.config.load import Config, config_from_table
 from surgeline_core.errors import BadInputError, SurgelineError
-from surgeline_core.plants.gt2252 import Gt2252
 
 
 class NoSafeTuningError(SurgelineError):
     exit_status = 1
-
-
-def can_be_tuned(config: Config) -> bool:
-    return isinstance(config.model, Gt2252) and VALVE in config.actuators
 
 
 def _check_kind(config: Config) -> None:

@@ -131,9 +131,10 @@ class Envelope:
         """Up to here, the recycle valve alone keeps the trip line, also if it is smaller than its data sheet says."""
         safe, trip = self.suction, self.config.protection.trip_line
         for speed in np.linspace(self.drive.min, self.drive.max, 40).tolist():
-            if LEAST_CAPACITY * self.open_valve_flow(speed) < (1 + trip) * self.surge_flow(speed):
+            if LEAST_CAPACITY * self.open_valve_flow(speed) >= (1 + trip) * self.surge_flow(speed):
+                safe = max(safe, self.line_pressure(speed))
+            elif self.line_pressure(speed) > self.pressure:
                 return safe
-            safe = max(safe, self.line_pressure(speed))
         return math.inf
 
     @cached_property

@@ -9,6 +9,7 @@ from fnmatch import fnmatch
 
 from surgeline_core.config.document import Layer, Table, flattened
 from surgeline_core.config.load import Config
+from surgeline_core.plants.gt2252 import Gt2252
 
 _ACTUATOR_KEYS = {"min", "max", "rate", "fall_rate", "lag", "dead_time", "deadband"}
 _SENSOR_KEYS = {"noise", "lag", "resolution"}
@@ -19,6 +20,10 @@ _HARDWARE_KEYS = (
 )
 
 
+def can_be_tuned(config: Config) -> bool:
+    return isinstance(config.model, Gt2252) and "recycle_opening" in config.actuators
+
+
 def _checksum(table: Table) -> str:
     """Numbers count to six digits, so that a change of unit is no change."""
     plain = json.loads(json.dumps(table, default=str), parse_float=lambda text: f"{float(text):.6g}")
@@ -27,8 +32,8 @@ def _checksum(table: Table) -> str:
 
 def _hardware_checksum(config: Config) -> str:
     hardware = config.model.hardware
-    parts = {"parameters": (config.model.parameters, None), "flow_element": (hardware.flow_element, None)}
-    table = {name: part.model_dump(exclude_defaults=True, warnings=False) for name, (part, _) in parts.items() if part}
+    parts = {"parameters": config.model.parameters, "flow_element": hardware.flow_element}
+    table = {name: part.model_dump(exclude_defaults=True, warnings=False) for name, part in parts.items() if part}
     for group, sections, keys in (
         ("valves", hardware.valves, None),
         ("actuators", config.actuators, _ACTUATOR_KEYS),

@@ -40,8 +40,8 @@ def margin_rows(tuning: Tuning) -> list[tuple[str, ...]]:
         (
             name if name == ANTI_SURGE else f"pressure, {name}",
             f"{20 * math.log10(m.gain):.0f} dB" if math.isfinite(m.gain) else "unlimited",
-            f"{m.phase_degrees:.0f}°",
-            f"{m.crossover:.2g} rad/s",
+            f"{m.phase_degrees:.0f}°" if math.isfinite(m.phase_degrees) else "unlimited",
+            f"{m.crossover:.2g} rad/s" if math.isfinite(m.crossover) else "none",
         )
         for name, m in _margins(tuning).items()
     ]
@@ -80,10 +80,18 @@ def cautions(tuning: Tuning) -> list[str]:
     found += [
         f"{law} keeps its gains, which were not proven" for law in derivation.config.laws if law not in derivation.laws
     ]
-    if (safe := derivation.envelope.highest_safe_pressure) < derivation.config.setpoints[PRESSURE].max:
+    safe, setpoint = derivation.envelope.highest_safe_pressure, derivation.config.setpoints[PRESSURE]
+    if safe < setpoint.min:
+        found.append("if the recycle valve is smaller than its data sheet says, it cannot take a full closure")
+    elif safe < setpoint.max:
         found.append(
             f"above {_bar(safe)} the recycle valve may be too small for a full closure; "
             f"if the throttle can shut, lower setpoints.{PRESSURE}.max"
+        )
+    if derivation.config.disturbances["back_pressure"].nominal > 1.02 * derivation.envelope.suction:
+        found.append(
+            "the back pressure is above the suction pressure, so gas flows backwards through the machine at low speed "
+            "unless a check valve stops it; if the throttle vents freely, lower disturbances.back_pressure.nominal"
         )
     if not has_flow_sensor(derivation.config):
         found.append(

@@ -49,7 +49,11 @@ def lines(config: Config, widening: float) -> Settings:
 def longest_period(envelope: Envelope) -> float:
     """Twelve scans to a surge cycle, and eight to the lag of the quicker actuator."""
     quickest = min(actuator.lag + actuator.dead_time for actuator in (envelope.drive, envelope.valve))
-    longest = min(envelope.surge_period(envelope.drive.min + 0.5 * envelope.drive.span) / 12, quickest / 8, envelope.config.control.max_period)
+    longest = min(
+        envelope.surge_period(envelope.drive.min + 0.5 * envelope.drive.span) / 12,
+        quickest / 8,
+        envelope.config.control.max_period,
+    )
     return next((period for period in PERIODS if period <= longest * (1 + 1e-9)), envelope.config.control.period)
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller_service.supervision.surge_detector import SurgeDetector
+from controller_service.supervision.surge_detector import surge_detector
 from plant_emulator.rig import Rig
 from surgeline.fitting.config_text import rounded
 from surgeline.tuning.envelope import DRIVE, PRESSURE, SPEED_SHARES, THROTTLE, VALVE, Envelope
-from surgeline.tuning.settings import Settings, quantity, seconds
+from surgeline.tuning.settings import Settings, percent, quantity, seconds
 from surgeline_core import units
 from surgeline_core.physics.steady_state import steady_state
 from surgeline_core.trace import Array
@@ -17,6 +17,7 @@ from surgeline_core.trace import Array
 CYCLES = 8
 SURGE_FLOW_SHARE = 0.5  # the throttle passes this share of the surge flow
 SWING_SHARE = 0.3  # of the smallest swing
+RISE_SHARE = 0.4  # of the smallest swing in proportion to the pressure rise
 NOISE_DEVIATIONS = 9.0
 SCANS_TO_A_CYCLE = 3.5
 
@@ -84,11 +85,13 @@ def detection(envelope: Envelope) -> Detection:
     period = max((run.period for run in runs), default=math.tau / envelope.helmholtz)
     swing = max(SWING_SHARE * least_swing, NOISE_DEVIATIONS * sensor.deviation, 0.02 * envelope.rise)
     window = max(0.6 * period, 4 * envelope.config.control.period, 4 * envelope.config.io.cycle)
-    detected = []
-    for run in runs:
-        detector = SurgeDetector(swing, math.ceil(window / run.step))
-        detected.append(sum(map(detector.update, run.readings.tolist())))
+    share = RISE_SHARE * min((run.swing / (run.readings.max() - envelope.suction) for run in runs), default=0.0)
     table = {"sensor": PRESSURE, "swing": quantity(swing, units.PRESSURE, 2), "window": seconds(window)}
+    table["rise_share"] = percent(min(share, 1.0))
     settings: Settings = {"protection.detection": table, "protection.cycle_memory": seconds(max(60.0, 20 * period))}
+    config = envelope.config.with_settings(settings)
+    detected = [
+        sum(map(surge_detector(config, config.model.machines[0]).update, run.readings.tolist())) for run in runs
+    ]
     shortest = min((run.period for run in runs), default=period)
     return Detection(settings, runs, detected, rounded(shortest / SCANS_TO_A_CYCLE, 2))

@@ -73,6 +73,7 @@ class SurgeDetection(Section):
     sensor: str
     swing: Any
     window: Duration
+    rise_share: Share = 0.0
 
 
 class Protection(Section):

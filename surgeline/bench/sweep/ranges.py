@@ -1,7 +1,7 @@
 """What a sweep varies, and the points at which it runs."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Literal
@@ -13,6 +13,7 @@ from surgeline_core.tags import Kind, find_tag
 from surgeline_core.units import NUMBER, Dimension, parse_quantity
 
 MOST_RANGES = 50
+_EMULATED = ("parameters", "actuators", "valves", "sensors")
 _FORMS = "expected NAME=±20% or NAME=LOW..HIGH"
 _RELATIVE = re.compile(r"(?:±|\+-|\+/-)\s*(\d+(?:\.\d+)?)\s*%")
 _UNIT = re.compile(r"\s*[-+−]?[\d_.,]+(?: \d{3})*(?:[eE][-+]?\d+)?\s*(.*?)\s*", re.DOTALL)
@@ -48,10 +49,15 @@ def _number_and_unit(written: object) -> tuple[float, str]:
 
 
 def _settings(scenario: Scenario) -> dict[str, Any]:
-    """Every config key with its value, among them the emulator's own copy of each parameter."""
+    """Every config key with its value, among them the emulator's own copy of each parameter and of the hardware."""
     table = scenario.config.document.table
-    shared = {"plant": {name: table.get(name, {}) for name in ("parameters", "actuators")}}
+    shared = {"plant": {name: table.get(name, {}) for name in _EMULATED}}
     return flattened(merged(shared, table))
+
+
+def _short_names(keys: Iterable[str]) -> dict[str, str]:
+    """The emulator's keys without their first two parts. Of a name that two tables have, the earlier table's counts."""
+    return {k.split(".", 2)[2]: k for name in reversed(_EMULATED) for k in keys if k.startswith(f"plant.{name}.")}
 
 
 def _resolve(name: str, scenario: Scenario) -> tuple[Place, str, object]:
@@ -59,7 +65,7 @@ def _resolve(name: str, scenario: Scenario) -> tuple[Place, str, object]:
     key, settings = ".".join(split_key(name)), _settings(scenario)
     if key == "seed":
         return "seed", key, None
-    short = {k.split(".", 2)[2]: k for k in settings if k.startswith(("plant.parameters.", "plant.actuators."))}
+    short = _short_names(settings)
     if (key := short.get(key, key)) in settings:
         return "set", key, settings[key]
     tags = [tag for tag in scenario.tags.values() if tag.writer is not None and tag.kind is Kind.ANALOG]
