@@ -40,12 +40,13 @@ def surgeline(*arguments, cwd=None, timeout=240):
 
 
 def scenario(name, settings=None, *, duration=None, events=None, initial=None, config=None):
-    """A shipped scenario. `events` of (time, tag, value) replace its own, and then it expects nothing."""
+    """A shipped scenario. `events` of (time, tag, value[, ramp time]) replace its own, and then it expects nothing."""
     layers = [Layer.setting(key, value) for key, value in (settings or {}).items()]
     loaded = load_scenario(name, layers, duration=duration, config=config)
     tags = loaded.tags
     if events is not None:
-        steps = [Event(tags[tag], at, at, tags[tag].parse(value)) for at, tag, value in events]
+        steps = [Event(tags[tag], at, at + sum(over), tags[tag].parse(value)) for at, tag, value, *over in events]
+        steps.sort(key=lambda step: step.at)
         loaded = replace(loaded, events=steps, expectations=[])
     return replace(loaded, initial=loaded.initial | {tag: tags[tag].parse(v) for tag, v in (initial or {}).items()})
 

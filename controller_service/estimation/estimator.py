@@ -257,6 +257,7 @@ class Estimator:
 
     def judge(self, elapsed: int, *, running: bool) -> None:
         """Raise the filter's slow alarms; this can wait until the commands are out."""
+        self._validator.compare_with(self.signals, on_map=self.on_map and running)
         if any(self._suspicion):
             for i, name in enumerate(self._sensors):
                 self._suspicion[i] = max(self._suspicion[i] - elapsed * self._config.control.period, 0.0)

@@ -2,6 +2,7 @@
 
 import math
 
+from controller_service.estimation.hidden_closure import HiddenClosure
 from controller_service.scan.reading import Reading
 from controller_service.supervision.alarms import AlarmBoard, sensor_alarm
 from surgeline_core.config.load import Config
@@ -50,6 +51,7 @@ class Validator:
         }
         line_valves = (name for name in config.model.valves if name in config.disturbances)
         self._valve_sensors = [self._names.index(name) for name in line_valves if name in config.sensors]
+        self._closure = HiddenClosure(config) if self._valve_sensors and HiddenClosure.applies_to(config) else None
         self._repeats = config.control.scans(config.io.cycle) - 1
         self._last_values: list[float] = []
         self._repeated_for, self.fresh = 0, True
@@ -88,6 +90,13 @@ class Validator:
         for i, top in self._flow_tops.items():
             usable[i] = usable[i] and reading.values[i] < top
 
+    def compare_with(self, signals: list[float], *, on_map: bool) -> None:
+        """Take the latest estimate, which can show that a valve has closed while its reading stayed the same."""
+        if self._closure and on_map and all(self._channels[i].same_for for i in self._valve_sensors):
+            self._closure.update(signals)
+        elif self._closure:
+            self._closure.restart()
+
     def _note_repeat(self, values: list[float]) -> None:
         # Without the test for NaN, one lost sensor would make every reading look new.
         same = all(a == b or math.isnan(a) for a, b in zip(values, self._last_values or values, strict=True))
@@ -108,6 +117,8 @@ class Validator:
             return False
         at_end_stop = channel.previous in (0.0, 1.0)  # transmitters clamp there
         if channel.reversals > LIVELY_REVERSALS and sensor.noise >= sensor.resolution and not at_end_stop:
+            return True
+        if self._closure and self._closure.is_evident and i in self._valve_sensors and sensor.noise:
             return True
         causes = zip(self._causes(i, reading, applied), channel.causes_then, strict=False)
         return any(abs(now - then) > TELLING_MOVE for now, then in causes)
