@@ -208,7 +208,7 @@ def identify(
     sheet: Sheet = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fit volumes, valve constants, actuator lags and a map correction to a run."""
+    """Fit volumes, valves, actuators and a map correction to a run."""
     from rich.console import Console
 
     from surgeline.fitting import identification

@@ -22,6 +22,9 @@ OUTLIER = 3.0  # beyond this many deviations a residual pulls no harder, so that
 LEAST_NOISE = 1e-5  # of a signal's range
 BATCHES = 30
 REACH = 7.0  # of z either way: a factor of 1000
+# The search for a limit starts at half its value: a limit that the model never reaches gives the fit no gradient.
+LIMIT_START = -0.7
+LIMIT_EVIDENCE = 25.0  # a fitted limit must lower the sum of squares by this much, which is five deviations
 # A model is in doubt where its error is this many times the noise, and this share of what the signal does.
 MISFIT_OVER_NOISE, MISFIT_OVER_MOVEMENT = 2.0, 0.1
 _UNSTABLE = (
@@ -157,11 +160,22 @@ class _Information:
         return float(self._normal[i, i] ** -0.5)
 
 
-def _fit_all(config: Config, log: RunLog, problem: _Problem) -> tuple[Array, bool]:
+def _without_unproven_limits(problem: _Problem, z: Array, limits: Sequence[int]) -> Array:
+    """A limit that the run never reached ends near the fastest move in it. Put the config's value back."""
+    for i in limits:
+        restored = np.where(np.arange(len(z)) == i, 0.0, z)
+        if np.sum(problem.residuals(restored) ** 2) < np.sum(problem.residuals(z) ** 2) + LIMIT_EVIDENCE:
+            z = restored
+    return z
+
+
+def _fit_all(config: Config, log: RunLog, unknowns: Sequence[Unknown], problem: _Problem) -> tuple[Array, bool]:
     """A model that is pulled to the measurements finds the right valley. Running free, it then has no bias from the
     noise that a controller feeds back."""
     predictor = problem.predictor
     everything, z, attempts = np.ones(predictor.size, bool), np.zeros(predictor.size), []
+    limits = [i for i, unknown in enumerate(unknowns) if unknown.is_limit]
+    z[limits] = LIMIT_START
     # A logger that is slower than the scan misses commands, but so long a scan may also be the controller's own.
     for held in (True, False)[: 1 + (log.interval > 1.5 * config.control.period)]:
         predictor.set_mode(held=held, pulled=True)
@@ -171,7 +185,8 @@ def _fit_all(config: Config, log: RunLog, problem: _Problem) -> tuple[Array, boo
     _, held, unstable, z = min(attempts, key=lambda attempt: attempt[0])
     predictor.set_mode(held=held, pulled=unstable)
     problem.reweigh(z)
-    return problem.solve(z, everything, 0.1 / problem.measured.size), unstable
+    z = problem.solve(z, everything, 0.1 / problem.measured.size)
+    return _without_unproven_limits(problem, z, limits), unstable
 
 
 def _estimates(unknowns: Sequence[Unknown], problem: _Problem, z: Array) -> tuple[list[Estimate], Array]:
@@ -212,17 +227,17 @@ def identify(config: Config, log: RunLog, unknowns: Sequence[Unknown]) -> Identi
     if not set(predictor.sensors) - set(config.actuators):
         raise BadInputError(f"{log.name}: holds no measurement of the plant to fit to, such as a pressure")
     problem = _Problem(config, log, predictor)
-    z, unstable = _fit_all(config, log, problem)
+    z, unstable = _fit_all(config, log, unknowns, problem)
     estimates, z = _estimates(unknowns, problem, z)
     columns = zip(
         predictor.sensors, problem.measured.T, predictor.predict(0 * z).T, predictor.predict(z).T, strict=True
     )
     channels = [Channel(name, config.model.signals[name].dimension, *series) for name, *series in columns]
     if unstable or not all(channel.is_explained for channel in channels):
-        # An actuator's lag shows in its own position, whatever the gas does.
-        safe = {f"actuators.{channel.name}.lag" for channel in channels if channel.is_explained}
+        # An actuator's times and rates show in its own position, whatever the gas does.
+        safe = tuple(f"actuators.{channel.name}." for channel in channels if channel.is_explained)
         estimates = [
-            e if e.status == "undetermined" or e.unknown.key in safe else replace(e, status="doubtful")
+            e if e.status == "undetermined" or e.unknown.key.startswith(safe) else replace(e, status="doubtful")
             for e in estimates
         ]
     return Identification(log, estimates, channels, [*log.notes, *predictor.notes, *[_UNSTABLE] * unstable])

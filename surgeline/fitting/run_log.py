@@ -14,14 +14,16 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.files.headings import Quantity
 from surgeline_core.files.rows import Limits, open_rows
 from surgeline_core.files.table import Hints, Table, missing_column, read_table
+from surgeline_core.physics.model import capacity_name
 from surgeline_core.plant_tags import signal_range
 from surgeline_core.trace import Array
-from surgeline_core.units import NUMBER, TIME
+from surgeline_core.units import DIFFERENTIAL_PRESSURE, NUMBER, TIME
 
 LIMITS = Limits(bytes=512 * 2**20, rows=2_000_000)
 MIN_SAMPLES = 50
 LONGEST_GAP = 10  # sample intervals that an input may be unknown for
 MAP_OFFSET = "head_error"
+SATURATION = 0.005  # a differential pressure this near to an end of its range may really lie beyond it
 _TIME = Quantity("time", (TIME,), ("t", "timestamp", "time stamp", "date time", "elapsed", "elapsed time", "zeit"))
 _SURGE = "Alarms.surge"
 
@@ -51,10 +53,15 @@ class RunLog:
         return np.interp(self.time, self.time[known], self.columns[tag][known])
 
 
+def is_measurable(config: Config, signal: str) -> bool:
+    """The errors of the map and of the valves' capacities are signals too, but no rig can log them."""
+    return not signal.startswith(MAP_OFFSET) and signal not in map(capacity_name, config.model.valves)
+
+
 def _quantities(config: Config) -> list[Quantity]:
     """A log may hold sensors that the controller lacks, such as a flow meter. The truth of a simulation is not read."""
     model, measured = config.model, frozenset({"measured", "actual", "sensor", "pv", "feedback"})
-    signals = {name: signal for name, signal in model.signals.items() if not name.startswith(MAP_OFFSET)}
+    signals = {name: signal for name, signal in model.signals.items() if is_measurable(config, name)}
     sensed = {*config.true_sensors, *(state.name for state in model.states), *config.actuators, *config.disturbances}
     commanded = ("command", "cmd", "demand", "setpoint", "sp")
     return [
@@ -155,9 +162,22 @@ def _unusable(log: RunLog, config: Config) -> dict[str, Array | np.ndarray]:
     return {"gaps": gaps, "speeds below the map": stopped, "surge": surging}
 
 
+def _without_saturation(log: RunLog, config: Config) -> RunLog:
+    columns, notes = dict(log.columns), list(log.notes)
+    for name, sensor in config.sensors.items():
+        if config.model.signals[name].dimension == DIFFERENTIAL_PRESSURE and (tag := f"Sensors.{name}") in columns:
+            near = SATURATION * sensor.span
+            saturated = (columns[tag] < sensor.min + near) | (columns[tag] > sensor.max - near)
+            if saturated.any():
+                columns[tag] = np.where(saturated, np.nan, columns[tag])
+                notes.append(f"{name} is at an end of its range in {saturated.sum()} samples, which are skipped.")
+    return replace(log, columns=columns, notes=tuple(notes))
+
+
 def _usable_stretch(log: RunLog, config: Config, after: float, before: float) -> RunLog:
     """The longest part of a window that has no gap, no standstill and no surge."""
     log = log.rows(slice(*np.searchsorted(log.time, [after - 1e-9, before + 1e-9])))
+    log = _without_saturation(log, config)
     log = replace(log, columns=_without_empty(log.columns))
     if len(log.time) < MIN_SAMPLES:
         raise BadInputError(f"{log.name}: {len(log.time)} samples to fit to; at least {MIN_SAMPLES} are needed")
