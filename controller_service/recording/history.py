@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 
 from controller_service.recording import schema
 from controller_service.recording.reader import Recording
+from controller_service.scan.layout import is_from_plant
 from controller_service.supervision.alarms import sensor_alarm
 from surgeline_core.errors import BadInputError
 from surgeline_core.tags import Quality, Tag
 from surgeline_core.trace import Array
-
-_FROM_PLANT = ("Sensors", "Estimates", "Innovations", "TestRatios")
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def _samples(recording: Recording, tag: Tag, start: float, end: float) -> Iterat
         qualities = np.where(np.isfinite(values), Quality.GOOD, Quality.NOT_FINITE)
         for flag, quality in zip(flags, sources.values(), strict=True):
             qualities = np.where(flag > 0, quality or flag, qualities)
-        if tag.name.partition(".")[0] in _FROM_PLANT:
+        if is_from_plant(tag.name):
             qualities = np.where(link_lost > link_ok, Quality.BAD, qualities)
         wanted = (earliest <= times) & (times <= latest)
         if tag.choices:

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 
+from controller_service.scan.layout import MEASURED_MARGIN
 from controller_service.supervision.modes import Refusal
 from controller_service.supervisory.hub import Hub, ScanBusyError
 from surgeline_core.opcua.source import Sample
@@ -22,7 +23,7 @@ _STATUSES = {
 
 def status_of(tag: Tag, quality: int) -> int:
     """The OPC UA status of a value, live or recorded."""
-    if quality == Quality.NOT_FINITE and not tag.name.startswith("Sensors."):
+    if quality == Quality.NOT_FINITE and not tag.name.startswith(("Sensors.", MEASURED_MARGIN)):
         return Status.BadWaitingForInitialData
     return _STATUSES[Quality(quality)]
 

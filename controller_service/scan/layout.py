@@ -31,6 +31,13 @@ TIMING_SPANS = {
 # These groups exist for replay and for analysis. They are recorded and exported, but not served to SCADA.
 INTERNAL_GROUPS = ("Scan", "Request", "Readback", "Quality")
 
+MEASURED_MARGIN = "Protection.measured_margin"
+
+
+def is_from_plant(tag: str) -> bool:
+    """Whether a tag follows the plant's readings, and so means nothing while the link is lost."""
+    return tag.startswith(("Sensors.", "Estimates.", "Innovations.", "TestRatios.", MEASURED_MARGIN))
+
 
 def _state(name: str, description: str, members: Iterable[Mode | Sequence | Quality | Refusal], **more: Role) -> Tag:
     return Tag(
@@ -102,7 +109,7 @@ def _every_scan(config: Config) -> list[Tag]:
             )
         ),
         *(
-            Tag(machine.signal("Protection.measured_margin"), "Surge margin from the transmitters", FRACTION, -2.0, 2.0)
+            Tag(machine.signal(MEASURED_MARGIN), "Surge margin from the transmitters", FRACTION, -2.0, 2.0)
             for machine in config.model.machines
             if config.flow_sensors(machine)
         ),

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import structlog
 
-from controller_service.scan.layout import RECORDER_FAILED, Layout
+from controller_service.scan.layout import RECORDER_FAILED, Layout, is_from_plant
 from controller_service.scan.shared_memory import SharedMemory
 from controller_service.supervision.alarms import sensor_alarm
 from controller_service.supervision.modes import Refusal
@@ -93,8 +93,7 @@ class Hub:
             return Quality.STALE
         group, _, signal = name.partition(".")
         latest, index = self.latest, self.index
-        from_plant = group in ("Sensors", "Estimates", "Innovations", "TestRatios")
-        if from_plant and latest[index["Alarms.link_lost"]] and not latest[index["Scan.link_ok"]]:
+        if is_from_plant(name) and latest[index["Alarms.link_lost"]] and not latest[index["Scan.link_ok"]]:
             return Quality.BAD
         if group == "Sensors":
             problems = (q for q in Quality if q and latest[index[f"Alarms.{sensor_alarm(signal, q)}"]])

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from importlib.metadata import version
 
-from controller_service.scan.layout import ACTIONS, reference_names
+from controller_service.scan.layout import ACTIONS, MEASURED_MARGIN, reference_names
 from controller_service.supervisory.hub import Hub
 from controller_service.web.history import TRAIL_SECONDS
 from controller_service.web.schemas import (
@@ -25,6 +25,7 @@ from surgeline_core.tags import Role, Tag
 # A trend never zooms in further than this share of the signal's range, so that noise does not look like an event.
 LEAST_TREND_SPAN = 0.04
 LINE_STEP = 0.005  # the control line moves all the time, and is drawn to this much surge margin
+HARDWARE_TITLES = {"flow_dp": "Flow element Δp", "suction_temperature": "Inlet temperature"}
 MARGIN_SCALE = (0.0, 100.0)
 MARGIN_TREND = (-20.0, 150.0)  # in surge the margin swings by many hundred per cent, which would hide all the rest
 
@@ -100,23 +101,44 @@ class Displays:
         title = _words(signal) + (", estimate" if tag.startswith("Estimates.") and mark else "")
         return Indicator(title=title, tag=tag, note=note, mark=mark, alarms=alarms, **self._range(scale))  # type: ignore[arg-type]
 
+    def _margin_indicators(self, machine: Machine) -> list[Indicator]:
+        info, margin = self._machine(machine), machine.signal("surge_margin")
+        estimated = Indicator(
+            title=_words(margin),
+            tag=f"Estimates.{margin}",
+            min=MARGIN_SCALE[0],
+            max=MARGIN_SCALE[1],
+            note="Control line" if info.control_line else "Estimated",
+            mark=info.control_line,
+            alarms=[*info.alarms, machine.signal("margin_unknown"), machine.signal("recycle_exhausted")],
+            only_running=True,
+        )
+        tag = self._present(machine.signal(MEASURED_MARGIN))
+        if not tag or len(self._config.model.machines) > 1:  # with two there is room only in the trend
+            return [estimated]
+        measured = {
+            "title": _words(machine.signal("measured_margin")),
+            "tag": tag,
+            "note": "Control line" if info.control_line else "Measured",
+            "alarms": [machine.signal("margin_from_valves")],
+        }
+        return [estimated, estimated.model_copy(update=measured)]
+
+    def _hardware_indicators(self, machine: Machine) -> list[Indicator]:
+        """For the sensors whose signals the config has added to the plant's own."""
+        config = self._config
+        added = {signal.name for signal in (*config.model.hardware.outputs, *config.model.hardware.disturbances)}
+        return [
+            self._indicator(signal, f"Sensors.{signal}", "Measured").model_copy(update={"title": title})
+            for name, title in HARDWARE_TITLES.items()
+            if (signal := machine.signal(name)) in added and signal in config.sensors
+        ]
+
     def _indicators(self) -> list[Indicator]:
         config = self._config
         shown = [self._indicator(n, f"Setpoints.{n}", "Set point", f"Setpoints.{n}") for n in config.setpoints]
         for machine in config.model.machines:
-            info, margin = self._machine(machine), machine.signal("surge_margin")
-            shown.append(
-                Indicator(
-                    title=_words(margin),
-                    tag=f"Estimates.{margin}",
-                    min=MARGIN_SCALE[0],
-                    max=MARGIN_SCALE[1],
-                    note="Control line" if info.control_line else "Estimated",
-                    mark=info.control_line,
-                    alarms=info.alarms,
-                    only_running=True,
-                )
-            )
+            shown += self._margin_indicators(machine)
         if len(config.model.machines) == 1:  # with two there is no room, and their maps show the flows
             for name in (n for n in ("discharge_pressure", "mass_flow") if n not in config.setpoints):
                 signal = config.model.machines[0].signal(name)
@@ -125,6 +147,7 @@ class Displays:
                         signal, f"Estimates.{signal}", "Measured" if signal in config.sensors else "Estimated"
                     )
                 )
+            shown += self._hardware_indicators(config.model.machines[0])
         return shown + [self._indicator(n, f"Commands.{n}", "Command", f"Commands.{n}") for n in config.actuators]
 
     def _pane(
@@ -164,6 +187,7 @@ class Displays:
                 (machine.signal("Estimates.surge_margin"), f"Estimate{number}", "second" if i else "estimate"),
                 (machine.signal("Protection.control_line"), f"Control line{number}", "reference" if i else "setpoint"),
             ]
+        pens += [(m.signal(MEASURED_MARGIN), _words(m.signal("measured")), "measurement") for m in machines]
         return self._pane("Surge margin", pens[0][0], pens, MARGIN_TREND)
 
     def _command_panes(self) -> list[TrendPane]:

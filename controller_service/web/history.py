@@ -7,6 +7,7 @@ from dataclasses import asdict
 
 import numpy as np
 
+from controller_service.scan.layout import MEASURED_MARGIN
 from controller_service.supervisory.events import Event
 from controller_service.supervisory.hub import Hub
 from controller_service.web.schemas import EventInfo, Trends, rounded
@@ -33,7 +34,7 @@ class _Envelope:
         self._index = hub.index
         self._columns = [hub.index[name] for name in names]
         self._scales = np.array([hub.tags[column].dimension.scale for column in self._columns])
-        self._estimates = np.array([name.startswith("Estimates.") for name in names])
+        self._estimates = np.array([name.startswith(("Estimates.", MEASURED_MARGIN)) for name in names])
         size = round(1.01 * seconds / step)  # with room for an interval that is not whole yet
         self._steps = np.full(size, -1)
         self._low, self._high = np.full((2, size, len(names)), np.nan, np.float32)

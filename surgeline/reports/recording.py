@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 
 from controller_service.recording.reader import Recording
-from controller_service.scan.layout import TIMING_SPANS
+from controller_service.scan.layout import MEASURED_MARGIN, TIMING_SPANS
 from controller_service.supervision.alarms import Severity
 from controller_service.supervision.modes import Mode
 from controller_service.supervision.modes import Sequence as Sequences
@@ -39,7 +39,7 @@ def _wanted_tags(recording: Recording) -> list[str]:
     names = ["Control.mode", "Control.sequence"]
     names += [f"{group}.{signal}" for signal in plotted_signals(config) for group in groups]
     for machine in config.model.machines:
-        names.append(machine.signal("Protection.control_line"))
+        names += [machine.signal("Protection.control_line"), machine.signal(MEASURED_MARGIN)]
         names += [
             machine.signal(f"Estimates.{s}") for s in (machine.map_flow, "pressure_ratio", "recycle_flow", "power")
         ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_service.scan.layout import MEASURED_MARGIN
 from surgeline.bench.measures import best_column, while_turning
 from surgeline.reports.page import COLOURS, GREY, RED, Page, plot_text
 from surgeline_core.config.load import Config
@@ -94,6 +95,7 @@ def plotted_signals(config: Config) -> list[str]:
     names = [
         *config.setpoints,
         *(machine.signal(name) for name in ("discharge_pressure", "mass_flow", "surge_margin") for machine in machines),
+        *(name for machine in machines for name in config.flow_sensors(machine)),
         *config.actuators,
         *(machine.signal("speed") for machine in machines),
         *(interlock.signal for interlock in config.interlocks.values()),
@@ -104,7 +106,7 @@ def plotted_signals(config: Config) -> list[str]:
 
 def _values(run: Shown, column: str) -> Array:
     for machine in run.config.model.machines:
-        if column.partition(".")[2] == machine.signal("surge_margin"):
+        if column.partition(".")[2] in (machine.signal("surge_margin"), machine.signal("measured_margin")):
             return while_turning(run.config, run.trace, machine, column)
     return run.trace[column]
 
@@ -131,8 +133,10 @@ def _one_run(run: Shown, signal: str) -> Iterator[Line]:
         "Commands": ("command", {"color": COLOURS[2], "shape": "hv"}),
         "Truth": ("true", {"color": COLOURS[0]}),
     }
+    measured = {f"Sensors.{m.signal('surge_margin')}": m.signal(MEASURED_MARGIN) for m in run.config.model.machines}
     for group, (label, style) in views.items():
-        if (name := f"{group}.{signal}") in run.trace:
+        name = f"{group}.{signal}"
+        if (name := name if name in run.trace else measured.get(name, name)) in run.trace:
             yield line(run, name, label, _values(run, name), **style)
 
 

@@ -25,6 +25,8 @@ export function words(name) {
   return text[0].toUpperCase() + text.slice(1);
 }
 
+export const qualityWords = (quality) => (quality === "not_finite" ? "no reading" : quality.replaceAll("_", " "));
+
 export const lastWords = (tagName) => words(tagName.split(".").at(-1));
 
 export function duration(microseconds) {

@@ -1,7 +1,7 @@
 // The status line, and the key values with a bar that shows where each one stands.
 
 import { $, element, setAttribute, setText } from "./dom.js";
-import { UNKNOWN, clock, number, quantity, words } from "./format.js";
+import { UNKNOWN, clock, number, qualityWords, quantity, words } from "./format.js";
 
 function showStatus(name, text, level = null) {
   setText($(`#status-${name}`), text);
@@ -31,7 +31,7 @@ function indicator(plant, display) {
     fill.style.width = problem || stopped ? "0" : place(values[tag.name]);
     if (display.mark) mark.style.left = place(values[display.mark]);
     const marked = display.mark ? ` ${quantity(tag, values[display.mark])}` : "";
-    setText(note, problem ? `No value: ${problem.replaceAll("_", " ")}` : display.note + marked);
+    setText(note, problem ? `No value: ${qualityWords(problem)}` : display.note + marked);
     setAttribute(tile, "data-level", problem ? "invalid" : alarm?.priority);
   };
 }

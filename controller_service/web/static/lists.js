@@ -4,7 +4,7 @@ import { may } from "./account.js";
 import { atMostEvery, get } from "./api.js";
 import { command, confirmed } from "./command.js";
 import { $, element, setAttribute, setText, syncRows } from "./dom.js";
-import { clock, duration, quantity, words } from "./format.js";
+import { clock, duration, qualityWords, quantity, words } from "./format.js";
 
 const EVENTS_KEPT = 200;
 
@@ -89,7 +89,7 @@ function tagTable(plant) {
   return ({ values, quality }) => {
     for (const { tag, value } of rows) {
       const text = tag.unit === "µs" ? duration(values[tag.name]) : quantity(tag, values[tag.name]);
-      setText(value, quality[tag.name] ? `${text} (${quality[tag.name].replaceAll("_", " ")})` : text);
+      setText(value, quality[tag.name] ? `${text} (${qualityWords(quality[tag.name])})` : text);
       setAttribute(value, "data-level", quality[tag.name] && "invalid");
     }
   };
