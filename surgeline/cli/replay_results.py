@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,11 @@ def _reproduced(replay: Replay) -> bool | None:
     return exact[0].within_tolerance if exact else None
 
 
+def _differs_across_releases(replay: Replay) -> bool:
+    differs = not all(outcome.within_tolerance for outcome in replay.outcomes)
+    return differs and replay.recording.release != version("surgeline")
+
+
 def _about_stretch(replay: Replay, outcome: Outcome) -> Iterator[str]:
     stretch = outcome.stretch
     heading = f"{stretch.start:g} s to {stretch.end:g} s, {stretch.scans} scans and {outcome.requests} requests"
@@ -36,6 +42,16 @@ def _about_stretch(replay: Replay, outcome: Outcome) -> Iterator[str]:
         if difference.largest > TOLERANCE and outcome.from_start and not replay.overrides:
             found += f"; first at {difference.first_at:g} s"
         yield f"  {name} {found if difference.largest else 'is identical'}"
+
+
+def _about_release(replay: Replay) -> str:
+    recorded, present = replay.recording.release, version("surgeline")
+    if recorded == present:
+        return f"It was recorded by this release, Surgeline {present}."
+    return (
+        f"It was recorded by Surgeline {recorded}, and this is {present}. "
+        f"The difference may come from the newer release; replay it with {recorded} to check."
+    )
 
 
 def _findings(replay: Replay) -> Iterator[str]:
@@ -55,7 +71,9 @@ def _findings(replay: Replay) -> Iterator[str]:
     elif _reproduced(replay):
         yield f"Reproduced within {TOLERANCE:g}{'' if whole else ' up to the first gap'}."
     elif _reproduced(replay) is False:
-        yield f"NOT reproduced within {TOLERANCE:g}. It was recorded by Surgeline {replay.recording.release}."
+        yield f"NOT reproduced within {TOLERANCE:g}. {_about_release(replay)}"
+    if _reproduced(replay) is None and _differs_across_releases(replay):
+        yield _about_release(replay)
 
 
 def _as_json(replay: Replay) -> dict[str, Any]:
@@ -80,6 +98,9 @@ def _as_json(replay: Replay) -> dict[str, Any]:
         "recording": str(replay.recording.path),
         "law": replay.config.control.law,
         "reproduced": _reproduced(replay),
+        "recorded_by": replay.recording.release,
+        "replayed_by": version("surgeline"),
+        "note": _about_release(replay) if _differs_across_releases(replay) else None,
         "max_difference": max(largest, default=None),
         "stretches": stretches,
     }

@@ -12,7 +12,7 @@ from surgeline_core.config.fields import Section
 from surgeline_core.config.hardware import FlowElement, Valve
 from surgeline_core.physics.elements import Expression as Expression
 from surgeline_core.physics.valves import Gas, TrimCurve, capacity_share, standard_flow
-from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, POWER, Dimension
+from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, POWER, TEMPERATURE, Dimension
 
 ROOM_TEMPERATURE = 293.15
 
@@ -106,8 +106,10 @@ class PlantModel(ABC):
     def equip(self, hardware: Hardware) -> Self:
         """Take a config's hardware, once, before the equations are used."""
         self.hardware = hardware
-        self.disturbances += hardware.disturbances
-        self.outputs += hardware.outputs
+        if hardware.disturbances:
+            self.disturbances = (*self.disturbances, *hardware.disturbances)
+        if hardware.outputs:
+            self.outputs = (*self.outputs, *hardware.outputs)
         vars(self).pop("signals", None)
         return self
 
@@ -151,15 +153,19 @@ class PlantModel(ABC):
     def trim(self, valve: str) -> TrimCurve:
         return TrimCurve(self.hardware.valves.get(valve, Valve()))
 
-    @property
+    @cached_property  # not a property, so that a model may also assign it
     def inlet_temperature(self) -> float:
         """The temperature in K at which the map holds."""
         return ROOM_TEMPERATURE
 
     def temperature_ratio(self, signals: Mapping[str, Expression], suffix: str = "") -> Expression:
-        """θ, the inlet's temperature over the map's. The map takes the speed over √θ, and the flow times √θ."""
+        """θ, the inlet's temperature over the map's. The map takes the speed over √θ, and the flow times √θ.
+
+        θ is 1 unless the config added that temperature. A subclass that declares its own also accounts for it.
+        """
         name = f"suction_temperature{suffix}"
-        return signals[name] / self.inlet_temperature if name in signals else 1.0
+        is_added = any(signal.dimension == TEMPERATURE for signal in self.hardware.disturbances)
+        return signals[name] / self.inlet_temperature if is_added and name in signals else 1.0
 
     @property
     @abstractmethod
