@@ -20,5 +20,5 @@ class Transmitter:
         self._error = self._decay * self._error - self._ramp_lag * (true - self._true)
         self._true, reading = true, true + self._error + noise
         if sensor.resolution:
-            reading = round(reading / sensor.resolution) * sensor.resolution
+            reading -= math.remainder(reading, sensor.resolution)
         return min(max(reading, sensor.min), sensor.max) if self._saturates else reading

@@ -44,7 +44,7 @@ _THOUSANDS_OR_DECIMAL = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _GAUGE_OR_ABSOLUTE = re.compile(r"(mbar|bar|psi|kpa|mpa|pa) ?\(?([ga])\)?", re.IGNORECASE)
 # Pint evaluates arithmetic, so only names, products and small powers are passed on.
 _POWER = re.compile(r"(?:\^|\*\*)-?\d(?:\.\d+)?(?![\d^]|\*\*)")
-_UNIT_TEXT = re.compile(r"(?:[^\W\d]|[%°²³·/*() ]|1(?=\)?/)){0,60}")
+_UNIT_TEXT = re.compile(r"(?:H2O|[^\W\d]|[%°²³·/*() ]|1(?=\)?/)){0,60}")
 _ALIASES = {"nm": "N*m", "rpm": "rpm", "krpm": "krpm", "r/min": "rpm", "bar": "bar", "mbar": "mbar", "psi": "psi",
             "pa": "Pa", "kpa": "kPa", "mpa": "MPa", "hz": "Hz", "kg/s": "kg/s", "kg/h": "kg/h", "-": ""}  # fmt: skip
 
@@ -70,7 +70,8 @@ def conversion(unit: str, dimension: Dimension) -> tuple[float, float]:
     if not unit:
         raise ValueError(f"the unit is missing; use {example}")
     if gauge := _GAUGE_OR_ABSOLUTE.fullmatch(unit):
-        return conversion(gauge[1], dimension)[0], ATMOSPHERE if gauge[2] in "gG" else 0.0
+        is_gauge = gauge[2] in "gG" and dimension != DIFFERENTIAL_PRESSURE  # the atmosphere cancels in a difference
+        return conversion(gauge[1], dimension)[0], ATMOSPHERE if is_gauge else 0.0
     text = _ALIASES.get(unit.lower(), re.sub(r"\b(c?m|ft)([23])\b", r"\1^\2", unit))
     registry = unit_registry()
     try:

@@ -67,3 +67,10 @@ class FlowElement(Section):
     differential_pressure: Annotated[float, Positive, Unit(DIFFERENTIAL_PRESSURE, difference=True)]
     pressure: Pressure
     temperature: Temperature
+
+    @model_validator(mode="after")
+    def _check_point(self) -> Self:
+        for name, value in self:
+            if not 1e-9 <= value <= 1e9:  # in SI; beyond this the element's constant can overflow
+                raise SettingError((name,), "is far outside the range of any flow element")
+        return self

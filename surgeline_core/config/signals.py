@@ -80,6 +80,12 @@ class Sensor(Ranged):
     fitted: bool = True
     frozen_after: Duration = 0.25
 
+    @model_validator(mode="after")
+    def _check_resolution(self) -> Self:
+        if self.resolution > self.span / 4:
+            raise SettingError(("resolution",), "must not exceed a quarter of the range")
+        return self
+
     @property
     def deviation(self) -> float:
         """The standard deviation of a reading, from its noise and its rounding."""

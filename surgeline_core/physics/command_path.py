@@ -8,7 +8,7 @@ from surgeline_core.config.signals import Actuator
 
 class _Path:
     def __init__(self, actuator: Actuator, delay: float, step: float) -> None:
-        whole, self._fraction = divmod(delay / step + 1e-9, 1)
+        whole, self._fraction = divmod(round(delay / step, 9), 1)
         self._sent: deque[float] = deque(maxlen=int(whole) + 2)
         self._play, self._ends = actuator.deadband / 2, (actuator.lowest, actuator.max)
         self._target = 0.0

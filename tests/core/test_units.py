@@ -6,7 +6,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from surgeline_core.units import FRACTION, MASS_FLOW, PRESSURE, SPEED, TEMPERATURE, TIME, TORQUE, parse_quantity
+from surgeline_core.units import (
+    DIFFERENTIAL_PRESSURE,
+    FRACTION,
+    MASS_FLOW,
+    PRESSURE,
+    SPEED,
+    TEMPERATURE,
+    TIME,
+    TORQUE,
+    parse_quantity,
+)
 
 
 @pytest.mark.parametrize(
@@ -18,6 +28,9 @@ from surgeline_core.units import FRACTION, MASS_FLOW, PRESSURE, SPEED, TEMPERATU
         ("14.5 psi", PRESSURE, 99973.98),
         ("0 psig", PRESSURE, 101325),
         ("200kPa", PRESSURE, 2e5),
+        ("500 mmH2O", DIFFERENTIAL_PRESSURE, 4903.325),
+        ("20 inH2O", DIFFERENTIAL_PRESSURE, 4981.778),
+        ("50 mbarg", DIFFERENTIAL_PRESSURE, 5000),
         ("190 000 rpm", SPEED, 190000 * math.pi / 30),
         ("50 Hz", SPEED, 100 * math.pi),
         ("20 °C", TEMPERATURE, 293.15),
