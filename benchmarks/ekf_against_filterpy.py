@@ -19,17 +19,18 @@ from surgeline_core.units import RPM
 
 
 def rates(state: Sequence[float], speed_command: float, valve_command: float) -> Array:
-    """On plain floats, which is the quickest that Python can do with eight numbers."""
-    p, w, speed, recycle, throttle, suction, back, head_error = state
+    """On plain floats, which is the quickest that Python can do with ten numbers."""
+    p, w, speed, recycle, throttle, suction, back, head_error, throttle_capacity, recycle_capacity = state
     n = speed / (1000 * RPM)
     peak = (0.145 * n - 1.43) / (2 * 88.2)
     top = 0.737 + 0.00426 * n - 1.34e-5 * n * n + 88.2 * peak * peak
     y, height = 2 * w / peak - 1, 0.15 * (top - 1)
     ratio = top - 88.2 * (w - peak) ** 2 if w >= peak else top - height * (1 - 1.5 * y + 0.5 * y**3)
-    outflow = 4.5537e-4 * (throttle * math.sqrt(p - back) + recycle * math.sqrt(p - suction))
+    delivered = throttle_capacity * throttle * math.sqrt(p - back)
+    outflow = 4.5537e-4 * (delivered + recycle_capacity * recycle * math.sqrt(p - suction))
     return np.array([
         343**2 / 0.01 * (w - outflow), 0.005 * ((ratio + head_error) * suction - p),
-        (speed_command - speed) / 0.02, (valve_command - recycle) / 0.1, 0.0, 0.0, 0.0, 0.0,
+        (speed_command - speed) / 0.02, (valve_command - recycle) / 0.1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0,
     ])  # fmt: skip
 
 
