@@ -15,6 +15,7 @@ from controller_service.scan.controller import Controller
 from controller_service.scan.cycle import Cycle
 from controller_service.scan.reading import Reading
 from surgeline_core.units import conversion
+from tests.running import surgeline
 
 SHARED = Path(__file__).parents[2] / "shared"
 needs_lab_rig = pytest.mark.skipif(not (SHARED / "rig").is_dir(), reason="../shared/rig is absent")
@@ -33,7 +34,9 @@ def _rig_module():
     return module
 
 
-def copy_data_sheet(folder):
+def data_sheet_in(folder):
+    """The rig's data sheet and its map, made as its heading says."""
+    assert surgeline(*FIT_MAP, cwd=folder).returncode == 0
     return Path(shutil.copyfile(SHARED / "rig/datasheet.toml", folder / "datasheet.toml"))
 
 

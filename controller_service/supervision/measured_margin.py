@@ -44,7 +44,7 @@ class MeasuredMargin:
             [ca.vertcat(known, dynamics.u, reading, is_drop)], [ca.substitute(margin, flow, measured_flow)]
         )
 
-        noise = self._noise(config, machine)
+        self.noise = noise = self._noise(config, machine)
         self._smoothing = max(min(2 * (SMOOTHED_NOISE / max(noise, 1e-9)) ** 2, 1.0), 1 / LONGEST_SMOOTHING)
         self._tolerance = LEAST_TOLERANCE + NOISE_DEVIATIONS * noise * math.sqrt(
             self._smoothing / (2 - self._smoothing)

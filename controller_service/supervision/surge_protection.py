@@ -16,6 +16,8 @@ from surgeline_core.physics.model import Machine
 
 # The look-ahead uses the margin's slope, smoothed over this share of the lead time.
 SLOPE_SMOOTHING = 0.25
+# The noise on that slope is averaged over this time in s, and its peaks are this many times its mean upward part.
+NOISE_MEMORY, NOISE_TO_MEAN_RISE = 1.0, 7.0
 # This far right of the control line a valve never opens, or noise would keep it from ever shutting.
 CLOSING_ONLY_BEYOND = 0.05
 
@@ -69,7 +71,7 @@ class SurgeProtection:
         self.control_line = settings.control_line
         self._doubt = FlowDoubt(config, machine) if settings.mismatch_by else None
         self._doubted = self._widened = self._degraded = self.demand = self.feed_forward = 0.0
-        self._smoothed_margin = self._last_drive = self.shortfall = 0.0
+        self._smoothed_margin = self._last_drive = self._mean_rise = self.shortfall = 0.0
 
     def lose_link(self) -> None:
         if self.sensor is not None:
@@ -181,6 +183,11 @@ class SurgeProtection:
         # The gap to the smoothed margin is the slope times the smoothing time.
         self._smoothed_margin += self._slope_share * (margin - self._smoothed_margin)
         falling = margin - self._smoothed_margin
+        if self._measured:
+            # A flow meter's noise must not look like a slope. Its size shows in the gaps upward, which no closure has.
+            rising = min(max(falling, 0.0), self._measured.noise)
+            self._mean_rise += (rising - self._mean_rise) * min(self._period / NOISE_MEMORY, 1.0)
+            falling += NOISE_TO_MEAN_RISE * self._mean_rise
         ahead = margin + falling / SLOPE_SMOOTHING if falling < 0 and settings.lead_time else margin
         slowing, self._last_drive = self._last_drive - applied[self._drive], applied[self._drive]
         if not (ahead < self.control_line or before > self._shut):

@@ -13,6 +13,9 @@ from surgeline_core import units
 from surgeline_core.config.load import Config, config_from_table
 from surgeline_core.errors import BadInputError, SurgelineError
 
+# In s. A trip waits for the recycle valve to open, so a slower one leaves the machine in surge for too long.
+SLOWEST_STROKE = 25.0
+
 
 class NoSafeTuningError(SurgelineError):
     exit_status = 1
@@ -26,6 +29,13 @@ def _check_kind(config: Config) -> None:
         )
     if not config.is_wired(f"Commands.{VALVE}"):
         raise NoSafeTuningError(f'nothing can prevent surge, as io.tags has no "Commands.{VALVE}"')
+    if PRESSURE not in config.sensors:
+        raise NoSafeTuningError(f"nothing measures the pressure; it needs sensors.{PRESSURE}")
+    if (stroke := rules.stroke_time(config.actuators[VALVE])) > SLOWEST_STROKE:
+        raise NoSafeTuningError(
+            f"the recycle valve needs {stroke:.3g} s to open, and must not need more than {SLOWEST_STROKE:g} s; "
+            f"check the rate, lag and dead_time of actuators.{VALVE}"
+        )
     if THROTTLE not in config.sensors and not rules.has_flow_sensor(config):
         raise NoSafeTuningError(
             f"no transmitter shows a closure before the machine surges; it needs sensors.{THROTTLE}, "
@@ -118,7 +128,12 @@ class Derivation:
     def _next_design(self, law: str, slower_than: float = float("inf")) -> Design:
         design = next((design for design in self._candidates[law] if design.bandwidth < slower_than), None)
         if design is None:
-            raise NoSafeTuningError(f"no gain of {law} keeps the pressure loop stable at every operating point")
+            drive, sensor = self.config.actuators[DRIVE], self.config.sensors[PRESSURE]
+            raise NoSafeTuningError(
+                f"no gain of {law} keeps the pressure loop stable at every operating point. The pressure transmitter "
+                f"lags by {sensor.lag:.3g} s, and the drive by {drive.lag:.3g} s after {drive.dead_time:.3g} s of "
+                "dead time"
+            )
         return design
 
     def slow_down(self, law: str) -> None:

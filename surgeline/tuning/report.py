@@ -128,7 +128,8 @@ def _add_bode(page: Page, name: str, margins: Margins) -> None:
         gains.append(_line(loop.frequencies, 20 * np.log10(np.abs(loop.response)), loop.label, colour))
         phases.append(_line(loop.frequencies, np.degrees(np.unwrap(np.angle(loop.response))), "", colour))
     ends = margins.loops[0].frequencies[[0, -1]]
-    shown = np.log10([margins.crossover / 20, min(100 * margins.crossover, ends[1])]).tolist()
+    middle = margins.crossover if math.isfinite(margins.crossover) else ends[1] / 100
+    shown = np.log10([middle / 20, min(100 * middle, ends[1])]).tolist()
     frequency = _axis("Frequency [rad/s]", type="log", range=shown, dtick=1)
     gains.append(_line(ends, [0, 0], "", RED, dash="dot"))
     phases.append(_line(ends, [-180, -180], "", RED, dash="dot"))

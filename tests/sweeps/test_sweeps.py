@@ -51,6 +51,17 @@ def test_ranges_as_people_write_them(closure, text, expected):
     assert list(map(str, read_ranges([text], closure))) == [expected]
 
 
+def test_the_hardware_is_varied_on_the_plant_alone():
+    names = ("recycle_opening.kvs", "recycle_opening.dead_time", "recycle_opening.lag", "flow_dp.lag")
+    ranges = read_ranges([f"{name}=+-25%" for name in names], load_scenario("gt2252_lab/closure"))
+    assert list(map(str, ranges)) == [
+        "plant.valves.recycle_opening.kvs from 24 to 40",
+        "plant.actuators.recycle_opening.dead_time from 0.15 to 0.25 s",
+        "plant.actuators.recycle_opening.lag from 0.075 to 0.125 s",
+        "plant.sensors.flow_dp.lag from 0.075 to 0.125 s",
+    ]
+
+
 @pytest.mark.parametrize(
     ("texts", "message"),
     [
