@@ -19,7 +19,7 @@ from surgeline_core.config.services import Recorder, Servers
 from surgeline_core.config.signals import Actuator, Disturbance, Estimated, Interlock, Sensor, Setpoint
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.physics.dynamics import Dynamics
-from surgeline_core.physics.model import Machine, PlantModel, Signal
+from surgeline_core.physics.model import Machine, PlantModel, Signal, State
 from surgeline_core.plugins import load_plugin
 from surgeline_core.tags import HEARTBEAT
 from surgeline_core.units import NUMBER, Dimension, conversion, parse_quantity
@@ -140,7 +140,12 @@ class Config:
         return self.tag_mappings is None or tag in self.tag_mappings
 
     def flow_sensors(self, machine: Machine) -> list[str]:
-        """The names of the sensors that measure this machine's flow."""
+        """The names of the sensors that measure this machine's flow, for the measured margin.
+
+        That margin puts a reading in place of the flow's state, so a model whose flow is only an output has none.
+        """
+        if not isinstance(self.model.signals.get(machine.signal("mass_flow")), State):
+            return []
         return [name for name in map(machine.signal, FLOW_SENSORS) if name in self.sensors]
 
     def with_layers(self, *layers: Layer) -> "Config":

@@ -28,7 +28,12 @@ from surgeline_core.units import RPM
 from tests.running import unmet
 
 FILES = Path(__file__).with_name("release_0_1_0")
-PLUGINS = [("plant", "fan", "Fan"), ("plant", "hot_inlet", "HotInlet"), ("law", "integral", "Integral")]
+PLUGINS = [
+    ("plant", "fan", "Fan"),
+    ("plant", "ductless_fan", "DuctlessFan"),
+    ("plant", "hot_inlet", "HotInlet"),
+    ("law", "integral", "Integral"),
+]
 
 
 @pytest.fixture
@@ -87,7 +92,10 @@ def test_a_fitted_map_gives_the_operating_point_that_its_comment_names():
     assert point["surge_margin"] == pytest.approx(0.19, abs=0.005)
 
 
-@pytest.mark.parametrize(("name", "rpm_in_that_release"), [("fan", [9533.3, 10471]), ("hot_inlet", [139195, 152257])])
+@pytest.mark.parametrize(
+    ("name", "rpm_in_that_release"),
+    [("fan", [9533.3, 10471]), ("ductless_fan", [9533.3, 10471]), ("hot_inlet", [139195, 152257])],
+)
 def test_plugins_and_their_scenarios_run_as_they_did(monkeypatch, name, rpm_in_that_release):
     monkeypatch.syspath_prepend(FILES)
     for kind, entry, target in PLUGINS:

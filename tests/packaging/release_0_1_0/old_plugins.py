@@ -71,6 +71,18 @@ class Fan(PlantModel):
         return Equations(derivatives, outputs)
 
 
+class DuctlessFan(Fan):
+    """Its flow follows from the map at once, so it is an output and no state."""
+
+    states = Fan.states[:1]
+    outputs = (*Fan.outputs, Signal("mass_flow", MASS_FLOW, "Flow"))
+
+    def equations(self, signals):
+        flow = (self.map_pressure_ratio(0, signals["speed"]) - signals["discharge_pressure"] / 1e5) / 0.2
+        derivatives, outputs = super().equations({**signals, "mass_flow": flow})
+        return Equations(derivatives, {**outputs, "mass_flow": flow})
+
+
 class Integral(Law):
     class Tuning(LawTuning):
         gain: Annotated[float, Unit("rad/s^2/Pa")]
