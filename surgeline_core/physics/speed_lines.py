@@ -110,8 +110,8 @@ class SpeedLineMap(StageMap):
     def _line(self, speed: Expression) -> _Line:
         if not isinstance(speed, ca.SX):
             return self._interpolated(speed)
-        surge, peak, end, head, rise, slopes = _line_function(self)(speed)
-        return _Line(surge, peak, end, head, rise, ca.vertsplit(slopes))
+        surge, peak, end, head, rise, slopes = _line_function(self.lines)(speed)
+        return _Line(surge, peak, end, self.head_scale * head, rise, ca.vertsplit(slopes))
 
     def _interpolated(self, speed: Expression) -> _Line:
         speeds, values, gradients = self._spline
@@ -156,8 +156,11 @@ class SpeedLineMap(StageMap):
 
 
 @lru_cache(maxsize=8)
-def _line_function(characteristic: SpeedLineMap) -> ca.Function:
-    """Building the expression in Python takes far longer than calling it, and a sweep builds a model for each run."""
+def _line_function(lines: tuple[SpeedLine, ...]) -> ca.Function:
+    """Building the expression in Python takes far longer than calling it, and a sweep builds a model for each run.
+
+    It leaves out `head_scale`, which is a symbol while `identify` fits it.
+    """
     speed = ca.SX.sym("speed")
-    *scalars, slopes = characteristic._interpolated(speed)
+    *scalars, slopes = SpeedLineMap(kind="speed_lines", lines=lines)._interpolated(speed)
     return ca.Function("speed_line", [speed], [*scalars, ca.vertcat(*slopes)])

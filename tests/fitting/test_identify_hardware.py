@@ -99,19 +99,7 @@ def test_an_inputs_transmitter_lag_is_undone():
     np.testing.assert_allclose(before_lag(time, ramp_as_read, 0.5)[100:900], time[100:900], atol=0.01)
 
 
-@pytest.mark.parametrize(
-    "preset",
-    [
-        "recycle_loop",
-        "series_train",
-        "co2_injection",
-        "wet_gas",
-        pytest.param(
-            "gt2252_garrett",
-            marks=pytest.mark.xfail(raises=RuntimeError, strict=True, reason="speed lines take no symbolic head_scale"),
-        ),
-    ],
-)
+@pytest.mark.parametrize("preset", ["recycle_loop", "series_train", "co2_injection", "wet_gas", "gt2252_garrett"])
 def test_the_usual_unknowns_leave_each_plant_at_its_readings(preset):
     config = load_config(preset)
     trace = simulate(scenario(config.demo, duration=50 * config.control.period, events=[])).trace
