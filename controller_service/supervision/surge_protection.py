@@ -16,7 +16,9 @@ from surgeline_core.physics.model import Machine
 
 # The look-ahead uses the margin's slope, smoothed over this share of the lead time.
 SLOPE_SMOOTHING = 0.25
-# The noise on that slope is averaged over this time in s, and its peaks are this many times its mean upward part.
+# Up to this noise on a measured margin, the look-ahead adds only a point or two to it.
+HARMLESS_NOISE = 0.0075
+# Beyond that, the noise on the slope is averaged over this time in s. Its peaks are so many times its mean rise.
 NOISE_MEMORY, NOISE_TO_MEAN_RISE = 1.0, 7.0
 # This far right of the control line a valve never opens, or noise would keep it from ever shutting.
 CLOSING_ONLY_BEYOND = 0.05
@@ -183,7 +185,7 @@ class SurgeProtection:
         # The gap to the smoothed margin is the slope times the smoothing time.
         self._smoothed_margin += self._slope_share * (margin - self._smoothed_margin)
         falling = margin - self._smoothed_margin
-        if self._measured:
+        if self._measured and self._measured.noise > HARMLESS_NOISE:
             # A flow meter's noise must not look like a slope. Its size shows in the gaps upward, which no closure has.
             rising = min(max(falling, 0.0), self._measured.noise)
             self._mean_rise += (rising - self._mean_rise) * min(self._period / NOISE_MEMORY, 1.0)

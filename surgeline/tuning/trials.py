@@ -44,11 +44,6 @@ class Trial:
     def least_margin(self) -> float:
         return least_surge_margins(self.config, self.trace)["least_surge_margin"].value
 
-    @property
-    def largest_error(self) -> float:
-        """From the reference, in Pa."""
-        return float(np.abs(self.trace[f"Truth.{PRESSURE}"] - self.trace[f"References.{PRESSURE}"]).max())
-
     @cached_property
     def danger(self) -> str | None:
         """What would have harmed or stopped a real machine."""

@@ -8,7 +8,7 @@ import typer
 
 from controller_service.supervision.alarms import alarm_catalog
 from surgeline.cli.main import app
-from surgeline_core.config import control, field, services, signals
+from surgeline_core.config import control, field, hardware, services, signals
 from surgeline_core.config.fields import Section
 from surgeline_core.config.load import load_config
 
@@ -35,7 +35,7 @@ def test_every_command_is_listed():
     assert [name for name in typer.main.get_command(app).commands if f"`{name}" not in text] == []
 
 
-@pytest.mark.parametrize("module", [control, field, services, signals])
+@pytest.mark.parametrize("module", [control, field, hardware, services, signals])
 def test_every_config_key_is_named(module):
     words = set(re.findall(r"\w+", "".join(PAGES.values())))
     sections = [item for item in vars(module).values() if isinstance(item, type) and issubclass(item, Section)]
@@ -43,7 +43,7 @@ def test_every_config_key_is_named(module):
 
 
 def test_every_alarm_is_explained():
-    config, text = load_config(), PAGES[ROOT / "docs/safety.md"]
+    config, text = load_config("gt2252_lab"), PAGES[ROOT / "docs/safety.md"]
     signal = "|".join(config.sensors)
     names = {re.sub(rf"^(?:{signal})(?=_)", "", alarm.name) for alarm in alarm_catalog(config)}
     assert [name for name in names if f"{name}`" not in text] == []
