@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from surgeline_core.config.load import Config
+from surgeline_core.physics.model import Machine
 from surgeline_core.tags import Quality
 
 
@@ -67,6 +68,12 @@ def sensor_alarm(sensor: str, quality: int) -> str:
     return f"{sensor}_{Quality(quality).name.lower()}"
 
 
+def protection_alarm(config: Config, machine: Machine, name: str) -> str:
+    """An interlock of a config from release 0.1.0 may have this name already, and keeps it."""
+    own = machine.signal(name)
+    return f"protection_{own}" if own in config.interlocks else own
+
+
 def alarm_catalog(config: Config) -> list[Alarm]:
     alarms = list(_GENERAL)
     for name, interlock in config.interlocks.items():
@@ -76,11 +83,11 @@ def alarm_catalog(config: Config) -> list[Alarm]:
             Alarm(machine.signal("surge_margin_low"), Severity.WARNING, "The surge margin fell below the trip line"),
             Alarm(machine.signal("surge"), Severity.HIGH, "Surge was detected; the control line has moved right"),
             Alarm(machine.signal("repeated_surge"), Severity.TRIP, "The machine surged too many times"),
-            *(Alarm(machine.signal(alarm.name), alarm.severity, alarm.message) for alarm in _PROTECTION),
+            *(Alarm(protection_alarm(config, machine, a.name), a.severity, a.message) for a in _PROTECTION),
         ]
         if config.flow_sensors(machine):
             message = "The flow measurement is lost; the surge margin is inferred from the valves"
-            alarms.append(Alarm(machine.signal("margin_from_valves"), Severity.WARNING, message))
+            alarms.append(Alarm(protection_alarm(config, machine, "margin_from_valves"), Severity.WARNING, message))
     for name, actuator in config.actuators.items():
         alarms.append(Alarm(f"{name}_refused", Severity.TRIP, f"The plant refuses Commands.{name}"))
         if actuator.follow_tolerance is not None and name in config.sensors:

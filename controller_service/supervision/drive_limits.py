@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from controller_service.laws.base import Situation
-from controller_service.supervision.alarms import AlarmBoard
+from controller_service.supervision.alarms import AlarmBoard, protection_alarm
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Machine
 from surgeline_core.units import SPEED
@@ -55,7 +55,10 @@ class DriveLimits:
     def __init__(self, config: Config, machine: Machine, alarms: AlarmBoard) -> None:
         assert machine.recycle is not None
         names, index, signal = list(config.actuators), config.dynamics.index, machine.signal
-        self._alarms, self._signal, self._settings = alarms, signal, config.protection
+        self._alarms, self._settings = alarms, config.protection
+        self._exhausted, self._limited = (
+            protection_alarm(config, machine, name) for name in ("recycle_exhausted", "pressure_limited")
+        )
         self._drive, self._valve = names.index(machine.drive), names.index(machine.recycle)
         self._actuator = drive = config.actuators[machine.drive]
         valve, period = config.actuators[machine.recycle], config.control.period
@@ -82,8 +85,8 @@ class DriveLimits:
         self._ceiling = math.inf
         self._when_blinded: float | None = None
         self._exhausted_for = self._limited_for = 0
-        for name in ("recycle_exhausted", "pressure_limited"):
-            self._alarms.put(self._signal(name), False)
+        for alarm in (self._exhausted, self._limited):
+            self._alarms.put(alarm, False)
 
     def slow_gently(self, commands: list[float], situation: Situation, margin: float) -> None:
         """A plenum that empties takes flow from the compressor, so the drive slows in proportion to the margin."""
@@ -111,21 +114,21 @@ class DriveLimits:
 
         short = recycling and signals[self._pressure] < reference - self._short_by
         self._limited_for = min(self._limited_for + limited, self._patience) if short else 0
-        self._alarms.put(self._signal("pressure_limited"), self._limited_for == self._patience)
+        self._alarms.put(self._limited, self._limited_for == self._patience)
 
     def _exhaustion_ceiling(self, present: float, fully_open: bool, short_of_margin: bool) -> float:
         """It sinks while the open valve cannot keep the margin, and rises again once the valve has some travel left."""
         self._exhausted_for = self._exhausted_for + 1 if fully_open and short_of_margin else 0
         if self._exhausted_for > self._patience:
             self._ceiling = max(min(self._ceiling, present) - self._back_off, self._actuator.min)
-            self._alarms.put(self._signal("recycle_exhausted"), True)
+            self._alarms.put(self._exhausted, True)
         elif self._exhausted_for:
             return min(self._ceiling, present)
         elif self._ceiling < math.inf and not fully_open:
             self._ceiling += self._back_off
             if self._ceiling > present + 0.05 * self._actuator.span:
                 self._ceiling = math.inf
-                self._alarms.put(self._signal("recycle_exhausted"), False)
+                self._alarms.put(self._exhausted, False)
         return self._ceiling
 
     def _useful_speed(self, signals: list[float], reference: float, line: float) -> float:

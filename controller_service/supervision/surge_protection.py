@@ -5,7 +5,7 @@ from enum import IntEnum
 
 from controller_service.laws.base import Situation
 from controller_service.laws.pi_element import PiElement
-from controller_service.supervision.alarms import AlarmBoard
+from controller_service.supervision.alarms import AlarmBoard, protection_alarm
 from controller_service.supervision.drive_limits import DriveLimits
 from controller_service.supervision.flow_doubt import FlowDoubt
 from controller_service.supervision.measured_margin import MeasuredMargin
@@ -60,6 +60,8 @@ class SurgeProtection:
         self._need, self.drive_limits = RecycleNeed(config, machine), DriveLimits(config, machine, alarms)
         self._anticipates = valve.dead_time > 0 if settings.anticipate is None else settings.anticipate
 
+        self._from_valves_alarm = protection_alarm(config, machine, "margin_from_valves")
+        self._unknown_alarm = protection_alarm(config, machine, "margin_unknown")
         line_valves = [name for name in config.model.valves if name in config.disturbances]
         self._position_sensors = {sensors.index(name) for name in line_valves if name in sensors}
         self._positions_are_measured = len(self._position_sensors) == len(line_valves)
@@ -96,10 +98,10 @@ class SurgeProtection:
             self._flow_is_measured = not lost.issuperset(self._measured.sensors)
             inferred = self._positions_are_measured and lost.isdisjoint(self._position_sensors)
             self._blind = not (self._flow_is_measured or inferred)
-            self._alarms.put(self._machine.signal("margin_from_valves"), inferred and not self._flow_is_measured)
+            self._alarms.put(self._from_valves_alarm, inferred and not self._flow_is_measured)
         else:
             self._blind = not lost.isdisjoint(self._position_sensors)
-        self._alarms.put(self._machine.signal("margin_unknown"), self._blind)
+        self._alarms.put(self._unknown_alarm, self._blind)
 
     def weigh_mismatch(self, signals: list[float]) -> None:
         """Move the control line for the next scan, by how much the map doubts a flow that nothing measures."""

@@ -1,7 +1,5 @@
 """The settings that follow from the hardware by rule: lines, filter, rates, times and tolerances."""
 
-import math
-
 from controller_service.supervision.recycle_need import reaction_time
 from surgeline.fitting.config_text import rounded
 from surgeline.tuning.envelope import DRIVE, LEAST_CAPACITY, PRESSURE, THROTTLE, VALVE, Envelope

@@ -105,3 +105,9 @@ def test_each_kind_of_expectation_can_fail(tmp_path):
 def test_a_mistake_is_named_with_its_line(tmp_path, text, message):
     with pytest.raises(BadInputError, match=message):
         written(tmp_path, text)
+
+
+def test_with_the_throttle_shut_all_gas_is_recycled_and_with_it_open_none(tmp_path):
+    for opening, share in (("0 %", 1), ("100 %", 0)):
+        result = simulate(written(tmp_path, f'[initial]\n"Disturbances.throttle_opening" = "{opening}"'))
+        assert result.measures["recycled_share"].value == pytest.approx(share, abs=0.005)

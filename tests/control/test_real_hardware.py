@@ -121,3 +121,10 @@ def test_the_swing_that_counts_as_surge_grows_with_the_pressure_rise(pressure, c
     detector = SurgeDetector(0.02, 20, rise_share=0.05, suction=1.0)
     dip = pressure - 0.05 * np.concatenate([np.zeros(5), np.hanning(21), np.zeros(5)])
     assert sum(map(detector.update, dip.tolist())) == cycles
+
+
+def test_an_interlock_keeps_a_name_that_protection_uses_too():
+    interlock = {"interlocks.pressure_limited": {"signal": "discharge_pressure", "max": "2.1 bar"}}
+    result = play(2, [(0.2, "Setpoints.discharge_pressure", "2.2 bar")], interlock)
+    assert {"pressure_limited", "safe_mode"} <= set(result.alarms)
+    assert "Alarms.protection_pressure_limited" in result.trace

@@ -4,12 +4,15 @@ import re
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from surgeline.data_sheet_form import data_sheet_form
 from surgeline.tuning.derivation import Derivation
 from surgeline.tuning.loops import Loop, margins
 from surgeline.tuning.provenance import outdated_tuning
-from surgeline_core.config.document import flattened, shipped
+from surgeline.tuning.user_limits import UserLimits
+from surgeline_core.config.document import Layer, flattened, shipped
 from surgeline_core.config.load import load_config
 from tests.running import play, surgeline
 
@@ -57,6 +60,17 @@ def test_no_limit_of_the_user_is_widened(tmp_path, lab):
     assert "protection.control_line" in derivation.limits.kept
 
 
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
+@given(st.integers(1, 5000), st.integers(1, 5000))
+def test_of_a_user_s_limit_and_a_derived_one_the_tighter_holds_in_any_unit(own, derived):
+    delay, line = "interlocks.overspeed.delay", "protection.control_line"
+    limits = UserLimits([Layer.setting(delay, f"{own} ms"), Layer.setting(line, f"{own / 100} %")])
+    result = limits.respected({delay: f"{derived / 1000} s", line: f"{derived / 100} %"})
+    value, unit = result[delay].split()
+    assert float(value) * {"ms": 1, "s": 1000}[unit] == pytest.approx(min(own, derived))
+    assert float(result[line].split()[0]) == max(own, derived) / 100
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -85,8 +99,8 @@ def test_margins_equal_the_textbook_ones():
 def test_the_gain_margin_holds_in_simulation(lab, share, is_stable):
     """The margin leaves out that the filter makes up for the transmitter's lag, so the true one is larger."""
     gain = share * lab.laws["pi"].margins.gain * float(lab.settings["laws.pi.gain"].split()[0])
-    settings = {"control.law": "pi", "laws.pi.gain": f"{gain:.3g} krpm/bar"}
-    trace = play(12, [(1, "Setpoints.discharge_pressure", "2.05 bar")], settings, config="gt2252_lab").trace
+    tuning = {"control.law": "pi", "laws.pi.gain": f"{gain:.3g} krpm/bar"}
+    trace = play(12, [(1, "Setpoints.discharge_pressure", "2.05 bar")], tuning, config="gt2252_lab").trace
     at_rate_limit = np.abs(np.diff(trace.between(9, 12)["Commands.speed"])) > 0.99 * 0.02 * lab.envelope.drive.rate
     assert (at_rate_limit.mean() < 0.3) == is_stable
 
