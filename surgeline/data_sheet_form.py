@@ -45,6 +45,10 @@ _TRANSMITTER: tuple[Entry, ...] = (
     ("noise", None, "{unit}: a sixth of the spread of a steady reading"),
     ("lag", "0.1 s", "s: its response time plus the damping that is set in it"),
 )
+_SETPOINT: tuple[Entry, ...] = (
+    ("initial", None, "{unit}: where you usually run"),
+    ("max", None, "{unit}: the most that an operator may ask for; keep it below the trips"),
+)
 _TIMING: tuple[Entry, ...] = (
     ("io.cycle", "20 ms", "ms: the PLC's task cycle, or its OPC UA server's sampling interval if that is longer"),
 )
@@ -70,16 +74,23 @@ def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
         yield model.signals[valve].description, _under(f"valves.{valve}", _VALVE) + actuator
     for machine in machines:
         yield "Drive", _under(f"actuators.{machine.drive}", _DRIVE, unit(machine.drive))
+    for name in config.setpoints:
+        yield "Set point", _under(f"setpoints.{name}", _SETPOINT, unit(name))
     for name, interlock in config.interlocks.items():
         source = f"{unit(interlock.signal)}: the machine trips above this; from its rating"
         yield "Limits", [(f"interlocks.{name}.max", None, source)]
-    flow_title = "Flow element at the inlet. Without one, the surge margin rests on the valves' data sheets"
+    flow_title = (
+        "Flow element at the inlet. Without a flow, the surge margin rests on the valves' data sheets.\n"
+        "## For a flow meter, write mass_flow in place of flow_dp, with values in kg/s, and leave flow_element out."
+    )
     yield flow_title, _under("flow_element", _FLOW_ELEMENT)
     for machine in machines:
         yield flow_title, _under(f"sensors.{machine.signal('flow_dp')}", _FLOW_TRANSMITTER)
     for name in (machine.signal("discharge_pressure") for machine in machines):
         if name in config.sensors:
             yield "Pressure transmitter", _under(f"sensors.{name}", _TRANSMITTER, unit(name))
+    for name in (valve for valve in model.valves if valve in config.sensors):
+        yield "Position transmitters", [(f"sensors.{name}.fitted", True, "false if the valve has none")]
     yield "PLC", list(_TIMING)
 
 

@@ -13,6 +13,8 @@ from surgeline_core.physics.model import Expression, capacity_name
 SKIP, FORCE = 0.0, np.inf  # gate widths that refuse and that accept any measurement
 _READING_DRIFT = 0.01  # of a lagging transmitter's variance, added to that of its state in each scan
 _LEAST_NOISE = 1e-5  # of a sensor's span, so that a noiseless sensor leaves the covariance regular
+# An opening that accounts for the valve's capacity too may go beyond full travel, up to this share of the capacity.
+LARGEST_CAPACITY = 1.6
 
 
 def _symmetric(matrix: Expression) -> Expression:
@@ -26,15 +28,24 @@ def _power(matrix: Expression, exponent: int) -> Expression:
     return half @ half @ matrix if exponent % 2 else half @ half
 
 
+def _valves_told_by_flow(config: Config) -> set[str]:
+    """Those whose opening the filter can take from a measured flow, if their own transmitter is absent or lost."""
+    has_flow = any(map(config.flow_sensors, config.model.machines))
+    return {
+        v
+        for v in config.model.valves
+        if has_flow and v in config.disturbances and v in config.document.table["sensors"]
+    }
+
+
 def _estimated_disturbances(config: Config) -> list[str]:
     """Without its transmitter a disturbance stays nominal, as nothing else could tell it apart.
 
     A valve is the exception, if the flow is measured. Its opening then accounts for its capacity too.
     """
     absent = set(config.document.table["sensors"]) - set(config.sensors)
-    if any(map(config.flow_sensors, config.model.machines)):
-        valves = absent.intersection(config.model.valves, config.disturbances)
-        absent = (absent - valves) | set(map(capacity_name, valves))
+    valves = absent & _valves_told_by_flow(config)
+    absent = (absent - valves) | set(map(capacity_name, valves))
     return [name for name in config.disturbances if name in config.estimated and name not in absent]
 
 
@@ -62,6 +73,9 @@ class Ekf:
         self.high = np.array(
             [*dynamics.high, *(r.max for r in ranges), *(s.max + s.span for s in self.lagging.values())]
         )
+        for valve in _valves_told_by_flow(config).intersection(self.disturbances):
+            place = self.names.index(valve)
+            self.high[place] = max(self.high[place], config.model.trim(valve).travel(LARGEST_CAPACITY))
         tuned = [config.estimated.get(name) for name in self.names]
         self.initial_variance = np.array([t.uncertainty**2 if t else 0.0 for t in tuned])
         self.process_variance = np.array([t.drift**2 * period if t else 0.0 for t in tuned])

@@ -16,6 +16,8 @@ TELLING_MOVE = 0.05
 FROZEN_CYCLES = 10
 # A flow within this share of the top of its range may be any higher.
 SATURATED = 1e-4
+# But it is stuck there, if the estimate is below this share of the top.
+FAR_FROM_TOP = 0.75
 
 
 class _Channel:
@@ -49,6 +51,10 @@ class Validator:
         self._flow_tops = {
             self._names.index(n): config.sensors[n].max - SATURATED * config.sensors[n].span for n in flows
         }
+        self._flow_estimates = [
+            (i, config.dynamics.index[self._names[i]], FAR_FROM_TOP * top) for i, top in self._flow_tops.items()
+        ]
+        self._far_from_top: list[int] = []
         line_valves = (name for name in config.model.valves if name in config.disturbances)
         self._valve_sensors = [self._names.index(name) for name in line_valves if name in config.sensors]
         self._closure = HiddenClosure(config) if self._valve_sensors and HiddenClosure.applies_to(config) else None
@@ -91,7 +97,8 @@ class Validator:
             usable[i] = usable[i] and reading.values[i] < top
 
     def compare_with(self, signals: list[float], *, on_map: bool) -> None:
-        """Take the latest estimate, which can show that a valve has closed while its reading stayed the same."""
+        """Take the latest estimate, which can show that a reading should not have stayed the same."""
+        self._far_from_top = [i for i, place, low in self._flow_estimates if signals[place] < low and on_map]
         if self._closure and on_map and all(self._channels[i].same_for for i in self._valve_sensors):
             self._closure.update(signals)
         elif self._closure:
@@ -114,7 +121,7 @@ class Validator:
         if channel.problem == Quality.FROZEN:
             return True
         if channel.previous >= self._flow_tops.get(i, math.inf):
-            return False
+            return i in self._far_from_top
         at_end_stop = channel.previous in (0.0, 1.0)  # transmitters clamp there
         if channel.reversals > LIVELY_REVERSALS and sensor.noise >= sensor.resolution and not at_end_stop:
             return True

@@ -101,11 +101,17 @@ class GainScheduling(Law):
         scale = config.dynamics.typical[[*states, self._pressure]]
         placed = np.exp(-np.array([tuning.slow_pole, tuning.fast_pole]) * config.control.period)
         rows = []
-        for a, b, command, state in self._models:
+        for point, (a, b, command, state) in zip(self._points, self._models, strict=True):
             kept = sorted(np.linalg.eigvals(a[:-1, :-1]), key=abs)[:-1]
             if abs(np.sum(kept).imag) > 1e-12:  # half of a complex pair cannot stay
                 kept[-1] = abs(kept[-1])
-            gains = place_poles(a, b, np.array([*kept, *placed])) * drive_scale / scale
+            try:
+                gains = place_poles(a, b, np.array([*kept, *placed])) * drive_scale / scale
+            except np.linalg.LinAlgError:
+                raise ValueError(
+                    f"at the nominal load, the drive has no hold on the operating point of {point / 1e5:g} bar; "
+                    "remove that point, or tune again"
+                ) from None
             rows.append([command, -gains[-1], *gains[:-1], *state])
         if not np.isfinite(rows).all():
             raise ValueError("no gains give these poles")

@@ -83,7 +83,7 @@ class Controller:
             wanted = self._decide(is_late)
         except Exception as error:  # a bug must end in the safe action too
             self._fail(error)
-            wanted = self._sequences.stop(self.applied, self.modes.scans_in_state)[0]
+            wanted = self._sequences.stop(self.applied, self.modes.scans_in_state, self.estimator.signals)[0]
         modes = self.modes
         self._commands = self._limiter.limit(wanted, self.applied, running=modes.sequence is Sequence.RUNNING)
         return self._commands if modes.writes and reading.link_ok else None
@@ -163,7 +163,7 @@ class Controller:
             done = done and modes.in_range
             self.alarms.put("start_failed", modes.scans_in_state > self._start_scans)
         else:
-            commands, done = self._sequences.stop(self.applied, modes.scans_in_state)
+            commands, done = self._sequences.stop(self.applied, modes.scans_in_state, self.estimator.signals)
             done = done and modes.sequence is Sequence.STOPPING
         if done:
             modes.finish_sequence()

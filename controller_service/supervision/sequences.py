@@ -1,9 +1,13 @@
 """The open-loop moves between standstill and the operating range. Stopping is the safe action."""
 
+import math
+
 from surgeline_core.config.load import Config
 
 # A machine counts as running from this share of the map's lowest speed.
 RUNNING_SHARE = 0.95
+# A command that leads its shaft by less than this share of the drive's range may differ from it by noise alone.
+LEAST_LEAD = 0.01
 
 
 class Sequences:
@@ -18,6 +22,13 @@ class Sequences:
             (drive, least[drive], config.dynamics.index[machine.signal("speed")])
             for drive, machine in zip(self._drives, machines, strict=True)
         ]
+        self._speed_drives = [
+            (drive, speed)
+            for (drive, _, speed), machine in zip(self._machines, machines, strict=True)
+            if machine.drive == machine.signal("speed") and self._actuators[drive].lag
+        ]
+        self._held_speeds: dict[int, float] = {}
+        self._stopping_for = math.inf
         self._lowest_speed = RUNNING_SHARE * config.model.speed_range[0]
         self._started = [
             (a.min if i in self._drives else a.safe) if a.start is None else a.start
@@ -40,12 +51,25 @@ class Sequences:
     def _reached(self, applied: list[float], targets: list[float]) -> bool:
         return all(a == t or not wired for a, t, wired in zip(applied, targets, self._wired, strict=True))
 
-    def stop(self, applied: list[float], scans: int) -> tuple[list[float], bool]:
-        """The next commands of the safe action, and whether it is complete."""
-        since = scans * self._period
+    def _present_speeds(self, applied: list[float], signals: list[float]) -> dict[int, float]:
+        """For each speed command that leads its shaft: the shaft's speed, as far as the drive's lag can explain it."""
+        speeds = {}
+        for drive, speed in self._speed_drives:
+            actuator, lead = self._actuators[drive], applied[drive] - signals[speed]
+            if lead > LEAST_LEAD * actuator.span:
+                speeds[drive] = applied[drive] - min(lead, actuator.rate * (actuator.lag + actuator.dead_time))
+        return speeds
+
+    def stop(self, applied: list[float], scans: int, signals: list[float]) -> tuple[list[float], bool]:
+        """The next commands of the safe action, and whether it is complete. While it waits, a shaft gains no speed."""
+        if scans <= self._stopping_for:  # a new stop
+            self._held_speeds = self._present_speeds(applied, signals)
+        since, self._stopping_for = scans * self._period, scans
         commands = [
             a.toward_safe(value, since, self._period) for a, value in zip(self._actuators, applied, strict=True)
         ]
+        for drive, speed in self._held_speeds.items():
+            commands[drive] = min(commands[drive], max(speed, self._actuators[drive].safe))
         return commands, self._reached(applied, [actuator.safe for actuator in self._actuators])
 
     def start(self, applied: list[float], scans: int, signals: list[float]) -> tuple[list[float], bool]:

@@ -43,6 +43,7 @@ def _built(name: str, layers: list["Layer"]) -> "Config":
 
 def _cautions(name: str, config: "Config") -> list[str]:
     from surgeline.tuning.provenance import can_be_tuned, outdated_tuning
+    from surgeline.tuning.user_limits import overridden_limits
     from surgeline_core.tags import HEARTBEAT
 
     cautions = [
@@ -66,7 +67,7 @@ def _cautions(name: str, config: "Config") -> list[str]:
         can_be_named = can_be_tuned(config) and not _is_scenario(name)
         advice = f"run: surgeline tune {name} --out FILE.toml" if can_be_named else "prove it with `surgeline simulate`"
         cautions.append(f"{outdated}; {advice}")
-    return cautions
+    return cautions + [f"{limit}; tune again" for limit in overridden_limits(config)]
 
 
 def _print_columns(rows: list[list[str]]) -> None:

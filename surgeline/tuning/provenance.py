@@ -1,13 +1,13 @@
 """Telling whether a config's tuning was made for its present hardware.
 
-`tuned_for` holds two checksums: one of the hardware, and one of the settings that `surgeline tune` wrote with it.
+`tuned_for` holds a checksum of the hardware, and then one of each limit that `surgeline tune` derived for it.
 """
 
 import json
 import zlib
 from fnmatch import fnmatch
 
-from surgeline_core.config.document import Layer, Table, flattened
+from surgeline_core.config.document import Table, flattened
 from surgeline_core.config.load import Config
 from surgeline_core.plants.gt2252 import Gt2252
 
@@ -42,17 +42,12 @@ def _hardware_checksum(config: Config) -> str:
         table[group] = {
             n: s.model_dump(include=keys, exclude_defaults=True, warnings=False) for n, s in sections.items()
         }
-    return _checksum(table | {"io.cycle": config.io.cycle})
+    load = {name: config.disturbances[name].nominal for name in config.model.valves if name in config.disturbances}
+    return _checksum(table | {"io.cycle": config.io.cycle, "load": load})
 
 
-def tuned_for(config: Config, derived: Table) -> str:
-    return f"{_hardware_checksum(config)}-{_checksum(derived)}"
-
-
-def is_as_derived(layer: Layer) -> bool:
-    """Whether `surgeline tune` wrote this file, and nobody has added to it or changed it."""
-    rest = {key: value for key, value in layer.table.items() if key != "tuned_for"}
-    return str(layer.table.get("tuned_for")).endswith(f"-{_checksum(rest)}")
+def tuned_for(config: Config, limit_checksums: list[str]) -> str:
+    return "-".join([_hardware_checksum(config), *limit_checksums])
 
 
 def outdated_tuning(config: Config) -> str | None:

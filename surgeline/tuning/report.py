@@ -26,8 +26,8 @@ MOST_POINTS = 3000
 
 
 def config_table(tuning: Tuning) -> Table:
-    derived = nested(tuning.derivation.settings)
-    return {"tuned_for": tuned_for(tuning.derivation.config, derived)} | derived
+    config, settings, limits = tuning.derivation.config, tuning.derivation.settings, tuning.derivation.limits
+    return {"tuned_for": tuned_for(config, limits.checksums(settings))} | nested(settings)
 
 
 def _margins(tuning: Tuning) -> dict[str, Margins]:
@@ -88,6 +88,11 @@ def cautions(tuning: Tuning) -> list[str]:
             f"above {_bar(safe)} the recycle valve may be too small for a full closure; "
             f"if the throttle can shut, lower setpoints.{PRESSURE}.max"
         )
+    found += [
+        f"interlocks.{name} trips below actuators.{DRIVE}.max, so the law may run into it; lower that range"
+        for name, interlock in derivation.config.interlocks.items()
+        if interlock.signal == DRIVE and interlock.max is not None and interlock.max < derivation.envelope.drive.max
+    ]
     if derivation.config.disturbances["back_pressure"].nominal > 1.02 * derivation.envelope.suction:
         found.append(
             "the back pressure is above the suction pressure, so gas flows backwards through the machine at low speed "

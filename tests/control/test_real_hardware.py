@@ -128,3 +128,35 @@ def test_an_interlock_keeps_a_name_that_protection_uses_too():
     result = play(2, [(0.2, "Setpoints.discharge_pressure", "2.2 bar")], interlock)
     assert {"pressure_limited", "safe_mode"} <= set(result.alarms)
     assert "Alarms.protection_pressure_limited" in result.trace
+
+
+@pytest.mark.parametrize("has_throttle_sensor", [True, False])
+def test_a_flow_transmitter_that_sticks_at_full_scale_is_lost(has_throttle_sensor):
+    events = [(1, "Faults.flow_dp.bias", "70 mbar"), (3, THROTTLE, "0 %", 15)]
+    settings = {"sensors.throttle_opening.fitted": has_throttle_sensor}
+    result = play(20, [*events, (1.1, "Faults.flow_dp.freeze", True)], settings, config=LAB)
+    assert ("margin_from_valves" if has_throttle_sensor else "margin_unknown") in result.alarms
+    assert result.trace["Truth.surge_margin"].min() > 0
+
+
+def test_a_flow_that_is_really_above_the_range_is_no_fault():
+    result = play(20, [(5, THROTTLE, "30 %", 12)], {"sensors.flow_dp.max": "14 mbar"}, config=LAB)
+    assert result.trace["Sensors.flow_dp"][100] == pytest.approx(1400)
+    assert not result.alarms
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_a_throttle_with_no_transmitter_may_be_larger_than_believed(law):
+    settings = {"control.law": law, "sensors.throttle_opening.fitted": False, "plant.valves.throttle_opening.kvs": 19.2}
+    trace = play(10, [], settings, config=LAB).trace
+    assert trace.between(7, 10)["Truth.discharge_pressure"].mean() == pytest.approx(2e5, abs=200)
+
+
+def test_after_an_overspeed_trip_a_slow_drive_does_not_go_on_accelerating():
+    step = [(0.5, "Setpoints.discharge_pressure", "2.5 bar")]
+    trace = play(8, step, {"interlocks.overspeed.max": "150000 rpm"}, config=LAB).trace
+    speed, command, tripped = trace["Truth.speed"], trace["Commands.speed"], np.argmax(trace["Alarms.overspeed"])
+    lead = command[tripped - 1] - speed[tripped]
+    assert lead > 0.01 * speed[tripped]
+    assert speed.max() - speed[tripped] < 0.3 * lead
+    assert trace["Truth.surge_cycles"][-1] == 0

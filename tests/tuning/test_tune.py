@@ -11,7 +11,7 @@ from surgeline.data_sheet_form import data_sheet_form
 from surgeline.tuning.derivation import Derivation
 from surgeline.tuning.loops import Loop, margins
 from surgeline.tuning.provenance import outdated_tuning
-from surgeline.tuning.user_limits import UserLimits
+from surgeline.tuning.user_limits import UserLimits, overridden_limits
 from surgeline_core.config.document import Layer, flattened, shipped
 from surgeline_core.config.load import load_config
 from tests.running import play, surgeline
@@ -51,6 +51,8 @@ def test_no_limit_of_the_user_is_widened(tmp_path, lab):
         "interlocks.overspeed.delay": "20 ms",
         "setpoints.discharge_pressure.rate": "20 mbar/s",
         "protection.control_line": "30 %",
+        "protection.mismatch_by": "40 %",
+        "actuators.speed.safe_delay": "2 s",
     }
     lines = [f'{key} = "{value}"' for key, value in (tighter | {"supervision.start_timeout": "1 h"}).items()]
     derivation = Derivation(load_config(rig(tmp_path, "\n".join(lines))))
@@ -58,6 +60,19 @@ def test_no_limit_of_the_user_is_widened(tmp_path, lab):
     assert {key: tuned[key] for key in tighter} == tighter
     assert derivation.config.supervision.start_timeout < 60
     assert "protection.control_line" in derivation.limits.kept
+
+
+def test_a_derived_limit_is_not_the_user_s_until_it_is_changed(tmp_path):
+    derived = {"supervision.start_timeout": "40 s", "protection.control_line": "21 %", "protection.trip_line": "8 %"}
+    mark = "-".join(["hardware", *UserLimits([]).checksums(derived)])
+    edited = derived | {"protection.trip_line": "10 %", "io.endpoint": "opc.tcp://127.0.0.1:1", "tuned_for": mark}
+    (tuned := tmp_path / "tuned.toml").write_text(
+        "".join(f'{key} = "{value}"\n' for key, value in (edited | {"extends": "rig.toml"}).items())
+    )
+    rig(tmp_path, 'protection.control_line = "40 %"')
+    config = load_config(str(tuned))
+    assert [key for key in derived if UserLimits(config.document.layers).sets(key)] == list(derived)[1:]
+    assert overridden_limits(config) == ["your protection.control_line = 40 % has no effect, as a tuning sets 21 %"]
 
 
 @settings(max_examples=100, derandomize=True, deadline=None, database=None)
