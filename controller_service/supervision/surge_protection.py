@@ -16,8 +16,8 @@ from surgeline_core.physics.model import Machine
 
 # The look-ahead uses the margin's slope, smoothed over this share of the lead time.
 SLOPE_SMOOTHING = 0.25
-# Up to this noise on a measured margin, the look-ahead adds only a point or two to it.
-HARMLESS_NOISE = 0.0075
+# The look-ahead adds four times the noise of a measured margin. Up to this noise, that costs five points or less.
+HARMLESS_NOISE = 0.0125
 # Beyond that, the noise on the slope is averaged over this time in s. Its peaks are so many times its mean rise.
 NOISE_MEMORY, NOISE_TO_MEAN_RISE = 1.0, 7.0
 # This far right of the control line a valve never opens, or noise would keep it from ever shutting.

@@ -5,6 +5,7 @@ Each of the function's instructions becomes one line of LLVM IR, in the same ord
 
 import ctypes
 import struct
+import weakref
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -167,9 +168,15 @@ def _llvm() -> Any:
     return binding
 
 
+def _free(engine: Any, context: Any) -> None:
+    """In this order, which the garbage collector would not keep: an engine that outlives its context crashes."""
+    engine.close()
+    context.close()
+
+
 @lru_cache(maxsize=KEPT_FUNCTIONS)
-def _machine_code(serialised: str) -> tuple[Callable[..., None], object]:
-    """The entry point, and the engine that owns its memory."""
+def _machine_code(serialised: str) -> Callable[..., None]:
+    """The entry point. Its code is freed when it is."""
     llvm, function = _llvm(), ca.Function.deserialize(serialised)
     module = _Module(function)
     # Optimising would gain little, and take three times as long.
@@ -179,12 +186,14 @@ def _machine_code(serialised: str) -> tuple[Callable[..., None], object]:
     engine.finalize_object()
     # PYFUNCTYPE keeps the interpreter's lock, so no other thread can delay a scan here.
     signature = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * (function.n_in() + function.n_out()))
-    return signature(engine.get_function_address(module.entry)), (engine, context)
+    entry = signature(engine.get_function_address(module.entry))
+    weakref.finalize(entry, _free, engine, context).atexit = False
+    return entry
 
 
 class CompiledCall:
     """`run()` evaluates the function on these arrays: its inputs, then its outputs. Raises NotCompiledError."""
 
     def __init__(self, function: ca.Function, arrays: Sequence[Array]) -> None:
-        entry, self._owner = _machine_code(function.serialize())
+        entry = _machine_code(function.serialize())
         self.run: Callable[[], None] = partial(entry, *(ctypes.c_void_p(array.ctypes.data) for array in arrays))

@@ -1,5 +1,6 @@
 """Compiled kernels give what CasADi's interpreter gives, which also stands in where they cannot be had."""
 
+import gc
 import itertools
 import math
 import sys
@@ -94,3 +95,14 @@ def test_without_llvmlite_a_run_is_the_same_and_warns_once(compiled_run, forgetf
     assert sum("llvmlite cannot be used" in log.get("why", "") for log in logs) == 1
     for name in ("Truth.mass_flow", "Estimates.mass_flow", "Commands.speed", "Commands.recycle_opening"):
         np.testing.assert_array_equal(trace[name], compiled_run[name])
+
+
+def test_code_lives_as_long_as_its_caller_and_is_freed_safely_from_a_cycle():
+    x, given, found = ca.SX.sym("x"), np.ones(1), np.zeros(1)
+    for factor in range(2, 12):
+        cycle = [CompiledCall(ca.Function("scale", [x], [factor * x]), [given, found]).run]
+        cycle.append(cycle)
+        machine_code._machine_code.cache_clear()
+        gc.collect()
+        cycle[0]()
+        assert found[0] == factor
