@@ -35,15 +35,17 @@ _FLOW_ELEMENT: tuple[Entry, ...] = (
     ("pressure", "1.013 bar", "bar, absolute: upstream, on the same sheet"),
     ("temperature", "20 degC", "degC or K: on the same sheet"),
 )
+_NOISE_SOURCE = "a sixth of the spread of a steady reading"
+_TRANSMITTER_LAG: Entry = ("lag", "0.1 s", "s: its response time plus the damping that is set in it")
 _FLOW_TRANSMITTER: tuple[Entry, ...] = (
     ("min", "0 mbar", "mbar: the transmitter's calibrated range, from"),
     ("max", "70 mbar", "mbar: to"),
-    ("noise", "0.1 mbar", "mbar: a sixth of the spread of a steady reading"),
-    ("lag", "0.1 s", "s: its response time plus the damping that is set in it"),
+    ("noise", "0.1 mbar", "mbar: " + _NOISE_SOURCE),
+    _TRANSMITTER_LAG,
 )
 _TRANSMITTER: tuple[Entry, ...] = (
-    ("noise", None, "{unit}: a sixth of the spread of a steady reading"),
-    ("lag", "0.1 s", "s: its response time plus the damping that is set in it"),
+    ("noise", None, "{unit}: " + _NOISE_SOURCE),
+    _TRANSMITTER_LAG,
 )
 _SETPOINT: tuple[Entry, ...] = (
     ("initial", None, "{unit}: where you usually run"),

@@ -30,12 +30,7 @@ def _power(matrix: Expression, exponent: int) -> Expression:
 
 def _valves_told_by_flow(config: Config) -> set[str]:
     """Those whose opening the filter can take from a measured flow, if their own transmitter is absent or lost."""
-    has_flow = any(map(config.flow_sensors, config.model.machines))
-    return {
-        v
-        for v in config.model.valves
-        if has_flow and v in config.disturbances and v in config.document.table["sensors"]
-    }
+    return set(config.line_valves).intersection(config.document.table["sensors"]) if config.measures_flow else set()
 
 
 def _estimated_disturbances(config: Config) -> list[str]:

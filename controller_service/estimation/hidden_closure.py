@@ -25,8 +25,7 @@ class HiddenClosure:
 
     @staticmethod
     def applies_to(config: Config) -> bool:
-        has_flow = any(map(config.flow_sensors, config.model.machines))
-        return "head_error" in config.estimated and "speed" in config.model.signals and not has_flow
+        return "head_error" in config.estimated and "speed" in config.model.signals and not config.measures_flow
 
     def restart(self) -> None:
         self.is_evident, self._scans = False, 0

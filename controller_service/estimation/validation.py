@@ -51,12 +51,8 @@ class Validator:
         self._flow_tops = {
             self._names.index(n): config.sensors[n].max - SATURATED * config.sensors[n].span for n in flows
         }
-        self._flow_estimates = [
-            (i, config.dynamics.index[self._names[i]], FAR_FROM_TOP * top) for i, top in self._flow_tops.items()
-        ]
-        self._far_from_top: list[int] = []
-        line_valves = (name for name in config.model.valves if name in config.disturbances)
-        self._valve_sensors = [self._names.index(name) for name in line_valves if name in config.sensors]
+        self._estimate: list[float] | None = None  # the last scan's, while the machine runs on its map
+        self._valve_sensors = [self._names.index(name) for name in config.line_valves if name in config.sensors]
         self._closure = HiddenClosure(config) if self._valve_sensors and HiddenClosure.applies_to(config) else None
         self._repeats = config.control.scans(config.io.cycle) - 1
         self._last_values: list[float] = []
@@ -98,7 +94,7 @@ class Validator:
 
     def compare_with(self, signals: list[float], *, on_map: bool) -> None:
         """Take the latest estimate, which can show that a reading should not have stayed the same."""
-        self._far_from_top = [i for i, place, low in self._flow_estimates if signals[place] < low and on_map]
+        self._estimate = signals if on_map else None
         if self._closure and on_map and all(self._channels[i].same_for for i in self._valve_sensors):
             self._closure.update(signals)
         elif self._closure:
@@ -121,7 +117,8 @@ class Validator:
         if channel.problem == Quality.FROZEN:
             return True
         if channel.previous >= self._flow_tops.get(i, math.inf):
-            return i in self._far_from_top
+            place = self._config.dynamics.index[self._names[i]]
+            return self._estimate is not None and self._estimate[place] < FAR_FROM_TOP * self._flow_tops[i]
         at_end_stop = channel.previous in (0.0, 1.0)  # transmitters clamp there
         if channel.reversals > LIVELY_REVERSALS and sensor.noise >= sensor.resolution and not at_end_stop:
             return True

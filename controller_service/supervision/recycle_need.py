@@ -31,7 +31,7 @@ def reaction_time(config: Config, machine: Machine) -> float:
     """From a change in the plant until the recycle valve answers it, in s: every dead time and lag on the way."""
     assert machine.recycle is not None
     valve = config.actuators[machine.recycle]
-    seen_by = [name for name in config.model.valves if name in config.sensors and name in config.disturbances]
+    seen_by = [name for name in config.line_valves if name in config.sensors]
     sensing = min((config.sensors[name].lag for name in seen_by or config.flow_sensors(machine)), default=0.0)
     return sensing + config.io.cycle + config.control.period + valve.dead_time + valve.lag
 

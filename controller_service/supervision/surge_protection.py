@@ -62,9 +62,8 @@ class SurgeProtection:
 
         self._from_valves_alarm = protection_alarm(config, machine, "margin_from_valves")
         self._unknown_alarm = protection_alarm(config, machine, "margin_unknown")
-        line_valves = [name for name in config.model.valves if name in config.disturbances]
-        self._position_sensors = {sensors.index(name) for name in line_valves if name in sensors}
-        self._positions_are_measured = len(self._position_sensors) == len(line_valves)
+        self._position_sensors = {sensors.index(name) for name in config.line_valves if name in sensors}
+        self._positions_are_measured = len(self._position_sensors) == len(config.line_valves)
         self.sensor: int | None = None
         if settings.detection and (name := machine.signal(settings.detection.sensor)) in config.sensors:
             self.sensor, self._window_scans = sensors.index(name), scans(settings.detection.window)

@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache, partial
 from importlib.metadata import version
 
 from controller_service.scan.layout import ACTIONS, MEASURED_MARGIN, reference_names
+from controller_service.supervision.alarms import protection_alarm
 from controller_service.supervisory.hub import Hub
 from controller_service.web.history import TRAIL_SECONDS
 from controller_service.web.schemas import (
@@ -103,6 +104,7 @@ class Displays:
 
     def _margin_indicators(self, machine: Machine) -> list[Indicator]:
         info, margin = self._machine(machine), machine.signal("surge_margin")
+        alarm = partial(protection_alarm, self._config, machine)
         estimated = Indicator(
             title=_words(margin),
             tag=f"Estimates.{margin}",
@@ -110,7 +112,7 @@ class Displays:
             max=MARGIN_SCALE[1],
             note="Control line" if info.control_line else "Estimated",
             mark=info.control_line,
-            alarms=[*info.alarms, machine.signal("margin_unknown"), machine.signal("recycle_exhausted")],
+            alarms=[*info.alarms, alarm("margin_unknown"), alarm("recycle_exhausted")],
             only_running=True,
         )
         tag = self._present(machine.signal(MEASURED_MARGIN))
@@ -120,7 +122,7 @@ class Displays:
             "title": _words(machine.signal("measured_margin")),
             "tag": tag,
             "note": "Control line" if info.control_line else "Measured",
-            "alarms": [machine.signal("margin_from_valves")],
+            "alarms": [alarm("margin_from_valves")],
         }
         return [estimated, estimated.model_copy(update=measured)]
 

@@ -36,7 +36,7 @@ def _check_kind(config: Config) -> None:
             f"the recycle valve needs {stroke:.3g} s to open, and must not need more than {SLOWEST_STROKE:g} s; "
             f"check the rate, lag and dead_time of actuators.{VALVE}"
         )
-    if THROTTLE not in config.sensors and not rules.has_flow_sensor(config):
+    if THROTTLE not in config.sensors and not config.measures_flow:
         raise NoSafeTuningError(
             f"no transmitter shows a closure before the machine surges; it needs sensors.{THROTTLE}, "
             "or better sensors.flow_dp or sensors.mass_flow"

@@ -42,7 +42,7 @@ def _hardware_checksum(config: Config) -> str:
         table[group] = {
             n: s.model_dump(include=keys, exclude_defaults=True, warnings=False) for n, s in sections.items()
         }
-    load = {name: config.disturbances[name].nominal for name in config.model.valves if name in config.disturbances}
+    load = {name: config.disturbances[name].nominal for name in config.line_valves}
     return _checksum(table | {"io.cycle": config.io.cycle, "load": load})
 
 

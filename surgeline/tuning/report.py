@@ -14,7 +14,6 @@ from surgeline.tuning.hardware_limits import slowest_parts
 from surgeline.tuning.loops import Margins
 from surgeline.tuning.proof import CLOSURES, Tuning
 from surgeline.tuning.provenance import tuned_for
-from surgeline.tuning.rules import has_flow_sensor
 from surgeline.tuning.settings import quantity
 from surgeline.tuning.trials import Trial
 from surgeline_core import units
@@ -98,7 +97,7 @@ def cautions(tuning: Tuning) -> list[str]:
             "the back pressure is above the suction pressure, so gas flows backwards through the machine at low speed "
             "unless a check valve stops it; if the throttle vents freely, lower disturbances.back_pressure.nominal"
         )
-    if not has_flow_sensor(derivation.config):
+    if not derivation.config.measures_flow:
         found.append(
             "nothing measures the flow, so the surge margin rests on the valves' data sheets; fit a flow element"
         )

@@ -24,10 +24,6 @@ def stroke_time(actuator: Actuator, *, closing: bool = False) -> float:
     return actuator.dead_time + 2 * actuator.lag + actuator.span / (actuator.fall_limit if closing else actuator.rate)
 
 
-def has_flow_sensor(config: Config) -> bool:
-    return bool(config.flow_sensors(config.model.machines[0]))
-
-
 def surge_line_doubt(config: Config) -> float:
     return SURGE_LINE_DOUBT[config.model.parameters.map.surge_limit]
 
@@ -36,7 +32,7 @@ def lines(config: Config, widening: float) -> Settings:
     """`widening` moves the control line further right."""
     trip = surge_line_doubt(config) + 0.02
     line = trip + CONTROL_BAND + widening
-    if has_flow_sensor(config):
+    if config.measures_flow:
         doubts = {"protection.degraded_by": percent(CAPACITY_DOUBT), "protection.mismatch_by": "0 %"}
     else:  # on the level part of a speed line, the map cannot tell that the valves are small
         line += CAPACITY_DOUBT * (config.model.parameters.map.surge_limit != "peak")
@@ -77,7 +73,7 @@ def estimator(envelope: Envelope) -> Settings:
         "back_pressure": (0.005 * rise, 0.2 * rise, units.PRESSURE),
         "head_error": (0.008 * head, 0.05 * head, units.NUMBER),
     }
-    if has_flow_sensor(config):
+    if config.measures_flow:
         doubts |= {f"{valve}_capacity": (0.01, 0.2, units.FRACTION) for valve in ("throttle", "recycle")}
     settings: Settings = {
         "estimator.motion_uncertainty": "100 %",

@@ -67,8 +67,8 @@ def _surge_at(envelope: Envelope, speed: float) -> SurgeRun | None:
     step = max(config.control.period, config.io.cycle)
     rig = Rig(config.with_settings({f"plant.actuators.{VALVE}": quick}), shut, step, seed=1)
     rig.write(rig.index[f"Commands.{VALVE}"], opening)
-    readings = []
-    while rig["Truth.surge_cycles"] <= CYCLES and rig.time < 10 * CYCLES * envelope.surge_period(speed):
+    readings, longest = [], 10 * CYCLES * envelope.surge_period(speed)
+    while rig["Truth.surge_cycles"] <= CYCLES and rig.time < longest:
         rig.step()
         if rig["Truth.surge_cycles"]:
             readings.append(rig[f"Sensors.{PRESSURE}"])

@@ -148,6 +148,15 @@ class Config:
             return []
         return [name for name in map(machine.signal, FLOW_SENSORS) if name in self.sensors]
 
+    @property
+    def measures_flow(self) -> bool:
+        return any(map(self.flow_sensors, self.model.machines))
+
+    @property
+    def line_valves(self) -> list[str]:
+        """The openings of the valves that the controller does not move, such as a throttle."""
+        return [name for name in self.model.valves if name in self.disturbances]
+
     def with_layers(self, *layers: Layer) -> "Config":
         return Config(Document((*self.document.layers, *layers)))
 

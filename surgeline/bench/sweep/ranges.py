@@ -1,7 +1,7 @@
 """What a sweep varies, and the points at which it runs."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Literal
@@ -55,7 +55,7 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
     return flattened(merged(shared, table))
 
 
-def _short_names(keys: Iterable[str]) -> dict[str, str]:
+def _short_names(keys: Collection[str]) -> dict[str, str]:
     """The emulator's keys without their first two parts. Of a name that two tables have, the earlier table's counts."""
     return {k.split(".", 2)[2]: k for name in reversed(_EMULATED) for k in keys if k.startswith(f"plant.{name}.")}
 
