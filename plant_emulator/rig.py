@@ -17,7 +17,7 @@ from surgeline_core.physics.command_path import CommandPaths
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.steady_state import OperatingPoint
 from surgeline_core.plant_tags import plant_tags
-from surgeline_core.tags import HEARTBEAT
+from surgeline_core.tags import FAULT, HEARTBEAT, RUN
 from surgeline_core.units import DIFFERENTIAL_PRESSURE
 
 # A surge cycle is counted when the flow falls to half the surge flow, and again only after it has recovered.
@@ -36,6 +36,7 @@ class Rig:
         self.image = [0.0] * len(self.tags)
         self.sensor_count = len(config.true_sensors)
         self.bad_status = [False] * self.sensor_count
+        self.bad_inputs = [False] * len(config.true_inputs)
         self.watchdog = Watchdog(config.plant.watchdog)
         self.link = LinkFaults()
 
@@ -60,6 +61,9 @@ class Rig:
         self._collapsed = [False] * len(self._machines)
         self._lowest_speed = 0.95 * config.true_model.speed_range[0]
         self.image[self._inputs] = [*start.commands.tolist(), 0.0, *start.disturbances.tolist()]
+        self._run, self._fault = self.index[RUN], self.index[FAULT]
+        self.image[self._inputs.stop : self._run + 1] = [*config.nominal_inputs.values(), 1.0]
+        self._output_places = [*range(first_command, self._heartbeat), self._run, self._fault]
         self._acting = self._outputs = self._positions = self.image[self._commands]
         self._install_hardware(start)
         self._state = start.state.copy()
@@ -125,7 +129,8 @@ class Rig:
         return self.image[self.index[name]]
 
     def is_command(self, place: int) -> bool:
-        return self._commands.start <= place <= self._heartbeat
+        """Whether a controller writes this tag in its scan: a command, the heartbeat or a discrete output."""
+        return self._commands.start <= place <= self._heartbeat or self._run <= place <= self._fault
 
     def loses_message(self) -> bool:
         """Whether the faulty link swallows the next sample or set of commands."""
@@ -135,7 +140,7 @@ class Rig:
         """Take a checked value for a writable tag."""
         if not self.is_command(place):
             self.image[place] = value
-            if place >= self._inputs.stop:
+            if place > self._fault:
                 self._set_fault(*self.tags[place].name.split(".")[1:], value=value)
         elif self.link.delay or self._in_transit:
             self._in_transit.append((self.time, place, value))
@@ -143,10 +148,14 @@ class Rig:
             self._receive(place, value)
 
     def write_commands(self, commands: Sequence[float], heartbeat: float) -> None:
-        """Take every command at once; the heartbeat goes first, as it may release the watchdog."""
+        """Take the commands, then any discrete outputs; NaN leaves one as it is.
+
+        The heartbeat goes first, as it may release the watchdog.
+        """
         self.write(self._heartbeat, heartbeat)
-        for place, command in enumerate(commands, self._commands.start):
-            self.write(place, command)
+        for place, command in zip(self._output_places, commands, strict=False):
+            if not math.isnan(command):
+                self.write(place, command)
 
     def _receive(self, place: int, value: float) -> None:
         if place == self._heartbeat:
@@ -157,6 +166,9 @@ class Rig:
 
     def _set_fault(self, *names: str, value: float) -> None:
         subject, kind = names
+        if subject in self.config.true_inputs and kind == "bad_status":
+            self.bad_inputs[list(self.config.true_inputs).index(subject)] = bool(value)
+            return
         holders = (self._sensor_faults.get(subject), self._actuator_faults.get(subject), self.link)
         setattr(next(holder for holder in holders if hasattr(holder, kind)), kind, value)
         self._faulty_sensors = [(i, faults) for i, faults in enumerate(self._sensor_faults.values()) if faults.active]

@@ -1,8 +1,11 @@
 """The emulator's tags, derived from a config."""
 
+from dataclasses import replace
+
+from surgeline_core.config.inputs import labelled
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import State
-from surgeline_core.tags import HEARTBEAT, Kind, Role, Tag
+from surgeline_core.tags import FAULT, HEARTBEAT, RUN, Kind, Role, Tag
 from surgeline_core.units import DIFFERENTIAL_PRESSURE, FRACTION, MASS_FLOW, NUMBER, POWER, SHORT_TIME, TIME
 
 MAX_DEAD_TIME = 5.0
@@ -27,7 +30,10 @@ def signal_tag(config: Config, group: str, name: str, writer: Role | None = None
     signal = config.model.signals[name]
     sensor = config.true_sensors[name] if group == "Sensors" else None
     low, high = (sensor.min, sensor.max) if sensor else signal_range(config, name)
-    return Tag(f"{group}.{name}", signal.description, signal.dimension, low, high, writer=writer)
+    device = sensor or (config.actuators[name] if group == "Commands" else None)
+    label = device.label if device else ""
+    description = labelled(signal.description, label)
+    return Tag(f"{group}.{name}", description, signal.dimension, low, high, writer=writer, label=label)
 
 
 def setpoint_tags(config: Config) -> list[Tag]:
@@ -41,6 +47,13 @@ def setpoint_tags(config: Config) -> list[Tag]:
 
 def heartbeat_tag(writer: Role | None = None) -> Tag:
     return Tag(HEARTBEAT, "Changes with every scan; 0 releases the plant", kind=Kind.COUNTER, writer=writer)
+
+
+def output_tags(writer: Role | None = None) -> list[Tag]:
+    return [
+        Tag(RUN, "True from a start until the stop is complete", kind=Kind.FLAG, writer=writer),
+        Tag(FAULT, "True while a trip is latched", kind=Kind.FLAG, writer=writer),
+    ]
 
 
 def fault_tags(config: Config) -> list[Tag]:
@@ -69,6 +82,7 @@ def fault_tags(config: Config) -> list[Tag]:
             analog(f"{name}.stiction", "Change of command that it takes to move", unit, 0.0, actuator.span),
             analog(f"{name}.dead_time", "Time before a command takes effect", TIME, 0.0, MAX_DEAD_TIME),
         ]
+    tags += [flag(f"{name}.bad_status", "The input has a Bad status") for name in config.true_inputs]
     return [
         *tags,
         analog("link.delay", "Time that commands and heartbeats take to arrive", TIME, 0.0, MAX_DEAD_TIME),
@@ -86,6 +100,8 @@ def plant_tags(config: Config) -> list[Tag]:
         *(signal_tag(config, "Commands", name, Role.OPERATOR) for name in config.actuators),
         heartbeat_tag(Role.OPERATOR),
         *(signal_tag(config, "Disturbances", name, Role.OPERATOR) for name in config.disturbances),
+        *(replace(tag, writer=Role.OPERATOR) for tag in config.true_inputs.values()),
+        *output_tags(Role.OPERATOR),
         Tag("Emulator.time", "Emulated time since the start", TIME, 0.0, 1e9),
         Tag("Emulator.missed_steps", "Steps that ran more than one step late", kind=Kind.COUNTER),
         Tag("Emulator.watchdog_tripped", "The heartbeat stopped, and the safe action holds", kind=Kind.FLAG),

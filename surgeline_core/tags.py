@@ -11,6 +11,7 @@ from surgeline_core.units import NUMBER, Dimension, parse_quantity
 PLANT_NAMESPACE = "urn:surgeline:plant"
 CONTROLLER_NAMESPACE = "urn:surgeline:controller"
 HEARTBEAT = "Commands.heartbeat"
+RUN, FAULT = OUTPUTS = "Outputs.run", "Outputs.fault"
 COUNTER_MAX = 2**32 - 1
 
 Shown = float | int | bool | str
@@ -43,6 +44,9 @@ class Quality(IntEnum):
     NOT_FINITE = 3
     OUT_OF_RANGE = 4
     FROZEN = 5
+    FORCED = 6  # in the PLC, so it says nothing about the plant
+    HIGH_LIMIT = 7  # the true value is this one or more
+    LOW_LIMIT = 8  # the true value is this one or less
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class Tag:
     kind: Kind = Kind.ANALOG
     writer: Role | None = None
     choices: tuple[str, ...] = ()
+    label: str = ""  # the instrument's name on the rig, such as PT102
 
     @property
     def heading(self) -> str:

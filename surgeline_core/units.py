@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -60,6 +61,16 @@ def _radians_in(unit: Any) -> float:
     return dict((1 * unit).to_root_units().unit_items()).get("radian", 0)
 
 
+def _parse_unit(unit: str, example: str) -> Any:
+    text = _ALIASES.get(unit.lower(), re.sub(r"\b(c?m|ft)([23])\b", r"\1^\2", unit))
+    try:
+        if "**" in (bare := _POWER.sub("", text)) or not _UNIT_TEXT.fullmatch(bare):
+            raise ValueError(unit)
+        return unit_registry().parse_units(text)
+    except Exception:  # Pint's parser raises many unrelated types
+        raise ValueError(f"{unit[:60]!r} is not a known unit; use {example}") from None
+
+
 @lru_cache(maxsize=512)
 def conversion(unit: str, dimension: Dimension) -> tuple[float, float]:
     """Return (scale, offset) such that SI = scale * value + offset. Raises ValueError with a readable cause."""
@@ -69,17 +80,13 @@ def conversion(unit: str, dimension: Dimension) -> tuple[float, float]:
     example = f"a unit like {dimension.display}" if dimension.display else "a plain number"
     if not unit:
         raise ValueError(f"the unit is missing; use {example}")
+    if _GAUGE_OR_ABSOLUTE.fullmatch(dimension.si):  # a value that is kept as a gauge pressure
+        (scale, offset), (own_scale, own_offset) = conversion(unit, PRESSURE), conversion(dimension.si, PRESSURE)
+        return scale / own_scale, (offset - own_offset) / own_scale
     if gauge := _GAUGE_OR_ABSOLUTE.fullmatch(unit):
         is_gauge = gauge[2] in "gG" and dimension != DIFFERENTIAL_PRESSURE  # the atmosphere cancels in a difference
         return conversion(gauge[1], dimension)[0], ATMOSPHERE if is_gauge else 0.0
-    text = _ALIASES.get(unit.lower(), re.sub(r"\b(c?m|ft)([23])\b", r"\1^\2", unit))
-    registry = unit_registry()
-    try:
-        if "**" in (bare := _POWER.sub("", text)) or not _UNIT_TEXT.fullmatch(bare):
-            raise ValueError(unit)
-        source = registry.parse_units(text)
-    except Exception:  # Pint's parser raises many unrelated types
-        raise ValueError(f"{unit[:60]!r} is not a known unit; use {example}") from None
+    registry, source = unit_registry(), _parse_unit(unit, example)
     target = registry.parse_units(dimension.si)
     if source.dimensionality != target.dimensionality:
         raise ValueError(f"{unit!r} is the wrong kind of unit; use {example}")
@@ -88,6 +95,23 @@ def conversion(unit: str, dimension: Dimension) -> tuple[float, float]:
     if not offset and _radians_in(target) and not _radians_in(source):
         scale *= math.tau ** _radians_in(target)  # a shaft's Hz and 1/min count revolutions
     return scale, offset
+
+
+def dimension_of(unit: str) -> Dimension:
+    """The dimension of a value that is shown in the user's own unit. Raises ValueError for an unknown unit.
+
+    A unit with an offset, such as barg or degC, is not converted to SI, because a Dimension has only a scale.
+    """
+    unit = unit.strip()
+    known = (NUMBER, FRACTION, PRESSURE, DIFFERENTIAL_PRESSURE, MASS_FLOW, SPEED, TORQUE, TEMPERATURE, TIME, POWER)
+    if same := next((dimension for dimension in known if dimension.display == unit), None):
+        return same
+    for dimension in (PRESSURE, SPEED, TEMPERATURE):
+        with suppress(ValueError):
+            scale, offset = conversion(unit, dimension)
+            return Dimension(unit, unit) if offset else Dimension(dimension.si, unit, scale)
+    base = (1.0 * _parse_unit(unit, "a unit like bar, degC or mm/s")).to_base_units()
+    return Dimension(str(base.units), unit, float(base.magnitude))
 
 
 def parse_quantity(value: object, dimension: Dimension, *, difference: bool = False) -> float:

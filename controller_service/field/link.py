@@ -14,7 +14,7 @@ class LiveLink(ABC):
     """Times are on the monotonic clock. `wrote_from` and `wrote_until` are NaN in a scan that wrote nothing."""
 
     def __init__(self, config: Config) -> None:
-        self._nothing = len(config.sensors), len(config.actuators)
+        self._nothing = len(config.sensors), len(config.actuators), len(config.inputs)
         self._oldest_command = max(config.io.max_command_age, config.control.period)
         self.asked_at = self.read_at = self.wrote_from = self.wrote_until = self.latency = math.nan
         self.counts = Counts()

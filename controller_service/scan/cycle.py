@@ -14,7 +14,10 @@ class Link(Protocol):
     def read(self) -> Reading: ...
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
-        """Send the heartbeat, and the commands if any. Returns a bit for each refused command, or UNDELIVERED."""
+        """Send the heartbeat, and the commands if any. Returns a bit for each refused command, or UNDELIVERED.
+
+        `commands` has a value for each actuator, then for Outputs.run and Outputs.fault. A NaN is not sent.
+        """
 
 
 class Cycle:

@@ -1,25 +1,31 @@
 """Everything that one scan learns from the outside."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
 @dataclass(slots=True)
 class Reading:
-    """SI values in the config's order of sensors and of actuators."""
+    """SI values in the config's order of sensors, of actuators and of inputs."""
 
     values: list[float]
-    qualities: list[int]  # as the link judged them: Quality.GOOD, BAD or STALE
+    qualities: list[int]  # as the link judged them: Quality.GOOD, BAD, STALE, FORCED, HIGH_LIMIT or LOW_LIMIT
     present_commands: list[float]  # as read back from the plant; NaN where unknown
     heartbeat: float  # as read back; NaN where there is none
     link_ok: bool = True
     elapsed: int = 1  # periods since the previous scan
     claim: int = 0  # a Claim
+    inputs: Sequence[float] = ()  # a Boolean is 0 or 1
+    input_qualities: Sequence[int] = ()
+    command_delay: float = 0.0  # in s: how long ago the oldest beat was sent that the plant does not show yet
 
     @classmethod
-    def nothing(cls, sensors: int, actuators: int) -> "Reading":
+    def nothing(cls, sensors: int, actuators: int, inputs: int = 0) -> "Reading":
         """The reading of a scan in which the plant did not answer."""
         nan = float("nan")
-        return cls([nan] * sensors, [1] * sensors, [nan] * actuators, nan, link_ok=False)
+        reading = cls([nan] * sensors, [1] * sensors, [nan] * actuators, nan, link_ok=False)
+        reading.inputs, reading.input_qualities = [nan] * inputs, [1] * inputs
+        return reading
 
 
 class Claim:

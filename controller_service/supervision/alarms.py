@@ -29,12 +29,13 @@ class Alarm:
         return f"Alarms.{self.name}"
 
 
-_SENSOR_PROBLEMS = {
+SENSOR_PROBLEMS = {
     Quality.BAD: "has a Bad or Uncertain status",
     Quality.STALE: "is no longer updated by the plant",
     Quality.NOT_FINITE: "is not a number",
     Quality.OUT_OF_RANGE: "is outside the transmitter's range",
     Quality.FROZEN: "is frozen at one value",
+    Quality.FORCED: "is forced in the PLC",
 }
 _GENERAL = (
     Alarm("safe_mode", Severity.HIGH, "The safe action holds until a reset"),
@@ -94,7 +95,7 @@ def alarm_catalog(config: Config) -> list[Alarm]:
             alarms.append(Alarm(f"{name}_not_following", Severity.TRIP, f"Sensors.{name} does not follow its command"))
     for name, sensor in config.sensors.items():
         severity = Severity.TRIP if sensor.required else Severity.WARNING
-        alarms += [Alarm(sensor_alarm(name, q), severity, f"Sensors.{name} {t}") for q, t in _SENSOR_PROBLEMS.items()]
+        alarms += [Alarm(sensor_alarm(name, q), severity, f"Sensors.{name} {t}") for q, t in SENSOR_PROBLEMS.items()]
         alarms.append(Alarm(f"{name}_implausible", Severity.WARNING, f"Sensors.{name} often contradicts the estimate"))
     return alarms
 

@@ -13,7 +13,7 @@ import structlog
 
 from controller_service.scan.layout import RECORDER_FAILED, Layout, is_from_plant
 from controller_service.scan.shared_memory import SharedMemory
-from controller_service.supervision.alarms import sensor_alarm
+from controller_service.supervision.alarms import SENSOR_PROBLEMS, sensor_alarm
 from controller_service.supervision.modes import Refusal
 from controller_service.supervisory import timing
 from controller_service.supervisory.alarm_list import AlarmState
@@ -96,7 +96,7 @@ class Hub:
         if is_from_plant(name) and latest[index["Alarms.link_lost"]] and not latest[index["Scan.link_ok"]]:
             return Quality.BAD
         if group == "Sensors":
-            problems = (q for q in Quality if q and latest[index[f"Alarms.{sensor_alarm(signal, q)}"]])
+            problems = (q for q in SENSOR_PROBLEMS if latest[index[f"Alarms.{sensor_alarm(signal, q)}"]])
             if problem := Quality(int(latest[index[f"Quality.{signal}"]])) or next(problems, None):
                 return problem
         return Quality.GOOD if math.isfinite(latest[index[name]]) else Quality.NOT_FINITE

@@ -32,14 +32,19 @@ class RigLink:
         self._beat = rig.index[HEARTBEAT]
         self._commands = slice(self._beat - len(config.actuators), self._beat)
         self._good = [0] * len(self._sensors)
+        self._inputs = [(rig.index[tag.name], list(config.true_inputs).index(n)) for n, tag in config.inputs.items()]
 
     def read(self) -> Reading:
         rig = self._rig
         if rig.loses_message():
-            return Reading.nothing(len(self._sensors), len(rig.config.actuators))
+            return Reading.nothing(len(self._sensors), len(rig.config.actuators), len(self._inputs))
         image, bad = rig.image, rig.bad_status
         qualities = [int(bad[place]) for place in self._sensors] if True in bad else self._good
-        return Reading([image[place] for place in self._sensors], qualities, image[self._commands], image[self._beat])
+        reading = Reading([image[i] for i in self._sensors], qualities, image[self._commands], image[self._beat])
+        if self._inputs:
+            reading.inputs = [image[place] for place, _ in self._inputs]
+            reading.input_qualities = [int(rig.bad_inputs[i]) for _, i in self._inputs]
+        return reading
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
         if self._rig.loses_message():

@@ -14,6 +14,7 @@ from surgeline_core.config.fields import (
     Section,
     SettingError,
     Share,
+    Speed,
     Unit,
 )
 from surgeline_core.units import FRACTION, TIME
@@ -120,6 +121,8 @@ class Supervision(Section):
     max_failed_solves: Annotated[int, Positive] = 5
     start_timeout: Duration = 30.0
     shutdown_timeout: Duration = 5.0
+    standstill_speed: Speed | None = None  # by default, 2 % of the map's top speed
+    max_command_delay: Duration | None = None  # by default, it follows from the actuators' lags
 
 
 class Realtime(Section):

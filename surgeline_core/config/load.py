@@ -15,13 +15,14 @@ from surgeline_core.config.equipment import FLOW_SENSORS, default_tables, hardwa
 from surgeline_core.config.field import FieldIo, TagMapping
 from surgeline_core.config.fields import Key, Section, SectionT, SettingError, at_key, validate
 from surgeline_core.config.hardware import FlowElement
+from surgeline_core.config.inputs import nominal_inputs, read_input_tags, read_interlock
 from surgeline_core.config.services import Recorder, Servers
-from surgeline_core.config.signals import Actuator, Disturbance, Estimated, Interlock, Sensor, Setpoint
+from surgeline_core.config.signals import Actuator, Disturbance, Estimated, Sensor, Setpoint
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Machine, PlantModel, Signal, State
 from surgeline_core.plugins import load_plugin
-from surgeline_core.tags import HEARTBEAT
+from surgeline_core.tags import HEARTBEAT, OUTPUTS, Kind
 from surgeline_core.units import NUMBER, Dimension, conversion, parse_quantity
 
 DEFAULT_CONFIG = "gt2252"
@@ -41,6 +42,7 @@ class _File(Section):
     sensors: Tables
     disturbances: Tables = Field(default_factory=dict)
     setpoints: Tables
+    inputs: Tables = Field(default_factory=dict)
     interlocks: Tables = Field(default_factory=dict)
     laws: Tables
     control: Control
@@ -117,9 +119,15 @@ class Config:
             declared = _by_signal(Sensor, file.sensors, signals, ("sensors",))
             fitted = {name: sensor for name, sensor in declared.items() if sensor.fitted}
             self.true_sensors = fitted | self._plant_sensors(file, fitted)
+            self.true_inputs = read_input_tags(file.inputs, model.signals)
             self.tag_mappings = self._tag_mappings()
             self.sensors = {name: s for name, s in fitted.items() if self.is_wired(f"Sensors.{name}")}
-            self.interlocks = {name: self._interlock(name, table) for name, table in file.interlocks.items()}
+            self.inputs = {name: tag for name, tag in self.true_inputs.items() if self.is_wired(tag.name)}
+            self.interlocks = {
+                name: read_interlock(name, table, model.signals, self.true_inputs)
+                for name, table in file.interlocks.items()
+            }
+            self.nominal_inputs = nominal_inputs(file.inputs, self.true_inputs, self.interlocks)
             self._read_estimator(merged(estimated, file.estimator.states))
             self._read_true_plant(file)
             self.protection_limits = self._protection_limits()
@@ -171,21 +179,21 @@ class Config:
         groups: dict[str, Iterable[str]]
         groups = {"Sensors": self.true_sensors, "Commands": self.actuators, "Disturbances": self.disturbances}
         known = {f"{group}.{name}": signals[name].dimension for group, names in groups.items() for name in names}
-        known |= {HEARTBEAT: NUMBER, PLANT_HEARTBEAT: NUMBER}
+        known |= {tag.name: tag.dimension for tag in self.true_inputs.values()}
+        known |= dict.fromkeys((HEARTBEAT, PLANT_HEARTBEAT, *OUTPUTS), NUMBER)
+        booleans = {*OUTPUTS, *(tag.name for tag in self.true_inputs.values() if tag.kind is Kind.FLAG)}
         mappings = {}
         for written, table in self.io.tags.items():
             key = ("io", "tags", written)
             name = next((name for name in known if name.lower() == written.lower()), None)
             if name is None:
                 raise SettingError(key, unknown("tag", written, known) + "; a tag's name goes in quotes")
+            if name in booleans and isinstance(table, dict) and (scaled := {"unit", "raw", "range"} & set(table)):
+                raise SettingError((*key, min(scaled)), f"{name} is a Boolean, and is not scaled; give only its node")
             mappings[name] = mapping = validate(TagMapping, table, key, known[name])
             if mapping.unit is not None:
                 at_key((*key, "unit"), conversion, mapping.unit, known[name])
         return mappings
-
-    def _interlock(self, name: str, table: Table) -> Interlock:
-        signal = _signal(self.model.signals, str(table.get("signal", "")), ("interlocks", name, "signal"))
-        return validate(Interlock, table, ("interlocks", name), signal.dimension)
 
     def _read_estimator(self, states: Tables) -> None:
         model, key = self.model, ("estimator", "states")
@@ -256,6 +264,9 @@ class Config:
                 raise SettingError(("sensors", name, "fitted"), "control is not possible without this sensor")
             if sensor.required and name not in self.sensors:
                 raise SettingError(("io", "tags"), f'"Sensors.{name}" is required')
+        for name, interlock in self.interlocks.items():
+            if interlock.signal in self.true_inputs and interlock.signal not in self.inputs:
+                raise SettingError(("io", "tags"), f'"Inputs.{interlock.signal}" is required by interlocks.{name}')
         for name, setpoint in self.setpoints.items():
             if setpoint.actuator not in self.actuators:
                 raise SettingError(

@@ -1,13 +1,16 @@
 """The tables that describe one signal each, in that signal's own unit."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from surgeline_core.config.fields import Delay, Duration, Level, Rate, Section, SettingError, Span
 
 MAX_DEAD_TIME = 60.0
+# A transmitter may read beyond its range by this share of it, as a 4 to 20 mA loop does from 3.8 mA.
+RANGE_ALLOWANCE = 0.0125
+Label = Annotated[str, Field(max_length=40)]
 
 
 class Ranged(Section):
@@ -33,6 +36,7 @@ class Ranged(Section):
 class Actuator(Ranged):
     """`min` to `max` is the operating range; `safe` may lie below it, at standstill."""
 
+    label: Label = ""
     rate: Rate = math.inf
     fall_rate: Rate | None = None
     lag: Delay = 0.0
@@ -73,6 +77,7 @@ class Actuator(Ranged):
 
 
 class Sensor(Ranged):
+    label: Label = ""
     noise: Span = 0.0
     lag: Delay = 0.0
     resolution: Span = 0.0
@@ -85,6 +90,11 @@ class Sensor(Ranged):
         if self.resolution > self.span / 4:
             raise SettingError(("resolution",), "must not exceed a quarter of the range")
         return self
+
+    @property
+    def valid_range(self) -> tuple[float, float]:
+        """The lowest and the highest reading that a healthy transmitter gives."""
+        return self.min - RANGE_ALLOWANCE * self.span, self.max + RANGE_ALLOWANCE * self.span
 
     @property
     def deviation(self) -> float:
@@ -121,7 +131,15 @@ class Estimated(Section):
 
 
 class Interlock(Section):
+    """`signal` is one of the plant's, or an input. A Boolean input takes `require`, and any other `min` and `max`."""
+
     signal: str
+    require: StrictBool | None = None
     min: Level = -math.inf
     max: Level = math.inf
     delay: Delay = 0.0
+    action: Literal["trip", "warn", "block_start"] = "trip"
+
+    def allows(self, value: float) -> bool:
+        """Whether a finite value is healthy."""
+        return self.min <= value <= self.max if self.require is None else bool(value) == self.require
