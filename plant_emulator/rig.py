@@ -58,6 +58,7 @@ class Rig:
             [self.index[machine.signal(f"Truth.{name}")] for name in ("surge_margin", "speed", "surge_cycles")]
             for machine in config.model.machines
         ]
+        self._speeds_before = [math.inf] * len(self._machines)
         self._collapsed = [False] * len(self._machines)
         self._lowest_speed = 0.95 * config.true_model.speed_range[0]
         self.image[self._inputs] = [*start.commands.tolist(), 0.0, *start.disturbances.tolist()]
@@ -188,8 +189,8 @@ class Rig:
         tripped_at = self.watchdog.check(now)
         image[self._tripped] = float(tripped_at is not None)
         if tripped_at is not None:
-            pairs = zip(self.config.true_actuators.values(), image[self._commands], strict=True)
-            image[self._commands] = [a.toward_safe(command, now - tripped_at, self.step_size) for a, command in pairs]
+            self._apply_safe_action(now - tripped_at)
+        self._speeds_before = [image[speed] for _, speed, _ in self._machines]
         inputs = self._actuator_inputs() + image[self._heartbeat : self._inputs.stop]
         for i, position, faults in self._faulty_actuators:
             inputs[i] = faults.distort(inputs[i], self._acting[i], image[position], now)
@@ -198,6 +199,24 @@ class Rig:
         image[self._time] = now + self.step_size
         self._sample(self._advance, inputs)
         self._count_surge_cycles()
+
+    def _apply_safe_action(self, since: float) -> None:
+        """The watchdog's. A drive's command never rises, and falls at once while its shaft gains speed."""
+        image, step, actuators = self.image, self.step_size, self.config.true_actuators
+        before = dict(zip(actuators, image[self._commands], strict=True))
+        commands = {name: actuator.toward_safe(before[name], since, step) for name, actuator in actuators.items()}
+        for machine, (_, place, _), earlier in zip(
+            self.config.model.machines, self._machines, self._speeds_before, strict=True
+        ):
+            name, drive = machine.drive, actuators[machine.drive]
+            ceiling = before[name]
+            if image[place] > earlier:
+                falling = image[place] if name == machine.signal("speed") else ceiling - drive.fall_limit * step
+                ceiling = min(ceiling, max(falling, drive.safe))
+            commands[name] = min(commands[name], ceiling)
+        image[self._commands] = list(commands.values())
+        if all(commands[machine.drive] <= actuators[machine.drive].safe for machine in self.config.model.machines):
+            image[self._run] = 0.0
 
     def _sample(self, function: BufferedFunction, inputs: list[float]) -> None:
         noise = next(self._noise)

@@ -29,6 +29,8 @@ LEAST_TELLING_SHARE = 0.08
 MOTION_MEMORY = 2.0
 # The filter has lost the plant once a required sensor has forced it the same way so many times, with no calm between.
 LOST_AFTER_FORCINGS, CALM_SCANS = 10, 10
+# It is not fit for a law from so many such forcings on, and until this long after a reset, in s.
+DOUBTFUL_FORCINGS, RECOVERY_TIME = 3, 1.0
 
 
 class _Valve(NamedTuple):
@@ -103,6 +105,7 @@ class Estimator:
         self._suspicion = [0.0] * count
         self._required = [sensor.required for sensor in config.sensors.values()]
         self._forcings = self._calm_for = 0  # forcings count up or down, by their direction
+        self._recovering_for = 0  # periods that are left
         self._all_usable, self._gates_plain = [True] * count, False
         self._bounds = []
         for name in set(ekf.disturbances) - set(config.document.table["sensors"]):
@@ -110,6 +113,11 @@ class Estimator:
             # A nominal value at one end of its range, such as a valve that is fully open, is no sign of trouble.
             ends = [nominal + MISMATCH_SHARE * (end - nominal) if end != nominal else end for end in (low, high)]
             self._bounds.append((config.dynamics.index[name], *ends))
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the estimate has lately failed to follow the measurements, on the map."""
+        return self._recovering_for > 0
 
     def forget(self) -> None:
         """Start afresh from the next good reading, as the plant may be anywhere by then."""
@@ -239,6 +247,7 @@ class Estimator:
     def _reset(self, reading: Reading, applied: list[float]) -> list[float]:
         if self.on_map:
             self._alarms.pulse("estimator_reset")
+            self._recovering_for = self._config.control.scans(RECOVERY_TIME)
         self.ekf.restart(self._first.guess(reading.values, self._validator.usable, applied))
         self.ekf.gates[:], self._forcings = SKIP, 0
         self._gates_plain = False
@@ -258,6 +267,10 @@ class Estimator:
     def judge(self, elapsed: int, *, running: bool) -> None:
         """Raise the filter's slow alarms; this can wait until the commands are out."""
         self._validator.compare_with(self.signals, on_map=self.on_map and running)
+        if self._recovering_for:
+            self._recovering_for = max(self._recovering_for - elapsed, 0)
+        if self.on_map and abs(self._forcings) >= DOUBTFUL_FORCINGS:
+            self._recovering_for = max(self._recovering_for, 1)
         if any(self._suspicion):
             for i, name in enumerate(self._sensors):
                 self._suspicion[i] = max(self._suspicion[i] - elapsed * self._config.control.period, 0.0)

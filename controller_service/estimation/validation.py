@@ -3,6 +3,7 @@
 import math
 
 from controller_service.estimation.hidden_closure import HiddenClosure
+from controller_service.estimation.saturation import Saturation
 from controller_service.scan.reading import Reading
 from controller_service.supervision.alarms import AlarmBoard, sensor_alarm
 from surgeline_core.config.load import Config
@@ -14,10 +15,11 @@ LIVELY_REVERSALS = 4
 TELLING_MOVE = 0.05
 # A PLC that is slower than the scan repeats its values, so a frozen one shows only after so many of its cycles.
 FROZEN_CYCLES = 10
-# A flow within this share of the top of its range may be any higher.
+# A reading within this share of the top of its range may be any higher.
 SATURATED = 1e-4
-# But it is stuck there, if the estimate is below this share of the top.
+# But a flow is stuck there, if the estimate is below this share of the top.
 FAR_FROM_TOP = 0.75
+_LIMITS = (Quality.HIGH_LIMIT, Quality.LOW_LIMIT)
 
 
 class _Channel:
@@ -42,7 +44,7 @@ class Validator:
         self._names = list(config.sensors)
         self._channels = [_Channel() for _ in self._names]
         self._limits = [
-            (s.min, s.max, 0.1 * s.noise * s.noise + 1.5 * s.resolution**2) for s in config.sensors.values()
+            (*s.valid_range, 0.1 * s.noise * s.noise + 1.5 * s.resolution**2) for s in config.sensors.values()
         ]
         self._coast_scans = config.control.scans(config.estimator.coast_time)
         self._driven_by = {name: s.actuator for name, s in config.setpoints.items()}
@@ -51,6 +53,8 @@ class Validator:
         self._flow_tops = {
             self._names.index(n): config.sensors[n].max - SATURATED * config.sensors[n].span for n in flows
         }
+        self._tops = [math.inf if name in flows else s.max - SATURATED * s.span for name, s in config.sensors.items()]
+        self.saturation = Saturation(config, alarms)
         self._estimate: list[float] | None = None  # the last scan's, while the machine runs on its map
         self._valve_sensors = [self._names.index(name) for name in config.line_valves if name in config.sensors]
         self._closure = HiddenClosure(config) if self._valve_sensors and HiddenClosure.applies_to(config) else None
@@ -71,14 +75,16 @@ class Validator:
             return
         if self._repeats:
             self._note_repeat(reading.values)
-        usable = self.usable
+        usable, limits = self.usable, dict[int, int]()
         for i, (value, quality, channel, (low, high, floor)) in enumerate(
             zip(reading.values, reading.qualities, self._channels, self._limits, strict=True)
         ):
-            if quality:
+            if quality and quality not in _LIMITS:
                 pass
             elif not low <= value <= high:
                 quality = Quality.OUT_OF_RANGE if math.isfinite(value) else Quality.NOT_FINITE
+            elif quality:  # it rests at its limit, so it is not frozen
+                limits[i], quality, channel.same_for = quality, Quality.GOOD, 0
             elif value != channel.previous:
                 # Noise shows as changes of direction; a step or a ramp has none.
                 change = value - channel.previous
@@ -87,8 +93,14 @@ class Validator:
             elif self._is_frozen(i, reading, applied):
                 quality = Quality.FROZEN
             usable[i] = not quality
+            if value >= self._tops[i] and not quality:
+                limits[i] = Quality.HIGH_LIMIT
+            if limits and limits.get(i) == Quality.LOW_LIMIT and i in self._flow_tops and self._estimate:
+                quality = Quality.OUT_OF_RANGE  # a flow that may be any lower gives no surge margin
             if quality or channel.lost_for:
                 self._account(i, quality, reading.elapsed)
+        if limits or self.saturation.is_present:
+            self.saturation.judge(limits, reading, usable, self._estimate)
         for i, top in self._flow_tops.items():
             usable[i] = usable[i] and reading.values[i] < top
 

@@ -1,6 +1,7 @@
 """The heartbeat that feeds the plant's watchdog, and what reading it back reveals."""
 
 import math
+from collections import deque
 
 from controller_service.scan.reading import Claim, Reading
 from surgeline_core.config.load import Config
@@ -31,12 +32,16 @@ class Heartbeat:
         self._quiet_for = self._silent_for = self._writing_for = self._intruded_for = self._lagging_for = 0
         self._unheard_for = self._idle_for = self._sent = self._zeros_left = 0
         self._foreign = self._claimed = False
+        self._period, self._now = config.control.period, 0  # the time counts in periods
+        self._sent_at: deque[int] = deque(maxlen=self._oldest)  # of each beat since the plant was claimed
+        self.delay = 0.0  # in s: how long ago the oldest beat was sent that the plant does not show yet
 
     def judge(self, reading: Reading) -> int:
         """The Claim for this reading."""
         seen, elapsed = reading.heartbeat, reading.elapsed
         gap = self._silent_for = self._silent_for + elapsed
         self._idle_for += elapsed
+        self._now, self.delay = self._now + elapsed, 0.0
         if gap > self._link_scans:
             self.start_over()
         if not reading.link_ok:
@@ -51,6 +56,8 @@ class Heartbeat:
         ours = seen == 0 or (age < self._sent and age + self._idle_for < self._oldest)
         if self._claimed:
             self._unheard_for = gap if changed else self._unheard_for + gap
+            if ours and self.value and (under_way := min(int(age) if seen else self._oldest, len(self._sent_at))):
+                self.delay = (self._now - self._sent_at[-under_way]) * self._period
             return self._judge_as_owner(age, ours)
         self._foreign |= changed and not ours
         self._quiet_for = 0 if changed and not ours else self._quiet_for + elapsed * watched
@@ -87,6 +94,7 @@ class Heartbeat:
         """The value to send with this scan's commands."""
         if not self._claimed:
             self._claimed, self._writing_for, self._unheard_for, self._found = True, 0, 0, self._seen
+            self._sent_at.clear()
             # A PLC's server shows a write at once, but its program looks only once in a cycle: the 0 has to last.
             self._zeros_left = 0 if self._seen == 0 else max(1, self._link_scans // 2)
         self._writing_for += 1
@@ -97,6 +105,7 @@ class Heartbeat:
         else:
             self.value = (self._next - 1) % self.top + 1
             self._next, self._sent, self._idle_for = self.value + 1, self._sent + 1, 0
+            self._sent_at.append(self._now)
         return self.value
 
     def release(self) -> bool:

@@ -1,5 +1,6 @@
 """The scan as a pure step: validate, estimate, law, protect, limit. No I/O and no clock."""
 
+import math
 import struct
 from collections.abc import Callable
 
@@ -9,18 +10,33 @@ from controller_service.estimation.estimator import Estimator
 from controller_service.estimation.validation import Validator
 from controller_service.laws.base import Situation
 from controller_service.laws.runner import LawRunner
-from controller_service.scan.layout import Layout
+from controller_service.scan.layout import (
+    BY_OPERATOR,
+    BY_SHADOW,
+    BY_SHUTDOWN,
+    FIRST_TRIP,
+    NO_CAUSE,
+    START_BLOCKED_BY,
+    Layout,
+)
 from controller_service.scan.reading import Claim, Reading
 from controller_service.supervision.alarms import AlarmBoard
-from controller_service.supervision.interlocks import Interlocks, LinkWatch
+from controller_service.supervision.following import Following
+from controller_service.supervision.interlocks import Interlocks
 from controller_service.supervision.limits import Limiter
+from controller_service.supervision.link_watch import LinkWatch
 from controller_service.supervision.measured_margin import MeasuredMargin
 from controller_service.supervision.modes import Mode, Modes, Refusal, Sequence
 from controller_service.supervision.references import References
 from controller_service.supervision.sequences import Sequences
+from controller_service.supervision.shaft import shafts_of
 from controller_service.supervision.surge_protection import SurgeProtection, ValveRole
+from controller_service.supervision.unknown_commands import UnknownCommands
 from surgeline_core.config.fields import at_key
 from surgeline_core.config.load import Config
+
+# A stopped shaft turns again from this many times its standstill speed, so that noise cannot flip the sequence.
+TURNING_AGAIN = 2.0
 
 
 def never_late() -> bool:
@@ -41,13 +57,17 @@ class Controller:
         with config.document.blame():
             self.estimator = at_key(("setpoints",), Estimator, config, self._validator, alarms)
         self._link, self._interlocks = LinkWatch(config, alarms), Interlocks(config, alarms)
-        self._references, self._sequences, self._limiter = References(config), Sequences(config), Limiter(config)
+        self._shafts = shafts_of(config)
+        self._following, self._unknown = Following(config, alarms, self._shafts), UnknownCommands(config, alarms)
+        self._sequences = Sequences(config, self._shafts, self._following)
+        self._references, self._limiter = References(config), Limiter(config)
         machines = config.model.machines
         measured = {m: MeasuredMargin(config, m) for m in machines if config.flow_sensors(m)}
         self._measured_margins = list(measured.values())
         protected = machines if config.protection.enabled else ()
         self._protections = [SurgeProtection(config, m, alarms, measured.get(m)) for m in protected]
         self._start_scans = config.control.scans(config.supervision.start_timeout)
+        self._link_scans = config.control.scans(config.supervision.link_timeout)
 
         self.applied = self.estimator.nominal_commands
         self._commands, self._manual = self.applied, self.applied.copy()
@@ -58,35 +78,61 @@ class Controller:
         self._engaged_at = self._loop_closed_at = -1
         self._law_ran = self._surging = self._was_lost = False
         self._lost_sensors: set[int] = set()
-        self._in_contact = False
+        self._in_contact = self.commands_are_safe = False
+        self._standing: bool | None = None
+        self._applied_age = 0  # in periods
+        self._run = self._fault = 0.0  # the discrete outputs
+        self._first_trip = NO_CAUSE
         self.error: Exception | None = None
 
         self.row = np.zeros(len(self.layout.tags))
         self._row_buffer = self.row.data
         self._pack = struct.Struct(f"{len(self.layout.every_scan)}d").pack_into
+        self._trip_codes, self._block_codes = (self._codes(name) for name in (FIRST_TRIP, START_BLOCKED_BY))
         self._terms = {name: self._term_slice(name) for name in self.laws.laws}
         self._show_settings()
         alarms.changed = True
+
+    def _codes(self, tag: str) -> dict[str, int]:
+        return {name: code for code, name in enumerate(self.layout.tags[self.layout.index[tag]].choices)}
 
     def _term_slice(self, law: str) -> slice:
         places = [place for name, place in self.layout.index.items() if name.startswith(f"Terms.{law}.")]
         return slice(places[0], places[-1] + 1) if places else slice(0)
 
     def step(self, reading: Reading, is_late: Callable[[], bool] = never_late) -> list[float] | None:
-        """The commands for this reading, or None if nothing may be written.
+        """The commands for this reading, then Outputs.run and Outputs.fault; or None if nothing may be written.
 
-        `is_late` is asked once after an optimising law has solved; its answer is part of the telemetry.
+        A NaN among them is not to be written. `is_late` is asked once after an optimising law has solved; its answer is
+        part of the telemetry.
         """
+        modes = self.modes
         self._reading, self._law_ran, self.laws.late = reading, False, False
+        self._applied_age = min(self._applied_age + reading.elapsed, self._link_scans)
+        if modes.scans_in_state:
+            modes.scans_in_state += reading.elapsed - 1
         try:
             self._observe(reading)
             wanted = self._decide(is_late)
         except Exception as error:  # a bug must end in the safe action too
             self._fail(error)
-            wanted = self._sequences.stop(self.applied, self.modes.scans_in_state, self.estimator.signals)[0]
+            wanted = self._sequences.plain_stop(self.applied, modes.scans_in_state, self._applied_age)
+        running = modes.sequence is Sequence.RUNNING
+        self._commands = self._limiter.limit(wanted, self.applied, running=running, periods=self._applied_age)
+        if not (modes.writes and reading.link_ok):
+            return None
+        if self._unknown.places:
+            stopping_for = -1.0 if modes.wants_to_run else modes.scans_in_state * self.config.control.period
+            self._unknown.replace_guesses(self._commands, stopping_for)
+        self._sent = [*self._commands, *self._discrete_outputs()]
+        return self._sent
+
+    def _discrete_outputs(self) -> tuple[float, float]:
+        """A stop leaves Outputs.run as it is: false would cut the ramp short, and true might start a shaft."""
         modes = self.modes
-        self._commands = self._limiter.limit(wanted, self.applied, running=modes.sequence is Sequence.RUNNING)
-        return self._commands if modes.writes and reading.link_ok else None
+        complete = modes.sequence is Sequence.STOPPED or (modes.shutting_down and self.commands_are_safe)
+        run = 1.0 if modes.wants_to_run else 0.0 if complete else math.nan
+        return run, float(modes.mode is Mode.SAFE and self._first_trip != BY_SHUTDOWN)
 
     def _fail(self, error: Exception) -> None:
         self.error = error
@@ -94,10 +140,29 @@ class Controller:
         self._trip()
 
     def _observe(self, reading: Reading) -> None:
-        modes, estimator, validator, link = self.modes, self.estimator, self._validator, self._link
+        estimator, validator = self.estimator, self._validator
+        self._follow_link(reading)
+        acting = self._acted or self.applied
+        validator.check(reading, acting)
+        if validator.lost != self._lost_sensors:
+            self._lost_sensors = validator.lost
+            for protection in self._protections:
+                protection.lose_sensors(validator.lost)
+        if not self._link.lost:
+            estimator.correct(reading, acting, surging=self._surging)
+        self._interlocks.check(reading, validator.usable, estimator.signals)
+        for shaft in self._shafts:
+            shaft.observe(reading, validator.usable, estimator.signals if estimator.ready else None)
+        estimator.on_map = in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
+        self._watch_for_surge(reading, acting, armed=in_range)
+        self._update_modes(reading, in_range)
+
+    def _follow_link(self, reading: Reading) -> None:
+        """While somebody else may have moved the commands, take them from the plant."""
+        modes, link = self.modes, self._link
         link.check(reading)
         if link.lost and not self._was_lost:
-            estimator.forget()
+            self.estimator.forget()
             modes.lose_link()
             for protection in self._protections:
                 protection.lose_link()
@@ -105,30 +170,37 @@ class Controller:
         if reading.link_ok and (
             link.lost or not (modes.writes and self._in_contact) or reading.claim == Claim.LISTENING
         ):
-            self.applied = self._limiter.adopt(reading.present_commands, self._positions(reading))
+            present = self._unknown.present_commands(reading, self._lost_sensors)
+            self.applied, self._applied_age = self._limiter.adopt(present, self.applied), 1
             self._manual = self.applied.copy()  # manual may begin in this very scan
         self._in_contact = not link.lost
-        acting = self._acted or self.applied
-        validator.check(reading, acting)
-        if validator.lost != self._lost_sensors:
-            self._lost_sensors = validator.lost
-            for protection in self._protections:
-                protection.lose_sensors(validator.lost)
-        if not link.lost:
-            estimator.correct(reading, acting, surging=self._surging)
-        self._interlocks.check_limits(reading.values, validator.usable, estimator.signals)
-        estimator.on_map = in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
-        self._watch_for_surge(reading, acting, armed=in_range)
 
+    def _update_modes(self, reading: Reading, in_range: bool) -> None:
+        modes, causes = self.modes, self.alarms.trip_causes
         if reading.claim == Claim.TAKEN:
             obstacle = Refusal.TAKEN
-        elif not estimator.ready or reading.claim == Claim.LISTENING:
+        elif not self.estimator.ready or reading.claim == Claim.LISTENING:
             obstacle = Refusal.NOT_READY
+        elif causes:
+            obstacle = Refusal.CAUSE_PRESENT
         else:
-            obstacle = Refusal.CAUSE_PRESENT if self.alarms.trip_causes else Refusal.NONE
-        modes.observe(obstacle, in_range)
-        if self.alarms.trip_causes:
+            obstacle = Refusal.COMMAND_UNKNOWN if self._unknown.places else Refusal.NONE
+        if self._link.too_slow:
+            auto_obstacle = Refusal.LINK_TOO_SLOW
+        else:
+            auto_obstacle = Refusal.ESTIMATE_LOST if self.estimator.is_lost else Refusal.NONE
+        self._standing = standing = None if in_range and modes.wants_to_run else self._shafts_stand()
+        blocked = bool(self._interlocks.blocking or (causes and causes != ["link_lost"]))
+        modes.observe(obstacle, in_range, standing=standing, auto_obstacle=auto_obstacle, start_blocked=blocked)
+        if causes:
             self._trip()
+
+    def _shafts_stand(self) -> bool | None:
+        """None if a speed is not known."""
+        if any(math.isnan(shaft.speed) for shaft in self._shafts):
+            return None
+        allowance = TURNING_AGAIN if self.modes.sequence is Sequence.STOPPED else 1.0
+        return all(abs(shaft.speed) < allowance * shaft.standstill_speed for shaft in self._shafts)
 
     def _watch_for_surge(self, reading: Reading, acting: list[float], *, armed: bool) -> None:
         validator = self._validator
@@ -141,32 +213,47 @@ class Controller:
             protection.watch(reading.values[sensor or 0] if usable else None, armed=armed)
             self._surging |= protection.surging
 
-    def _positions(self, reading: Reading) -> list[float]:
-        """For a command that cannot be read back: the measured position, or else the last known command."""
-        good = zip(self.config.sensors, reading.values, reading.qualities, strict=True)
-        measured = {name: value for name, value, quality in good if not quality and value == value}
-        return [measured.get(name, last) for name, last in zip(self.config.actuators, self.applied, strict=True)]
-
     def _trip(self) -> None:
         self.modes.trip(linked=not self._link.lost)
         if self.modes.mode is Mode.SAFE:
             self.alarms.latch_trip_causes()
+            self._note_first_trip(self.alarms.trip_causes[0])
+
+    def _note_first_trip(self, cause: str) -> None:
+        if self.modes.mode is Mode.SAFE and self._first_trip == NO_CAUSE:
+            self._first_trip = cause
 
     def _decide(self, is_late: Callable[[], bool]) -> list[float]:
-        modes = self.modes
+        modes, self.commands_are_safe = self.modes, False
         if modes.mode is Mode.SHADOW:
+            for protection in self._protections:
+                protection.stand_by()
             return self.applied
         if modes.sequence is Sequence.RUNNING:
             return self._regulate(is_late)
-        if modes.sequence is Sequence.STARTING:
-            commands, done = self._sequences.start(self.applied, modes.scans_in_state, self.estimator.signals)
-            done = done and modes.in_range
-            self.alarms.put("start_failed", modes.scans_in_state > self._start_scans)
-        else:
-            commands, done = self._sequences.stop(self.applied, modes.scans_in_state, self.estimator.signals)
-            done = done and modes.sequence is Sequence.STOPPING
-        if done:
+        commands = self._start() if modes.sequence is Sequence.STARTING else self._stop()
+        for protection in self._protections:
+            protection.keep_open(commands)
+        return commands
+
+    def _start(self) -> list[float]:
+        modes = self.modes
+        commands, done = self._sequences.start(self.applied, modes.scans_in_state, self.estimator.signals)
+        self.alarms.put("start_failed", modes.scans_in_state > self._start_scans)
+        if done and modes.in_range and not (modes.mode is Mode.AUTO and modes.auto_obstacle):
             modes.finish_sequence()
+        return commands
+
+    def _stop(self) -> list[float]:
+        modes, unknown = self.modes, self._unknown
+        commands = self._sequences.stop(self.applied, modes.scans_in_state, self._applied_age)
+        self.commands_are_safe = unknown.places <= unknown.never_written and self._sequences.commands_are_safe(
+            self.applied, unknown.places
+        )
+        if modes.sequence is Sequence.STOPPING and self.commands_are_safe and self._standing and not unknown.places:
+            modes.finish_sequence()
+        elif modes.sequence is Sequence.STOPPED and self._standing is False:
+            modes.resume_stop()
         return commands
 
     def _regulate(self, is_late: Callable[[], bool]) -> list[float]:
@@ -185,6 +272,9 @@ class Controller:
             commands = self._manual.copy()
         for protection in self._protections:
             protection.protect(commands, situation, self._valve_role)
+        if auto and self._validator.saturation.holds_drives:
+            for shaft in self._shafts:
+                commands[shaft.drive] = min(commands[shaft.drive], shaft.steady_command(self.applied[shaft.drive]))
         return commands
 
     def _engage(self, auto: bool) -> None:
@@ -210,9 +300,7 @@ class Controller:
         modes = self.modes
         delivered = delivered and modes.writes and self._reading.link_ok
         if delivered:
-            previous, self.applied = self.applied, self._commands
-            if refused:
-                self.applied = [previous[i] if refused >> i & 1 else new for i, new in enumerate(self._commands)]
+            self._note_delivery(refused)
         try:
             self._review(delivered, refused)
         except Exception as error:
@@ -221,6 +309,18 @@ class Controller:
         modes.scans_in_state += 1
         self._references.advance()
         self.estimator.predict(acted or self.applied)
+
+    def _note_delivery(self, refused: int) -> None:
+        *commands, run, fault = self._sent
+        if refused or self._unknown.places:
+            self._unknown.note_delivery(commands, refused)
+            before = (*self.applied, self._run, self._fault)
+            *commands, run, fault = (
+                old if refused >> i & 1 or math.isnan(new) else new
+                for i, (old, new) in enumerate(zip(before, self._sent, strict=True))
+            )
+        self.applied, self._applied_age = commands, 0
+        self._run, self._fault = self._run if math.isnan(run) else run, fault
 
     def _review(self, delivered: bool, refused: int) -> None:
         """Tell the law and the checks what became of the commands."""
@@ -232,9 +332,11 @@ class Controller:
             self.laws.track(own)
             self.row[self._terms[self.laws.name]] = self.laws.law.terms
         self._link.account(reading, undelivered=modes.writes and reading.link_ok and not delivered)
-        if reading.link_ok:
-            self._interlocks.check_actuators(reading.values, self._validator.usable, acted or self.applied, refused)
         running = modes.sequence is Sequence.RUNNING
+        following, usable = self._following, self._validator.usable
+        following.check_positions(reading, usable, self._lost_sensors, acted or self.applied, self._unknown.places)
+        following.check_refusals(refused if delivered or not modes.writes else None, reading.elapsed)
+        following.check_stall(running and modes.writes and not modes.in_range, reading.elapsed)
         if not (running and modes.mode is Mode.AUTO):
             for protection in self._protections:
                 protection.drive_limits.release()
@@ -251,10 +353,14 @@ class Controller:
             self._situation.control_lines[i] = protection.control_line + protection.shortfall
         for measured in self._measured_margins:
             protecting.append(measured.value)
+        if modes.mode is not Mode.SAFE:
+            self._first_trip = NO_CAUSE
         self._pack(
             self._row_buffer, 0, *reading.values, *reading.qualities, *reading.present_commands,
+            *reading.inputs, *reading.input_qualities, reading.command_delay,
             reading.link_ok, reading.elapsed, reading.claim, self.laws.late, delivered, refused,
-            modes.mode, modes.sequence, *self.applied, *self._manual, *self._references.values,
+            modes.mode, modes.sequence, self._trip_codes[self._first_trip], self._block_codes[self._start_block()],
+            self._run, self._fault, *self.applied, *self._manual, *self._references.values,
             *self.estimator.signals, *protecting,
         )  # fmt: skip
         alarms.put("safe_mode", modes.mode is Mode.SAFE)
@@ -266,6 +372,15 @@ class Controller:
         if modes.mode is Mode.SAFE:  # these causes end with the activity that they belong to
             for name in ("start_failed", "law_failed", "internal_error"):
                 alarms.put(name, False)
+
+    def _start_block(self) -> str:
+        """The first thing that has to be put right before the machine can start."""
+        modes, causes, blocking = self.modes, self.alarms.trip_causes, self._interlocks.blocking
+        if modes.wants_to_run:
+            return NO_CAUSE
+        if causes or blocking:
+            return (causes or blocking)[0]
+        return "safe_mode" if modes.mode is Mode.SAFE else BY_SHADOW if modes.mode is Mode.SHADOW else NO_CAUSE
 
     def _show_law(self) -> None:
         self.row[self.layout.index["Control.law"]] = list(self.laws.laws).index(self.laws.name)
@@ -294,7 +409,7 @@ class Controller:
         modes = self.modes
         match group, item:
             case "Control", "mode":
-                return modes.select(Mode(int(value)))
+                return self._select(Mode(int(value)))
             case "Control", "start" | "stop":
                 return modes.run(item == "start") if value else Refusal.NONE
             case "Control", "reset":
@@ -307,11 +422,20 @@ class Controller:
                 self._change_setpoint(item, value)
             case "Service", "shut_down":
                 modes.shut_down()
+                self._note_first_trip(BY_SHUTDOWN)
             case "Service", _:
                 self.alarms.put(item, bool(value))
             case _:
                 self._change_law(item, value)
         return Refusal.NONE
+
+    def _select(self, mode: Mode) -> Refusal:
+        lets_go = mode is Mode.SHADOW and self.modes.mode in (Mode.MANUAL, Mode.AUTO)
+        if lets_go and any(protection.is_opening(self.applied) for protection in self._protections):
+            return Refusal.SURGE_RESPONSE
+        refusal = self.modes.select(mode)
+        self._note_first_trip(BY_OPERATOR)
+        return refusal
 
     def _change_setpoint(self, name: str, value: float) -> None:
         i = list(self.config.setpoints).index(name)
@@ -331,8 +455,12 @@ class Controller:
         self._show_settings()
 
     def _reset(self) -> Refusal:
+        running = self.modes.writes and self.modes.wants_to_run
+        if running and any(protection.is_holding for protection in self._protections):
+            return Refusal.SURGE_RESPONSE
         refusal = self.modes.reset()
         if not refusal:
+            self._first_trip = NO_CAUSE
             self.alarms.unlatch()
             for protection in self._protections:
                 protection.reset()

@@ -28,6 +28,7 @@ class Cycle:
         reading = self.link.read()
         reading.elapsed = elapsed
         reading.claim = self.heartbeat.judge(reading)
+        reading.command_delay = self.heartbeat.delay
         commands = self.controller.step(reading, is_late)
         outcome = UNDELIVERED
         # After a lost link even the safe action waits until it is sure that the plant has no other controller.

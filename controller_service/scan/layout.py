@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable
 
 from controller_service.laws.catalog import law_catalog
-from controller_service.supervision.alarms import alarm_catalog
+from controller_service.supervision.alarms import Alarm, Severity, alarm_catalog
 from controller_service.supervision.modes import Mode, Refusal, Sequence
 from surgeline_core.config.fields import SettingError
 from surgeline_core.config.load import Config
-from surgeline_core.plant_tags import heartbeat_tag, setpoint_tags, signal_range, signal_tag
+from surgeline_core.plant_tags import heartbeat_tag, output_tags, setpoint_tags, signal_range, signal_tag
 from surgeline_core.tags import Kind, Quality, Role, Tag
 from surgeline_core.units import FRACTION, NUMBER, SHORT_TIME, TIME
 
@@ -32,11 +32,14 @@ TIMING_SPANS = {
 INTERNAL_GROUPS = ("Scan", "Request", "Readback", "Quality")
 
 MEASURED_MARGIN = "Protection.measured_margin"
+COMMAND_DELAY, FIRST_TRIP, START_BLOCKED_BY = "Timing.command_delay", "Control.first_trip", "Control.start_blocked_by"
+# The values of FIRST_TRIP and START_BLOCKED_BY that are no alarm's name.
+NO_CAUSE, BY_OPERATOR, BY_SHUTDOWN, BY_SHADOW = "none", "operator", "shutdown", "shadow"
 
 
 def is_from_plant(tag: str) -> bool:
     """Whether a tag follows the plant's readings, and so means nothing while the link is lost."""
-    return tag.startswith(("Sensors.", "Estimates.", "Innovations.", "TestRatios.", MEASURED_MARGIN))
+    return tag.startswith(("Sensors.", "Inputs.", "Estimates.", "Innovations.", "TestRatios.", MEASURED_MARGIN))
 
 
 def _state(name: str, description: str, members: Iterable[Mode | Sequence | Quality | Refusal], **more: Role) -> Tag:
@@ -55,7 +58,17 @@ def reference_names(config: Config) -> list[str]:
     return names
 
 
-def _every_scan(config: Config) -> list[Tag]:
+def _cause_tags(alarms: list[Alarm]) -> list[Tag]:
+    trips = [alarm.name for alarm in alarms if alarm.severity is Severity.TRIP]
+    blocks = ["safe_mode", *trips, *(alarm.name for alarm in alarms if alarm.blocks_start)]
+    first_trips, start_blocks = (NO_CAUSE, BY_OPERATOR, BY_SHUTDOWN, *trips), (NO_CAUSE, BY_SHADOW, *blocks)
+    return [
+        Tag(FIRST_TRIP, "What put the controller in safe mode", kind=Kind.CHOICE, choices=first_trips),
+        Tag(START_BLOCKED_BY, "What keeps the machine from starting", kind=Kind.CHOICE, choices=start_blocks),
+    ]
+
+
+def _every_scan(config: Config, alarms: list[Alarm]) -> list[Tag]:
     """In the order in which `Controller.settle` lists the values."""
     signals, sensors, actuators = config.model.signals, config.sensors, config.actuators
     protected = config.model.machines if config.protection.enabled else ()
@@ -63,6 +76,9 @@ def _every_scan(config: Config) -> list[Tag]:
         *(signal_tag(config, "Sensors", name) for name in sensors),
         *(_state(f"Quality.{name}", "The link's verdict on this reading", Quality) for name in sensors),
         *(signal_tag(config, "Readback", name) for name in actuators),
+        *config.inputs.values(),
+        *(_state(f"Quality.{name}", "The link's verdict on this input", Quality) for name in config.inputs),
+        Tag(COMMAND_DELAY, "How late commands act, from the heartbeat", TIME, 0.0, config.supervision.link_timeout),
         Tag("Scan.link_ok", "The plant answered", kind=Kind.FLAG),
         Tag("Scan.elapsed", "Periods since the previous scan", kind=Kind.COUNTER),
         Tag("Scan.claim", "What the heartbeat says about other controllers", kind=Kind.COUNTER),
@@ -71,6 +87,8 @@ def _every_scan(config: Config) -> list[Tag]:
         Tag("Scan.refused", "One bit for each command that the plant refused", kind=Kind.COUNTER),
         _state("Control.mode", "Who decides the commands", Mode, writer=Role.OPERATOR),
         _state("Control.sequence", "Where the machine is between standstill and running", Sequence),
+        *_cause_tags(alarms),
+        *output_tags(),
         *(signal_tag(config, "Commands", name) for name in actuators),
         *(
             Tag(
@@ -143,7 +161,7 @@ class Layout:
     def __init__(self, config: Config) -> None:
         laws = law_catalog(config)
         self.alarms = alarm_catalog(config)
-        self.every_scan = _every_scan(config)
+        self.every_scan = _every_scan(config, self.alarms)
         self.tags = [
             *self.every_scan,
             *setpoint_tags(config),

@@ -11,7 +11,6 @@ from controller_service.field.link import LiveLink
 from controller_service.scan.cycle import Cycle
 from controller_service.scan.layout import SHUT_DOWN, SUPERVISOR_DOWN
 from controller_service.scan.shared_memory import SharedMemory
-from controller_service.supervision.modes import Sequence
 from surgeline_core.realtime.setup import Grant
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import COUNTER_MAX, HEARTBEAT
@@ -52,7 +51,7 @@ class ScanLoop:
         self._scan(SHUT_DOWN.name)
         modes, supervision = self._controller.modes, self._controller.config.supervision
         began = heard_at = self._began
-        while modes.writes and modes.sequence is not Sequence.STOPPED:
+        while modes.writes and not self._controller.commands_are_safe:
             self._scan()
             heard_at = self._began if self._controller.row[self._link_ok] else heard_at
             # Where the plant has a watchdog, that finishes the safe action; elsewhere only we can.

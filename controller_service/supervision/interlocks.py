@@ -1,131 +1,80 @@
-"""Conditions that trip the machine: limits, actuators that do not follow, the link, and overruns."""
+"""The config's `[interlocks]`: limits on the plant's signals, and conditions on its inputs."""
 
 import math
 
-from controller_service.scan.reading import Claim, Reading
-from controller_service.supervision.alarms import AlarmBoard
+from controller_service.scan.reading import Reading
+from controller_service.supervision.alarms import AlarmBoard, own_alarm
+from controller_service.supervision.persistence import Persistence
 from surgeline_core.config.load import Config
-from surgeline_core.physics.command_path import CommandPaths
+from surgeline_core.config.signals import Interlock
+from surgeline_core.tags import Quality
 
-# The link is unreliable once this share of the exchanges fails, averaged over a second.
-UNRELIABLE_SHARE = 0.1
+_UNUSABLE = (Quality.BAD, Quality.STALE, Quality.FORCED)
 
 
-class _Persistence:
-    """Raises an alarm once its condition has held for some scans, and clears it when the condition goes."""
-
-    __slots__ = ("_alarms", "_name", "_scans", "count")
-
-    def __init__(self, alarms: AlarmBoard, name: str, scans: int) -> None:
-        self._alarms, self._name, self._scans, self.count = alarms, name, scans, 0
-
-    def update(self, present: bool) -> None:
-        self.count = self.count + 1 if present else 0
-        self._alarms.put(self._name, self.count >= self._scans)
+def _is_healthy(interlock: Interlock, value: float, quality: int) -> bool:
+    """An input has no estimate to stand in for it, so one that does not show health counts as unhealthy."""
+    if quality in _UNUSABLE or not math.isfinite(value):
+        return False
+    if quality == Quality.HIGH_LIMIT and interlock.max < math.inf:
+        return False
+    if quality == Quality.LOW_LIMIT and interlock.min > -math.inf:
+        return False
+    return interlock.allows(value)
 
 
 class Interlocks:
+    """`blocking` names the interlocks that keep the machine from starting."""
+
     def __init__(self, config: Config, alarms: AlarmBoard) -> None:
-        sensors, scans = list(config.sensors), config.control.scans
-        self._limits = [
-            (
-                sensors.index(lock.signal) if lock.signal in sensors else None,
-                config.dynamics.index[lock.signal],
-                lock.min,
-                lock.max,
-                _Persistence(alarms, name, scans(lock.delay)),
-            )
+        self._alarms, sensors, inputs = alarms, list(config.sensors), list(config.inputs)
+        timers = {name: Persistence(config, alarms, name, lock.delay) for name, lock in config.interlocks.items()}
+        self._on_signals = [
+            (sensors.index(lock.signal) if lock.signal in sensors else None, place, lock.min, lock.max, timers[name])
             for name, lock in config.interlocks.items()
+            if (place := config.dynamics.index.get(lock.signal)) is not None
         ]
-        self._followers = [
-            (
-                i,
-                sensors.index(name),
-                -math.expm1(-config.control.period / actuator.lag) if actuator.lag else 1.0,
-                actuator.follow_tolerance,
-                _Persistence(alarms, f"{name}_not_following", scans(actuator.follow_time)),
-            )
-            for i, (name, actuator) in enumerate(config.actuators.items())
-            if actuator.follow_tolerance is not None and name in sensors and config.is_wired(f"Commands.{name}")
+        self._on_inputs = [
+            (inputs.index(lock.signal), lock, timers[name])
+            for name, lock in config.interlocks.items()
+            if lock.signal in inputs
         ]
-        self._expected = [math.nan] * len(config.actuators)
-        # A transmitter's lag shows as a delay.
-        delayed = [
-            actuator.model_copy(update={"dead_time": actuator.dead_time + config.sensors[name].lag})
-            if name in sensors
-            else actuator
-            for name, actuator in config.actuators.items()
+        self._input_alarms = [
+            (own_alarm(config, f"{name}_forced"), own_alarm(config, f"{name}_invalid")) for name in inputs
         ]
-        self._paths, self._started = CommandPaths(delayed, config.control.period, config.io.cycle), False
-        timeout = scans(config.supervision.link_timeout)
-        self._refusals = [_Persistence(alarms, f"{name}_refused", timeout) for name in config.actuators]
-        self._refusing = False
+        # A start does not wait for the delay to run out. A trip on a signal of the plant blocks it as any trip does.
+        self._start_conditions = [
+            timers[name]
+            for name, lock in config.interlocks.items()
+            if lock.action == "block_start" or (lock.action == "trip" and lock.signal in inputs)
+        ]
+        self.blocking: list[str] = []
 
-    def check_limits(self, values: list[float], usable: list[bool], signals: list[float]) -> None:
-        """Limits act on the transmitter where there is a good one, and otherwise on the estimate."""
-        for sensor, signal, low, high, persistence in self._limits:
-            value = values[sensor] if sensor is not None and usable[sensor] else signals[signal]
-            beyond = value > high or value < low
-            if beyond or persistence.count:
-                persistence.update(beyond)
+    def check(self, reading: Reading, usable: list[bool], signals: list[float]) -> None:
+        if self._input_alarms:
+            self._check_inputs(reading)
+        self._check_signals(reading, usable, signals)
+        if self._start_conditions:
+            self.blocking = [timer.name for timer in self._start_conditions if timer.present_for]
 
-    def check_actuators(self, values: list[float], usable: list[bool], applied: list[float], refused: int) -> None:
-        """`refused` has one bit for each command that the plant would not take."""
-        if not self._started:
-            self._paths.restart(applied)
-        expected, applied, self._started = self._expected, self._paths.advance(applied), True
-        for i, sensor, share, tolerance, persistence in self._followers:
-            position = expected[i]
-            position = expected[i] = position + share * (applied[i] - position) if position == position else applied[i]
-            astray = usable[sensor] and abs(values[sensor] - position) > tolerance
-            if astray or persistence.count:
-                persistence.update(astray)
-        if refused or self._refusing:
-            self._refusing = bool(refused)
-            for i, persistence in enumerate(self._refusals):
-                persistence.update(bool(refused >> i & 1))
+    def _check_signals(self, reading: Reading, usable: list[bool], signals: list[float]) -> None:
+        """Where a transmitter gives no sample, the estimate can show that a limit is passed, but not that it holds."""
+        for sensor, signal, low, high, timer in self._on_signals:
+            measured = sensor is not None and usable[sensor]
+            value = reading.values[sensor or 0] if measured else signals[signal]
+            if value > high or value < low:
+                timer.update(True, reading.elapsed)
+            elif timer.present_for:
+                timer.update(False if measured or sensor is None else None, reading.elapsed)
 
-
-class LinkWatch:
-    """Judges the link and the scan's own punctuality, counting in scans."""
-
-    def __init__(self, config: Config, alarms: AlarmBoard) -> None:
-        self._alarms, scans = alarms, config.control.scans
-        self._timeout = scans(config.supervision.link_timeout)
-        self._second, self._window = scans(1.0), scans(config.supervision.overrun_window)
-        self._overrun_share = config.supervision.overrun_share
-        self._silent_for = self._undelivered_for = 0
-        self._failing = self._missing = 0.0
-        self._claim = Claim.FREE
-        self.lost = True
-        alarms.put("link_lost", True)
-
-    def check(self, reading: Reading) -> None:
-        # A stall of our own counts too: the plant's watchdog cannot tell the two apart.
-        silence = self._silent_for + reading.elapsed - reading.link_ok
-        self._silent_for = 0 if reading.link_ok else silence
-        lost = silence >= self._timeout or self._undelivered_for >= self._timeout or (self.lost and not reading.link_ok)
-        lost = lost or reading.claim == Claim.UNHEARD
-        if lost != self.lost:
-            self.lost, self._undelivered_for, self._failing, self._missing = lost, 0, 0.0, 0.0
-            self._alarms.put("link_lost", lost)
-            self._alarms.put("link_unreliable", False)
-            self._alarms.put("overruns", False)
-        if reading.claim != self._claim:
-            self._claim = reading.claim
-            self._alarms.put("second_controller", reading.claim in (Claim.TAKEN, Claim.INTRUDED))
-            self._alarms.put("link_slow", reading.claim == Claim.LAGGING)
-
-    def account(self, reading: Reading, *, undelivered: bool) -> None:
-        """Keep the running shares of failed exchanges and of missed scans."""
-        self._undelivered_for = self._undelivered_for + reading.elapsed if undelivered else 0
-        failed, missed = undelivered or not reading.link_ok, reading.elapsed - 1
-        if self.lost:
+    def _check_inputs(self, reading: Reading) -> None:
+        if not reading.link_ok:  # a lost message is the link's alarm
+            for _, _, timer in self._on_inputs:
+                timer.update(None, reading.elapsed)
             return
-        if failed or self._failing:
-            self._failing += (failed - self._failing) / self._second
-            if not UNRELIABLE_SHARE / 2 < self._failing < UNRELIABLE_SHARE:
-                self._alarms.put("link_unreliable", self._failing >= UNRELIABLE_SHARE)
-        if missed or self._missing:
-            self._missing += (missed - reading.elapsed * self._missing) / max(self._window, reading.elapsed)
-            self._alarms.put("overruns", self._missing > self._overrun_share)
+        values, qualities = reading.inputs, reading.input_qualities
+        for i, interlock, timer in self._on_inputs:
+            timer.update(not _is_healthy(interlock, values[i], qualities[i]), reading.elapsed)
+        for (forced, invalid), value, quality in zip(self._input_alarms, values, qualities, strict=True):
+            self._alarms.put(forced, quality == Quality.FORCED)
+            self._alarms.put(invalid, quality in (Quality.BAD, Quality.STALE) or not math.isfinite(value))

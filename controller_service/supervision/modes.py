@@ -31,6 +31,11 @@ class Refusal(IntEnum):
     IN_SHADOW = 6
     NOT_IN_MANUAL = 7
     SHUTTING_DOWN = 8
+    COMMAND_UNKNOWN = 9
+    ESTIMATE_LOST = 10
+    LINK_TOO_SLOW = 11
+    START_BLOCKED = 12
+    SURGE_RESPONSE = 13
 
     @property
     def reason(self) -> str:
@@ -47,6 +52,14 @@ _REASONS = {
     Refusal.IN_SHADOW: "the controller is in shadow; select manual or auto first",
     Refusal.NOT_IN_MANUAL: "manual commands need manual mode and a running machine",
     Refusal.SHUTTING_DOWN: "the controller is shutting down",
+    Refusal.COMMAND_UNKNOWN: (
+        "a command cannot be read back and no sensor shows its value; see the alarms. "
+        "Make it readable, or stop the machine with safe, then reset and start"
+    ),
+    Refusal.ESTIMATE_LOST: "the estimate does not follow the measurements; check their units, and the model",
+    Refusal.LINK_TOO_SLOW: "commands act later than the tuning bears; compare Timing.command_delay with its limit",
+    Refusal.START_BLOCKED: "an interlock blocks the start; see Control.start_blocked_by",
+    Refusal.SURGE_RESPONSE: "surge protection is opening the recycle valve; try again in a moment",
 }
 
 
@@ -60,6 +73,8 @@ class Modes:
         self._on_reconnect = config.supervision.on_reconnect
         self.mode, self.sequence = Mode.SHADOW, Sequence.STOPPED
         self.obstacle = Refusal.NOT_READY  # what keeps us from taking the plant over
+        self.auto_obstacle = Refusal.NONE  # what rules out auto alone
+        self.start_blocked = False
         self.in_range = False  # the machine turns within its operating range
         self.writes = False
         self.shutting_down = False
@@ -69,6 +84,10 @@ class Modes:
         self._pending: tuple[Mode, bool | None] | None
         self._pending = (wanted, wanted is Mode.AUTO or None) if wanted is not Mode.SHADOW else None
         self._resuming = False  # the plant is still ours, although the link is down
+
+    @property
+    def wants_to_run(self) -> bool:
+        return self.sequence is Sequence.RUNNING or self.sequence is Sequence.STARTING
 
     def _enter(self, mode: Mode, sequence: Sequence) -> None:
         if sequence is not self.sequence or (mode is Mode.SAFE) is not (self.mode is Mode.SAFE):
@@ -84,15 +103,36 @@ class Modes:
         else:
             self._enter(mode, Sequence.STARTING if run else Sequence.STOPPING)
 
-    def observe(self, obstacle: Refusal, in_range: bool) -> None:
-        """Take the news of one scan."""
-        self.obstacle, self.in_range = obstacle, in_range
+    def observe(
+        self,
+        obstacle: Refusal,
+        in_range: bool,
+        *,
+        standing: bool | None = True,
+        auto_obstacle: Refusal = Refusal.NONE,
+        start_blocked: bool = False,
+    ) -> None:
+        """Take what one scan has found. `standing` is None if the shafts' speeds are not known."""
+        self.obstacle, self.auto_obstacle = obstacle, auto_obstacle
+        self.in_range, self.start_blocked = in_range, start_blocked
+        if self._pending:
+            self._enter_pending()
         if obstacle is Refusal.TAKEN:
             self._enter(Mode.SHADOW, self.sequence)
-        elif self._pending and not obstacle:
+        elif self.mode is Mode.AUTO and auto_obstacle is Refusal.LINK_TOO_SLOW:
+            self._enter(Mode.MANUAL, self.sequence)
+        if self.mode is Mode.SHADOW and (in_range or standing is not None):
+            self.sequence = Sequence.RUNNING if in_range else Sequence.STOPPED if standing else Sequence.STOPPING
+
+    def _enter_pending(self) -> None:
+        assert self._pending is not None
+        mode, run = self._pending
+        obstacle = self.obstacle or (self.auto_obstacle if mode is Mode.AUTO else Refusal.NONE)
+        # A start that had to wait for a stop to be released would come when nobody expects it.
+        if run and (self.start_blocked or obstacle not in (Refusal.NONE, Refusal.NOT_READY)):
+            self._pending = mode, None
+        if not obstacle:
             self._take_over(*self._pending)
-        if self.mode is Mode.SHADOW:
-            self.sequence = Sequence.RUNNING if in_range else Sequence.STOPPED
 
     def trip(self, *, linked: bool = True) -> None:
         """While a lost link is waited for, that alone is no trip; any cause that is found once it is back is one."""
@@ -102,13 +142,17 @@ class Modes:
     def lose_link(self) -> None:
         """Follow the policy for a lost link. Under `safe` the lost link is a trip like any other."""
         if self.mode in (Mode.MANUAL, Mode.AUTO) and self._on_reconnect != "safe":
-            before = self.mode, self.sequence in (Sequence.RUNNING, Sequence.STARTING)
+            before = self.mode, self.wants_to_run
             self._enter(Mode.SHADOW, self.sequence)
             if self._on_reconnect == "resume":
                 self._pending, self._resuming = before, True
 
     def finish_sequence(self) -> None:
         self._enter(self.mode, Sequence.RUNNING if self.sequence is Sequence.STARTING else Sequence.STOPPED)
+
+    def resume_stop(self) -> None:
+        """A shaft that had stopped turns again."""
+        self._enter(self.mode, Sequence.STOPPING)
 
     def select(self, mode: Mode) -> Refusal:
         if mode is self.mode:
@@ -119,10 +163,12 @@ class Modes:
             if self.obstacle is Refusal.TAKEN:
                 return Refusal.TAKEN
             self._enter(mode, Sequence.STOPPING)
+        elif self.mode is Mode.SHADOW and self.obstacle:
+            return self.obstacle
+        elif mode is Mode.AUTO and self.auto_obstacle:
+            return self.auto_obstacle
         elif self.mode is not Mode.SHADOW:
             self._enter(mode, self.sequence)
-        elif self.obstacle:
-            return self.obstacle
         else:
             self._take_over(mode)
         return Refusal.NONE
@@ -144,7 +190,9 @@ class Modes:
             return Refusal.IN_SHADOW
         if self.mode is Mode.SAFE:
             return Refusal.LATCHED if wanted else Refusal.NONE
-        if wanted != (self.sequence in (Sequence.RUNNING, Sequence.STARTING)):
+        if wanted != self.wants_to_run:
+            if wanted and self.start_blocked:
+                return Refusal.START_BLOCKED
             self._enter(self.mode, Sequence.STARTING if wanted else Sequence.STOPPING)
         return Refusal.NONE
 

@@ -2,17 +2,17 @@
 
 import math
 
+from controller_service.supervision.following import Following
+from controller_service.supervision.shaft import Shaft
 from surgeline_core.config.load import Config
 
 # A machine counts as running from this share of the map's lowest speed.
 RUNNING_SHARE = 0.95
-# A command that leads its shaft by less than this share of the drive's range may differ from it by noise alone.
-LEAST_LEAD = 0.01
 
 
 class Sequences:
-    def __init__(self, config: Config) -> None:
-        self._period = config.control.period
+    def __init__(self, config: Config, shafts: list[Shaft], following: Following) -> None:
+        self._period, self._shafts, self._following = config.control.period, shafts, following
         self._actuators = list(config.actuators.values())
         self._wired = [config.is_wired(f"Commands.{name}") for name in config.actuators]
         names, machines = list(config.actuators), config.model.machines
@@ -22,12 +22,7 @@ class Sequences:
             (drive, least[drive], config.dynamics.index[machine.signal("speed")])
             for drive, machine in zip(self._drives, machines, strict=True)
         ]
-        self._speed_drives = [
-            (drive, speed)
-            for (drive, _, speed), machine in zip(self._machines, machines, strict=True)
-            if machine.drive == machine.signal("speed") and self._actuators[drive].lag
-        ]
-        self._held_speeds: dict[int, float] = {}
+        self._ceilings: list[float] = []  # for each drive, during a stop
         self._stopping_for = math.inf
         self._lowest_speed = RUNNING_SHARE * config.model.speed_range[0]
         self._started = [
@@ -51,26 +46,41 @@ class Sequences:
     def _reached(self, applied: list[float], targets: list[float]) -> bool:
         return all(a == t or not wired for a, t, wired in zip(applied, targets, self._wired, strict=True))
 
-    def _present_speeds(self, applied: list[float], signals: list[float]) -> dict[int, float]:
-        """For each speed command that leads its shaft: the shaft's speed, as far as the drive's lag can explain it."""
-        speeds = {}
-        for drive, speed in self._speed_drives:
-            actuator, lead = self._actuators[drive], applied[drive] - signals[speed]
-            if lead > LEAST_LEAD * actuator.span:
-                speeds[drive] = applied[drive] - min(lead, actuator.rate * (actuator.lag + actuator.dead_time))
-        return speeds
+    def commands_are_safe(self, applied: list[float], unknown: set[int]) -> bool:
+        """Whether the safe action has nothing left to move. The commands at the places in `unknown` do not count."""
+        return all(
+            not wired or i in unknown or (value <= actuator.safe if i in self._drives else value == actuator.safe)
+            for i, (value, actuator, wired) in enumerate(zip(applied, self._actuators, self._wired, strict=True))
+        )
 
-    def stop(self, applied: list[float], scans: int, signals: list[float]) -> tuple[list[float], bool]:
-        """The next commands of the safe action, and whether it is complete. While it waits, a shaft gains no speed."""
-        if scans <= self._stopping_for:  # a new stop
-            self._held_speeds = self._present_speeds(applied, signals)
-        since, self._stopping_for = scans * self._period, scans
+    def plain_stop(self, applied: list[float], scans: int, periods: int) -> list[float]:
+        """The safe action's ramps alone, which need no measurement. No drive's command rises."""
+        since = scans * self._period
         commands = [
-            a.toward_safe(value, since, self._period) for a, value in zip(self._actuators, applied, strict=True)
+            a.toward_safe(value, since, min(periods * self._period, since - a.safe_delay + self._period))
+            for a, value in zip(self._actuators, applied, strict=True)
         ]
-        for drive, speed in self._held_speeds.items():
-            commands[drive] = min(commands[drive], max(speed, self._actuators[drive].safe))
-        return commands, self._reached(applied, [actuator.safe for actuator in self._actuators])
+        for drive in self._drives:
+            commands[drive] = min(commands[drive], applied[drive])
+        return commands
+
+    def stop(self, applied: list[float], scans: int, periods: int) -> list[float]:
+        """The next commands of the safe action, which began `scans` periods ago. `applied` is `periods` old.
+
+        A drive's command that would speed its shaft up falls at once, even during its `safe_delay`.
+        """
+        if scans <= self._stopping_for:  # a new stop
+            self._ceilings = [
+                math.inf if shaft.load_matters else shaft.steady_command(applied[shaft.drive]) for shaft in self._shafts
+            ]
+        self._stopping_for, commands = scans, self.plain_stop(applied, scans, periods)
+        for i, shaft in enumerate(self._shafts):
+            present = applied[shaft.drive]
+            delivered = shaft.delivered_command(present, astray=self._following.is_astray(shaft.drive))
+            self._ceilings[i] = min(self._ceilings[i], delivered)
+            ceiling = min(self._ceilings[i], shaft.steady_command(present) if shaft.load_matters else math.inf)
+            commands[shaft.drive] = min(commands[shaft.drive], max(ceiling, shaft.actuator.safe))
+        return commands
 
     def start(self, applied: list[float], scans: int, signals: list[float]) -> tuple[list[float], bool]:
         """The valves move first, and each drive follows after its `safe_delay`. Then the machine may be loaded."""

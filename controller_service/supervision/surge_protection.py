@@ -75,6 +75,7 @@ class SurgeProtection:
         self._doubt = FlowDoubt(config, machine) if settings.mismatch_by else None
         self._doubted = self._widened = self._degraded = self.demand = self.feed_forward = 0.0
         self._smoothed_margin = self._last_drive = self._mean_rise = self.shortfall = 0.0
+        self._last_role: ValveRole | None = None  # None unless it protected in the previous scan
 
     def lose_link(self) -> None:
         if self.sensor is not None:
@@ -129,21 +130,48 @@ class SurgeProtection:
         else:
             self.surging = False
 
+    @property
+    def is_holding(self) -> bool:
+        """Whether the valve is held open after surge, or after the trip line was passed."""
+        return self._hold > 0
+
+    def is_opening(self, applied: list[float]) -> bool:
+        """Whether the valve's command has yet to reach the opening that is held."""
+        return self._hold > 0 and applied[self._valve] < self.demand
+
     def engage(self, signals: list[float], applied: list[float], *, owns_valve: bool) -> None:
-        """Begin without a bump. If the law or the operator holds the valve, it is theirs to close."""
-        if owns_valve:
-            self.demand = applied[self._valve]
-        elif not self._hold:
-            self.demand = self._shut
-        self._smoothed_margin, self._last_drive = signals[self._margin], applied[self._drive]
-        error = min(self.control_line - self._smoothed_margin, 0.0) if self.demand else 0.0
-        self._pi.start(self._trim.share(self.demand), error)
+        """Begin without a bump, or go on under another law or mode. The demand never falls by this."""
+        restart_pi = self._last_role in (None, ValveRole.BACKSTOP)
+        if owns_valve and applied[self._valve] > self.demand:
+            self.demand, restart_pi = applied[self._valve], True
+        if restart_pi:
+            self._smoothed_margin, self._last_drive = signals[self._margin], applied[self._drive]
+            error = min(self.control_line - self._smoothed_margin, 0.0) if self.demand else 0.0
+            self._pi.start(self._trim.share(self.demand), error)
+        if self._last_role is None:
+            self._need.restart()
         self.feed_forward = 0.0
-        self._need.restart()
+
+    def stand_by(self) -> None:
+        """A scan in shadow. Surge that is seen there is answered only by a takeover within the hold time."""
+        self._last_role, self._hold = None, max(self._hold - 1, 0)
+        if not self._hold:
+            self.demand = self._shut
+
+    def keep_open(self, commands: list[float]) -> None:
+        """A scan of a start or a stop: surge opens the valve, and it closes no faster than it would while running."""
+        self._last_role = None
+        if self._hold:
+            self._hold -= 1
+        else:
+            self.demand = max(self.demand - self._close_step, self._shut)
+        if self.demand > self._shut:
+            commands[self._valve] = max(commands[self._valve], self.demand)
 
     def protect(self, commands: list[float], situation: Situation, role: ValveRole) -> None:
         """Change `commands` in place."""
         settings, signals, applied, before = self._settings, situation.signals, situation.applied, self.demand
+        self._last_role = role
         self.shortfall = self._measured.shortfall if self._measured else 0.0
         margin = self._present_margin(signals)
         demand = before if self._hold else before - self._close_step

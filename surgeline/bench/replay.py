@@ -8,6 +8,7 @@ import numpy as np
 
 from controller_service.recording.reader import Recording, Stretch
 from controller_service.scan.controller import Controller, never_late
+from controller_service.scan.layout import COMMAND_DELAY
 from controller_service.scan.reading import Claim, Reading
 from controller_service.supervision import modes
 from surgeline_core.config.document import Layer
@@ -84,6 +85,7 @@ class Replay:
             raise BadInputError("control.period: a replay runs at the period of its recording")
         self.commands = [f"Commands.{name}" for name in config.actuators]
         inputs = [f"{group}.{name}" for group in ("Sensors", "Quality") for name in config.sensors]
+        inputs += [f"{group}.{name}" for group in ("Inputs", "Quality") for name in config.inputs]
         inputs += [f"Readback.{name}" for name in config.actuators]
         if missing := [name for name in (*inputs, *self.commands) if name not in self.recording.tags]:
             raise BadInputError(f"{self.recording.path}: {missing[0]} was not recorded, and these settings need it")
@@ -129,11 +131,16 @@ class _Run:
         """The commands that act after each of these scans."""
 
         def rows(*names: str) -> list[list[float]]:
-            return np.column_stack([part[name] for name in names]).tolist()
+            return np.column_stack([part[name] for name in names]).tolist() if names else [[]] * len(part.time)
 
         config, controller = self._replay.config, self._controller
         scan = ("time", "link_ok", "elapsed", "claim", "late", "delivered", "refused")
-        commands = []
+        commands, count = [], len(config.actuators)
+        inputs, input_qualities = (
+            rows(*(f"{group}.{name}" for name in config.inputs)) for group in ("Inputs", "Quality")
+        )
+        # Release 0.1.0 did not record the delay.
+        delays = part[COMMAND_DELAY].tolist() if COMMAND_DELAY in part.columns else [0.0] * len(part.time)
         for row, (values, qualities, readback, recorded, state, request, facts) in enumerate(
             zip(
                 rows(*(f"Sensors.{name}" for name in config.sensors)),
@@ -149,6 +156,8 @@ class _Run:
             time, link_ok, elapsed, claim, late, delivered, refused = facts
             qualities_as_int = [int(quality) for quality in qualities]
             reading = Reading(values, qualities_as_int, readback, math.nan, bool(link_ok), int(elapsed), int(claim))
+            reading.inputs, reading.input_qualities = inputs[row], [int(quality) for quality in input_qualities[row]]
+            reading.command_delay = delays[row]
             if request[0]:
                 self._outcome.requests += 1
                 self._ask(self._recording.requests[int(request[1])], request[2])
@@ -156,14 +165,16 @@ class _Run:
             if not self._joined:
                 self._join(part, row, reading, recorded)
             sent = controller.step(reading, (lambda: True) if late and not self._own_law else never_late)
-            own = sent.copy() if sent and delivered and not refused else recorded
+            own = recorded
+            if sent and delivered and not refused:
+                own = [old if math.isnan(new) else new for old, new in zip(recorded, sent, strict=False)]
             if led and sent:  # anti-windup then draws the law's unknown state toward the recorded one
-                sent[:] = recorded
+                sent[:count] = recorded
             controller.settle(bool(delivered), int(refused), None if self._exact else recorded)
             commands.append(own if led else controller.applied)
             if not self._exact:
                 self._follow(part, row, state, recorded, led=led)
-        return np.array(commands).reshape(-1, len(config.actuators))
+        return np.array(commands).reshape(-1, count)
 
     def _ask(self, name: str, value: float) -> None:
         """Choices go by name, since the overrides may have added a law."""

@@ -1,0 +1,215 @@
+"""What a shaft really does, whatever it was told: whether it stands, follows its drive's command, or gains speed."""
+
+import math
+from abc import ABC, abstractmethod
+
+import casadi as ca
+import numpy as np
+
+from controller_service.scan.reading import Reading
+from surgeline_core.config.load import Config
+from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.physics.model import Machine
+from surgeline_core.physics.steady_state import steady_state
+
+# By default a shaft stands below this share of the map's top speed.
+STANDSTILL_SHARE = 0.02
+# A command that leads its shaft by less than this share of the drive's range may differ from it by noise alone.
+LEAST_LEAD = 0.01
+# The pressure has collapsed below this share of the rise that the model gives with every valve open.
+COLLAPSED_SHARE = 0.5
+# A speed reading is too low to be true if the pressure rise is this many times the map's highest at that speed.
+IMPOSSIBLE_RISE = 1.1
+# A torque does not answer if the smaller of it and its command is below this share of the larger. That leaves room for
+# a wrong inertia or load. They must also differ by one of these shares of the range.
+ANSWERING_SHARE, TORQUE_MISSING, TORQUE_IN_EXCESS = 0.4, 0.15, 0.25
+# The torque is averaged over this share of `follow_time`.
+AVERAGING_SHARE = 0.2
+
+
+def _sensor(config: Config, name: str) -> int | None:
+    return list(config.sensors).index(name) if name in config.sensors else None
+
+
+class Shaft(ABC):
+    """`speed` is measured, or else estimated, and NaN where neither is at hand."""
+
+    load_matters = False  # whether the command that holds the speed changes with the load
+
+    def __init__(self, config: Config, machine: Machine) -> None:
+        self.name, self.actuator = machine.drive, config.actuators[machine.drive]
+        self.drive = list(config.actuators).index(machine.drive)
+        self._sensor = _sensor(config, machine.signal("speed"))
+        self._estimate = config.dynamics.index[machine.signal("speed")]
+        # A machine whose safe action ends at an idle speed counts as stopped there.
+        idle = self.actuator.safe if machine.drive == machine.signal("speed") else 0.0
+        self.standstill_speed = idle + (
+            config.supervision.standstill_speed or STANDSTILL_SHARE * config.model.speed_range[1]
+        )
+        self._least_lead = LEAST_LEAD * self.actuator.span
+        self.speed, self.is_measured = math.nan, False
+
+    def observe(self, reading: Reading, usable: list[bool], signals: list[float] | None) -> None:
+        """`signals` is the estimate, if there is one."""
+        self._reading, self._usable, self._signals = reading, usable, signals
+        self.is_measured = self._sensor is not None and usable[self._sensor]
+        estimate = signals[self._estimate] if signals else math.nan
+        self.speed = reading.values[self._sensor or 0] if self.is_measured else estimate
+
+    @abstractmethod
+    def is_astray(self, expected: float, lost_sensors: set[int]) -> bool | None:
+        """Whether the shaft contradicts the drive's `expected` position; None if this scan cannot tell."""
+
+    @abstractmethod
+    def steady_command(self, command: float) -> float:
+        """`command`, less the part of it that makes the shaft gain speed."""
+
+    @abstractmethod
+    def delivered_command(self, command: float, *, astray: bool) -> float:
+        """What the drive is proven to deliver, if that is less than `command`; otherwise infinity."""
+
+
+class SpeedDrivenShaft(Shaft):
+    """The discharge pressure stands in for a missing speed transmitter, and checks one that contradicts the command."""
+
+    def __init__(self, config: Config, machine: Machine) -> None:
+        super().__init__(config, machine)
+        self._pressure = _sensor(config, machine.signal("discharge_pressure"))
+        self._suction = _sensor(config, machine.signal("suction_pressure"))
+        self._lowest_speed, self._nominal_suction = max(self.actuator.min, config.model.speed_range[0]), math.nan
+        self._least_rises = self._rises_with_open_valves(config, machine)
+        self._highest_rises = self._peak_rises(config)
+
+    def _rises_with_open_valves(self, config: Config, machine: Machine) -> list[list[float]]:
+        """Speeds, and the pressure ratio less 1 at each."""
+        valves = {name: config.disturbances[name].max for name in config.line_valves}
+        commands = {name: actuator.max for name, actuator in config.actuators.items()}
+        speeds, rises = [0.0], [0.0]
+        for speed in np.linspace(self._lowest_speed, self.actuator.max, 3).tolist():
+            try:
+                point = steady_state(config, config.dynamics, valves, commands | {self.name: speed}, {}).signals
+            except ValueError:
+                continue
+            ratio = point[machine.signal("pressure_ratio")]
+            self._nominal_suction = point[machine.signal("discharge_pressure")] / ratio
+            speeds.append(speed)
+            rises.append(ratio - 1)
+        return [speeds, rises]
+
+    @staticmethod
+    def _peak_rises(config: Config) -> list[list[float]]:
+        model, speed, margin = config.model, ca.SX.sym("speed"), ca.SX.sym("margin")
+        ratio = model.map_pressure_ratio((1 + margin) * model.map_surge_flow(speed), speed)
+        along_line, margins = ca.Function("ratio", [speed, margin], [ratio]), np.linspace(0, 1, 21)[None, :]
+        speeds = np.linspace(*model.speed_range, 13).tolist()
+        return [[0.0, *speeds], [0.0, *(along_line(value, margins).full().max() - 1 for value in speeds)]]
+
+    def _pressure_rise(self) -> float:
+        """The measured pressure ratio less 1, or NaN."""
+        values, usable = self._reading.values, self._usable
+        if self._pressure is None or not usable[self._pressure]:
+            return math.nan
+        suction = values[self._suction] if self._suction is not None and usable[self._suction] else math.nan
+        return values[self._pressure] / (suction if suction > 0 else self._nominal_suction) - 1
+
+    def _has_collapsed(self, rise: float, speed: float) -> bool:
+        speeds, rises = self._least_rises
+        return speed >= self._lowest_speed and rise < COLLAPSED_SHARE * float(np.interp(speed, speeds, rises))
+
+    def is_astray(self, expected: float, lost_sensors: set[int]) -> bool | None:
+        if self.is_measured and self.actuator.follow_tolerance is not None:
+            return abs(self.speed - expected) > self.actuator.follow_tolerance
+        if self.is_measured or self._sensor is None or self._sensor in lost_sensors:
+            rise = self._pressure_rise()
+            return None if math.isnan(rise) else self._has_collapsed(rise, expected)
+        return None
+
+    def steady_command(self, command: float) -> float:
+        """The shaft's speed, as far as the drive's lag can explain it: a transmitter may read too low."""
+        actuator, lead = self.actuator, command - self.speed
+        if not (lead > self._least_lead and actuator.lag):
+            return command
+        return command - min(lead, actuator.rate * (actuator.lag + actuator.dead_time))
+
+    def delivered_command(self, command: float, *, astray: bool) -> float:
+        if not (astray or (self.is_measured and command - self.speed > self._least_lead)):
+            return math.inf
+        rise = self._pressure_rise()
+        if not self.is_measured:
+            return self.actuator.safe if self._has_collapsed(rise, command) else math.inf
+        speeds, rises = self._highest_rises
+        possible = rise <= IMPOSSIBLE_RISE * float(np.interp(self.speed, speeds, rises))
+        return self.speed if possible or self._has_collapsed(rise, command) else math.inf
+
+
+class TorqueDrivenShaft(Shaft):
+    """The shaft's equation, J·dω/dt = τ − load, gives the torque that the drive delivers: τ = load + J·dω/dt."""
+
+    load_matters = True
+
+    def __init__(self, config: Config, machine: Machine) -> None:
+        super().__init__(config, machine)
+        dynamics, signals = config.dynamics, config.model.signals
+        names, torque = [*dynamics.state_names, *dynamics.disturbance_names], dynamics.expressions[machine.drive]
+        # The filter puts a missing torque down to its load disturbance, so that counts as nominal here.
+        loads = [n for n in dynamics.disturbance_names if signals[n].dimension == signals[machine.drive].dimension]
+        acceleration = dynamics.rates[self._estimate] if self._estimate < len(dynamics.state_names) else ca.SX(0)
+        for name in loads:
+            nominal = ca.SX(config.disturbances[name].nominal)
+            acceleration = ca.substitute(acceleration, dynamics.expressions[name], nominal)
+        self._applies = ca.depends_on(acceleration, torque)  # a user's plant may turn its shaft in some other way
+        inertia = 1 / ca.jacobian(acceleration, torque)
+        self._equation = BufferedFunction(
+            [ca.vertcat(dynamics.x, dynamics.d, dynamics.u)], [ca.vertcat(torque - inertia * acceleration, inertia)]
+        )
+        self._known, self._period = len(names), config.control.period
+        self._commands = [dynamics.index[name] for name in config.actuators]
+        self._measured = [(i, names.index(name)) for i, name in enumerate(config.sensors) if name in names]
+        self._averaging = max(AVERAGING_SHARE * self.actuator.follow_time, 2 * max(self._period, config.io.cycle))
+        self._last_speed = self._load = self._delivered = self._expected = math.nan
+        self._periods = 0  # since the last speed
+
+    def _load_and_inertia(self, signals: list[float]) -> list[float]:
+        known = signals[: self._known]
+        for sensor, place in self._measured:
+            if self._usable[sensor]:
+                known[place] = self._reading.values[sensor]
+        self._equation.inputs[0][:] = known + [signals[place] for place in self._commands]
+        self._equation.run()
+        return self._equation.outputs[0].tolist()
+
+    def is_astray(self, expected: float, lost_sensors: set[int]) -> bool | None:
+        self._periods += self._reading.elapsed
+        if self._signals is None or not self._applies:
+            self._last_speed = self._load = math.nan
+            return None
+        if not (self.is_measured or self._sensor is None or self._sensor in lost_sensors):
+            return None
+        self._load, inertia = self._load_and_inertia(self._signals)
+        time, self._periods = self._periods * self._period, 0
+        torque, self._last_speed = self._load + inertia * (self.speed - self._last_speed) / time, self.speed
+        if not math.isfinite(torque + self._delivered):
+            self._delivered = self._expected = expected
+            return None
+        share = -math.expm1(-time / self._averaging)
+        self._delivered += share * (torque - self._delivered)
+        self._expected += share * (expected - self._expected)
+        given, asked, span = self._delivered, self._expected, self.actuator.span
+        if given < ANSWERING_SHARE * asked:
+            return asked - max(given, 0.0) > TORQUE_MISSING * span
+        return asked < ANSWERING_SHARE * given and given - asked > TORQUE_IN_EXCESS * span
+
+    def steady_command(self, command: float) -> float:
+        """The torque that balances the load, corrected by the error of the model as the shaft has lately shown it."""
+        balance = self._load + self._expected - self._delivered
+        return balance if command - balance > self._least_lead else command
+
+    def delivered_command(self, command: float, *, astray: bool) -> float:
+        return self._delivered if astray and self._delivered < self._expected else math.inf
+
+
+def shafts_of(config: Config) -> list[Shaft]:
+    return [
+        (SpeedDrivenShaft if machine.drive == machine.signal("speed") else TorqueDrivenShaft)(config, machine)
+        for machine in config.model.machines
+    ]
