@@ -34,6 +34,7 @@ class PacedRig:
         self._places = {tag.name: place for place, tag in enumerate(self.tags)}
         self._missed = rig.index["Emulator.missed_steps"]
         self._good = [0] * len(self.tags)
+        self._inputs = [rig.index[tag.name] for tag in config.true_inputs.values()]
         self.lateness = Histogram()
         self.error: RunError | None = None
         self.origin, self._wall_origin, self._next_step_at = time.monotonic(), time.time(), math.inf
@@ -70,13 +71,14 @@ class PacedRig:
     def refresh(self) -> None:
         """Bring the statistics up to date, and the timestamps in line with a wall clock that has been set."""
         for name, value in self.lateness.summary().items():
-            self.image[self._places[f"Emulator.lateness_{name}"]] = value if value == value else 0.0
+            self.image[self._places[f"Emulator.lateness_{name}"]] = 0.0 if math.isnan(value) else value
         self._wall_origin = time.time() - (time.monotonic() - self.origin)
 
     @property
     def healthy(self) -> bool:
         """No fault touches a status, so every one is Good."""
-        return not self.rig.link.loss and True not in self.rig.bad_status
+        rig = self.rig
+        return not rig.link.loss and True not in rig.bad_status and True not in rig.bad_inputs
 
     def sample(self) -> Sample:
         self.catch_up()
@@ -85,6 +87,8 @@ class PacedRig:
             lost = ua.StatusCodes.BadCommunicationError * rig.loses_message()
             sensors = [lost or ua.StatusCodes.BadSensorFailure * bad for bad in rig.bad_status]
             statuses = sensors + statuses[rig.sensor_count :]
+            for place, bad in zip(self._inputs, rig.bad_inputs, strict=True):
+                statuses[place] = ua.StatusCodes.BadSensorFailure * bad
         return Sample(self.image.copy(), statuses, self.sampled_at)
 
     async def write(self, items: list[tuple[Tag, float]], actor: str) -> Sequence[int]:

@@ -6,8 +6,12 @@ from operator import truediv
 
 from plant_emulator.paced_rig import PacedRig
 from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields
-from surgeline_core.tags import HEARTBEAT
+from surgeline_core.tags import HEARTBEAT, OUTPUTS
 from surgeline_core.units import SHORT_TIME
+
+
+def _bits(flags: list[bool]) -> int:
+    return sum(flag << i for i, flag in enumerate(flags)) if True in flags else 0
 
 
 class Publisher:
@@ -19,7 +23,9 @@ class Publisher:
         self._encode = Writer(pubsub.plant_id, sample_fields(config)).encode
         self._beat = rig.index[HEARTBEAT]
         commands = range(self._beat - len(config.actuators), self._beat)
-        self._commands = [rig.tags[place] for place in commands]
+        self._actuators = len(commands)
+        self._written = [rig.tags[place] for place in (*commands, *(rig.index[name] for name in OUTPUTS))]
+        self._inputs = [(rig.index[tag.name], tag.dimension.scale) for tag in config.true_inputs.values()]
         self._places = [*range(rig.sensor_count), *commands]
         self._scales = [rig.tags[place].dimension.scale for place in self._places]
         # A scan on a clock of its own finds each sample up to a period old.
@@ -36,12 +42,14 @@ class Publisher:
         if period == self._period_sent:
             return
         self._period_sent = period
-        image, bad = plant.image, rig.bad_status
-        mask = sum(1 << i for i, is_bad in enumerate(bad) if is_bad) if True in bad else 0
+        image = plant.image
         # The period's own time, so that a sample sent after a stall shows as late.
         self._sent = period * plant.steps_per_period * rig.step_size
         values = map(truediv, map(image.__getitem__, self._places), self._scales)
-        datagram = self._encode((*values, int(image[self._beat]), mask, self._sent, self._latency))
+        fields = [*values, int(image[self._beat]), _bits(rig.bad_status), self._sent, self._latency]
+        if self._inputs:
+            fields += [*(image[place] / scale for place, scale in self._inputs), _bits(rig.bad_inputs)]
+        datagram = self._encode(fields)
         self._latency, self._sent_at = math.nan, time.monotonic()
         if not rig.loses_message():  # it has had its sequence number, as one lost on a wire has
             self.port.send(datagram)
@@ -55,16 +63,15 @@ class Publisher:
             return
         if fields is None or rig.loses_message():
             return
-        *shown, heartbeat, answers = fields
+        heartbeat, answers = fields[self._actuators : self._actuators + 2]
         now = time.monotonic()
         age = now - (self._sent_at if answers == self._sent else plant.origin + answers)
         if answers > 0 and not 0 <= age <= self._oldest_command:
             self.late += 1
             return
+        pairs = zip(self._written, fields[: self._actuators] + fields[self._actuators + 2 :], strict=False)
         try:
-            only_heartbeat = shown[0] != shown[0] and all(map(math.isnan, shown))
-            pairs = zip(self._commands, () if only_heartbeat else shown, strict=False)
-            commands = [tag.checked(number * tag.dimension.scale) for tag, number in pairs]
+            commands = [n if math.isnan(n) else tag.checked(n * tag.dimension.scale) for tag, n in pairs]
         except ValueError:
             self.port.reader.counts.malformed += 1
             return

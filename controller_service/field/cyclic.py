@@ -3,12 +3,14 @@
 import math
 import struct
 from collections.abc import Callable, Sequence
+from itertools import cycle
 from typing import Any
 
 from asyncua import ua
 from asyncua.ua.ua_binary import struct_to_binary
 
 from controller_service.field.channel import Channel, decoded
+from controller_service.field.statuses import is_missing, is_refusal
 from surgeline_core.opcua.framing import (
     READ_REQUEST,
     READ_RESPONSE,
@@ -28,6 +30,14 @@ _GOOD = slice(16, 21)
 _EMPTY = (struct.pack("<i", 0), struct.pack("<i", -1))
 _NO_VALUE, _ZERO = -2, -1
 _WRONG_TYPE = ua.StatusCodes.BadTypeMismatch
+# The number of results, then the first one's mask, type, namespace index and length, if it is a QualifiedName.
+_FIRST_NAME = struct.Struct("<iBB2xi")
+_QUALIFIED_NAME = 20
+_PLAIN_MASKS = {0x01: 0, 0x03: 4, 0x05: 8, 0x07: 12, 0x09: 8, 0x0B: 12, 0x0D: 16, 0x0F: 20}  # bytes after the value
+
+
+class NodesChangedError(Exception):
+    """A node id may no longer mean the variable that it did."""
 
 
 def _plain_response(body: bytes, kind: bytes) -> bool:
@@ -50,6 +60,7 @@ class ReadShape:
         parts: list[bytes | str] = [body[:4], "qI", body[16 : _RESULTS_AT + 4]]
         at, holes = _RESULTS_AT + 4, 2
         self._places: tuple[list[int], list[int], list[int]] = [], [], []
+        self.kinds: list[int] = []  # 0 where there is no value
         for _ in range(nodes):
             mask = body[at : at + 1]
             if not mask or mask[0] & 0xC0:
@@ -58,6 +69,7 @@ class ReadShape:
             kind = fixed[1] if len(fixed) > 1 else 0
             if kind and kind not in SCALARS:
                 raise ValueError("not a scalar number")
+            self.kinds.append(kind)
             # The value, status, source timestamp and its picoseconds, server timestamp and its picoseconds.
             present = [
                 SCALARS.get(kind, ""),
@@ -101,30 +113,79 @@ def batches(items: Sequence[Any], most: int) -> list[Sequence[Any]]:
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 
+def without_name(body: bytes, name: bytes) -> bytes:
+    """A Read response less its first result, a BrowseName. Raises NodesChangedError if that is another one."""
+    start = _RESULTS_AT + _FIRST_NAME.size
+    if _plain_response(body, READ_RESPONSE) and body[start : start + len(name)] == name:
+        results, mask, kind, length = _FIRST_NAME.unpack_from(body, _RESULTS_AT)
+        if results > 0 and mask in _PLAIN_MASKS and kind == _QUALIFIED_NAME and length == len(name):
+            return body[:_RESULTS_AT] + struct.pack("<i", results - 1) + body[start + length + _PLAIN_MASKS[mask] :]
+    response = decoded(ua.ReadResponse, body)
+    if not response.Results:
+        raise ConnectionError("the server answered a Read with no values")
+    first = response.Results.pop(0)
+    told = getattr(first.Value and first.Value.Value, "Name", None)
+    if told not in (None, name.decode()) or (first.StatusCode and is_missing(first.StatusCode.value)):
+        raise NodesChangedError(f"the node that was called {name.decode()!r:.60} has changed")
+    return struct_to_binary(response)
+
+
+def _read_parameters(items: Sequence[tuple[Any, int]]) -> bytes:
+    asked = [ua.ReadValueId(NodeId=node, AttributeId=attribute) for node, attribute in items]
+    return struct_to_binary(ua.ReadParameters(0.0, ua.TimestampsToReturn.Source, asked))
+
+
 class _Read:
-    def __init__(self, nodes: Sequence[Any]) -> None:
-        items = [ua.ReadValueId(NodeId=node, AttributeId=ua.AttributeIds.Value) for node in nodes]
-        self.parameters = struct_to_binary(ua.ReadParameters(0.0, ua.TimestampsToReturn.Source, items))
-        self._nodes = len(nodes)
+    def __init__(self, items: Sequence[tuple[int, Any]], check_kind: Callable[[int, int], None] | None) -> None:
+        """Each item is a node after its place among all."""
+        self.items = [(node, ua.AttributeIds.Value) for _, node in items]
+        self.parameters = _read_parameters(self.items)
+        self._places, self._check_kind = [place for place, _ in items], check_kind
         self._shape: ReadShape | None = None
 
     def decode(self, body: bytes) -> Values:
         if self._shape and (values := self._shape.match(body)):
             return values
         try:
-            self._shape = ReadShape(body, self._nodes)
+            shape = ReadShape(body, len(self.items))
         except ValueError:
-            return read_generically(body, self._nodes)
-        return self._shape.match(body) or read_generically(body, self._nodes)
+            return read_generically(body, len(self.items))
+        if self._check_kind:
+            for place, kind in zip(self._places, shape.kinds, strict=True):
+                self._check_kind(place, kind)
+        self._shape = shape
+        return shape.match(body) or read_generically(body, len(self.items))
 
 
 class CyclicRead:
-    def __init__(self, channel: Channel, nodes: Sequence[Any], most: int = 0) -> None:
+    """`watched` are nodes with their BrowseNames: each Read also asks for one of those, in turn.
+
+    `check_kind` is told each node's place and the type of its value, whenever one of the types may have changed.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        nodes: Sequence[Any],
+        most: int = 0,
+        watched: Sequence[tuple[Any, str]] = (),
+        check_kind: Callable[[int, int], None] | None = None,
+    ) -> None:
         self._exchange = channel.exchange
-        self._first, *self._others = map(_Read, batches(nodes, most))
+        room_for_a_name = [None] * bool(watched)
+        reads = batches([*room_for_a_name, *enumerate(nodes)], most)
+        self._first, *self._others = (_Read([*filter(None, items)], check_kind) for items in reads)
+        turns = [
+            (_read_parameters([(node, ua.AttributeIds.BrowseName), *self._first.items]), name.encode())
+            for node, name in watched
+        ]
+        self._turns = cycle(turns or [(self._first.parameters, b"")])
 
     def run(self) -> Values:
-        result = self._first.decode(self._exchange(READ_REQUEST, self._first.parameters))
+        """Raises NodesChangedError if a watched node has another name."""
+        parameters, name = next(self._turns)
+        body = self._exchange(READ_REQUEST, parameters)
+        result = self._first.decode(without_name(body, name) if name else body)
         for read in self._others:
             for column, more in zip(result, read.decode(self._exchange(READ_REQUEST, read.parameters)), strict=True):
                 column.extend(more)  # type: ignore[attr-defined]
@@ -140,7 +201,7 @@ class CyclicWrite:
         self._all_good: list[bytes | None] = [None] * len(self._templates)
 
     def run(self, values: Sequence[float]) -> list[int] | None:
-        """A status code for each value, or None if all are Good."""
+        """A status code for each value, or None if all of them act."""
         statuses, done = None, 0
         for i, template in enumerate(self._templates):
             body = self._exchange(WRITE_REQUEST, template.fill(values[done : done + template.holes]))
@@ -148,7 +209,7 @@ class CyclicWrite:
                 results = [status.value for status in decoded(ua.WriteResponse, body).Results or []]
                 if len(results) != template.holes:
                     raise ConnectionError(f"the server answered {template.holes} writes with {len(results)} results")
-                if any(status >> 30 for status in results):
+                if any(map(is_refusal, results)):
                     statuses = statuses or [0] * len(values)
                     statuses[done : done + template.holes] = results
                 else:

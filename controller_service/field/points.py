@@ -1,5 +1,6 @@
 """Where each tag lives on the plant's server, and how its numbers turn into SI and back."""
 
+import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,8 @@ from asyncua import ua
 from surgeline_core.config.field import TagMapping
 from surgeline_core.config.fields import SettingError, at_key
 from surgeline_core.config.load import PLANT_HEARTBEAT, Config
-from surgeline_core.tags import HEARTBEAT, PLANT_NAMESPACE, Tag
+from surgeline_core.plant_tags import output_tags
+from surgeline_core.tags import HEARTBEAT, PLANT_NAMESPACE, Kind, Tag
 from surgeline_core.units import conversion
 
 # The range of each whole-number type, by its number in a Variant.
@@ -62,6 +64,7 @@ class Point:
     offset: float = 0.0
     raw: tuple[float, float] = (-_LARGEST_FLOAT, _LARGEST_FLOAT)
     kind: int | None = None  # the type to write, if not the node's own
+    is_boolean: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class Found:
     value: object
     status: int
     namespace_missing: bool = False
+    own_kind: int = 0  # the node's type, whatever the config says to write
 
     @cached_property
     def _bounds(self) -> tuple[float, float]:
@@ -99,6 +103,9 @@ class Found:
     @property
     def fault_codes(self) -> set[int]:
         """An analog card reports a broken wire or an overflow as the extreme of its type, beyond the raw range."""
+        if self.point.is_boolean:  # true is often all bits set, which is the top of an unsigned type
+            ends = WHOLE_RANGES.get(self.kind, (0, 0))
+            return set(ends) if ends[0] < 0 else set()
         low, high = self.point.raw
         return {end for end in WHOLE_RANGES.get(self.kind, ()) if not low <= end <= high}
 
@@ -112,9 +119,15 @@ class Found:
         return None
 
 
+def as_boolean(number: float) -> float:
+    """1 for any whole number but 0. NaN for a floating-point number other than 0 or 1: that is no contact."""
+    return math.nan if isinstance(number, float) and number not in (0, 1) else float(number != 0)
+
+
 def own_point(tag: Tag, namespace: str = PLANT_NAMESPACE) -> Point:
     """A tag on one of our own servers."""
-    return Point(tag.name, NodeAddress.parse(f"nsu={namespace};s={tag.name}"), tag.dimension.scale)
+    address = NodeAddress.parse(f"nsu={namespace};s={tag.name}")
+    return Point(tag.name, address, tag.dimension.scale, is_boolean=tag.kind is Kind.FLAG)
 
 
 def _mapped_point(config: Config, tag: Tag, mapping: TagMapping) -> Point:
@@ -129,7 +142,7 @@ def _mapped_point(config: Config, tag: Tag, mapping: TagMapping) -> Point:
         ends = min(mapping.raw), max(mapping.raw)
         return Point(tag.name, address, scale, mapping.range[0] - scale * mapping.raw[0], ends, kind)
     unit = tag.dimension.display if mapping.unit is None else mapping.unit
-    return Point(tag.name, address, *conversion(unit, tag.dimension), kind=kind)
+    return Point(tag.name, address, *conversion(unit, tag.dimension), kind=kind, is_boolean=tag.kind is Kind.FLAG)
 
 
 def plant_points(config: Config, tags: list[Tag]) -> dict[str, Point]:
@@ -144,9 +157,9 @@ def plant_points(config: Config, tags: list[Tag]) -> dict[str, Point]:
 
 
 def scan_points(config: Config) -> dict[str, Point]:
-    """What the scan exchanges: the sensors, then the commands, then the heartbeats."""
+    """What the scan exchanges: the sensors, the inputs, the commands, the heartbeats, then the outputs."""
     signals = config.model.signals
-    groups = {"Sensors": list(config.sensors), "Commands": list(config.actuators)}
-    tags = [Tag(f"{group}.{name}", "", signals[name].dimension) for group, names in groups.items() for name in names]
-    beats = [HEARTBEAT] if config.tag_mappings is None else [HEARTBEAT, PLANT_HEARTBEAT]
-    return plant_points(config, [*tags, *(Tag(name, "") for name in beats)])
+    sensors = [Tag(f"Sensors.{name}", "", signals[name].dimension) for name in config.sensors]
+    commands = [Tag(f"Commands.{name}", "", signals[name].dimension) for name in config.actuators]
+    beats = [Tag(name, "") for name in ([HEARTBEAT] if config.tag_mappings is None else [HEARTBEAT, PLANT_HEARTBEAT])]
+    return plant_points(config, [*sensors, *config.inputs.values(), *commands, *beats, *output_tags()])

@@ -4,13 +4,16 @@ import math
 import select
 import time
 from dataclasses import asdict
+from operator import mul, truediv
 from typing import Any
 
 from controller_service.field.link import LiveLink
+from controller_service.field.points import as_boolean
 from controller_service.scan.cycle import UNDELIVERED
 from controller_service.scan.reading import Reading
 from surgeline_core.config.load import Config
-from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields
+from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields, sends_outputs
+from surgeline_core.tags import OUTPUTS, Kind
 from surgeline_core.units import SHORT_TIME
 
 MOST_AT_ONCE = 512  # a flood of datagrams must not hold the scan for ever
@@ -35,9 +38,14 @@ class PubSubLink(LiveLink):
         self._port = Port(config, "controller", "plant", reader)
         self._encode = Writer(pubsub.controller_id, command_fields(config)).encode
         self._sockets = [self._port.socket]
-        self._scales = [signals[name].dimension.scale for name in (*config.sensors, *config.actuators)]
-        self._sensors = len(config.sensors)
-        self._good, self._no_commands = [0] * self._sensors, [math.nan] * len(config.actuators)
+        self._sensor_scales = [signals[name].dimension.scale for name in config.sensors]
+        self._command_scales = [signals[name].dimension.scale for name in config.actuators]
+        self._inputs = list(config.inputs.values())
+        self._commands_at = len(config.sensors)
+        self._beat_at = self._commands_at + len(config.actuators)
+        self._time_at = self._beat_at + 2
+        self._good, self._unwritten = [0] * len(config.sensors), [math.nan] * (len(config.actuators) + len(OUTPUTS))
+        self._outputs = slice(len(config.actuators), len(self._unwritten) if sends_outputs(config) else 0)
         self._subscribed = f"subscribed on {pubsub.controller}"
         self.state = self.problem = self._silent = f"no samples from {pubsub.plant} on {pubsub.controller}"
         self.counts = reader.counts
@@ -64,7 +72,8 @@ class PubSubLink(LiveLink):
             except OSError:
                 return
             # A publisher whose program has stopped repeats its time; a faster one than our scan is thinned out.
-            if sample and math.isfinite(sample[-2]) and not 0 <= sample[-2] - self._plant_time < 0.75 * self._period:
+            plant_time = sample[self._time_at] if sample else math.nan
+            if math.isfinite(plant_time) and not 0 <= plant_time - self._plant_time < 0.75 * self._period:
                 self._sample, self._heard_at = sample, now
             if not select.select(sockets, (), (), 0)[0]:
                 return
@@ -86,10 +95,10 @@ class PubSubLink(LiveLink):
         if self._sample is None:
             deadline = self._deadline + period * max(1, int((now - self._deadline) / period + 1e-6))
         else:
-            arrival = now - self._sample[-2]
+            arrival = now - self._sample[self._time_at]
             if not 0 <= arrival - self._offset < self._link_timeout:
                 self._offset = arrival
-            deadline = self._sample[-2] + self._offset
+            deadline = self._sample[self._time_at] + self._offset
             self._offset += min(arrival - self._offset, CLOCK_DRIFT * period)
         elapsed = max(1, round((deadline - self._deadline) / period))
         if elapsed > 1 and self._sample is not None and self.counts.lost != self._lost:
@@ -110,14 +119,24 @@ class PubSubLink(LiveLink):
                 self._explain_silence()
             return self.no_reading()
         self.asked_at, self._sample = self._heard_at, None
-        heartbeat, bad, self._plant_time, latency = sample[-4:]
+        heartbeat, bad, self._plant_time, latency = sample[self._beat_at : self._beat_at + 4]
         self.latency = latency * SHORT_TIME.scale  # of the previous scan, as the plant measured it
-        values, sensors = [number * scale for number, scale in zip(sample, self._scales, strict=False)], self._sensors
-        qualities = [bad >> i & 1 for i in range(sensors)] if bad else self._good
+        qualities = [bad >> i & 1 for i in range(len(self._good))] if bad else self._good
+        read_back = [*map(mul, sample[self._commands_at : self._beat_at], self._command_scales)]
+        reading = Reading([*map(mul, sample, self._sensor_scales)], qualities, read_back, heartbeat)
+        if self._inputs:
+            reading.inputs, reading.input_qualities = self._read_inputs(sample[self._beat_at + 4 :])
         if self.problem:
             self.state, self.problem, self._counts_at_silence = self._subscribed, None, None
         self.read_at = time.monotonic()
-        return Reading(values[:sensors], qualities, values[sensors:], heartbeat)
+        return reading
+
+    def _read_inputs(self, fields: tuple[Any, ...]) -> tuple[list[float], list[int]]:
+        values = [
+            as_boolean(number) if tag.kind is Kind.FLAG else number * tag.dimension.scale
+            for tag, number in zip(self._inputs, fields, strict=False)
+        ]
+        return values, [fields[-1] >> i & 1 | math.isnan(value) for i, value in enumerate(values)]
 
     def _explain_silence(self) -> None:
         counts = asdict(self.counts)
@@ -130,10 +149,9 @@ class PubSubLink(LiveLink):
         if not now - self.asked_at <= self._oldest_command:
             return UNDELIVERED
         self.wrote_from = now
-        pairs = zip(commands or self._no_commands, self._scales[self._sensors :], strict=True)
-        if not self._port.send(
-            self._encode([*(command / scale for command, scale in pairs), heartbeat, self._plant_time])
-        ):
+        values = commands + self._unwritten[len(commands) :] if commands else self._unwritten
+        fields = [*map(truediv, values, self._command_scales), heartbeat, self._plant_time, *values[self._outputs]]
+        if not self._port.send(self._encode(fields)):
             return UNDELIVERED
         self.wrote_until = time.monotonic()
         return 0

@@ -13,8 +13,10 @@ from asyncua.crypto import security_policies
 from cryptography import x509
 
 from controller_service.field.channel import Channel, SessionTicket
-from controller_service.field.cyclic import batches
+from controller_service.field.identity import NodeIdentity
+from controller_service.field.lookup import find, identify, operation_limit
 from controller_service.field.points import Found, Point
+from controller_service.field.statuses import status_name as status_name
 from surgeline_core.access.certificates import (
     APPLICATION_URIS,
     Identity,
@@ -27,15 +29,9 @@ from surgeline_core.config.field import FieldIo, FieldSecurity
 from surgeline_core.errors import BadInputError, RunError
 from surgeline_core.files.text import read_text
 from surgeline_core.opcua.decoder_limits import limit_decoder
-from surgeline_core.opcua.framing import SCALARS
 
 DISCOVERY_TIMEOUT = 3.0
 HANDSHAKE_TIMEOUT = 10.0  # RSA takes a small PLC seconds
-_ATTRIBUTES = (ua.AttributeIds.Value, ua.AttributeIds.DataType, ua.AttributeIds.UserAccessLevel)
-_LIMITS = (
-    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
-)
 _LOGIN_FAILURES = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignatureInvalid")
 _CERTIFICATE_FAILURES = ("BadSecurityChecksFailed", "BadCertificate", "BadApplicationSignatureInvalid")
 
@@ -54,10 +50,7 @@ class Session:
     found: dict[str, Found]
     most_reads: int
     most_writes: int
-
-
-def status_name(code: int) -> str:
-    return ua.StatusCode(code).name
+    identities: dict[str, NodeIdentity]  # if they were asked for
 
 
 def _password(security: FieldSecurity) -> str | None:
@@ -87,11 +80,11 @@ class Connector:
         if security.user_certificate and security.user_private_key:
             self._user = Identity(security.user_certificate, security.user_private_key).load()
 
-    def open(self, points: Iterable[Point]) -> Session:
+    def open(self, points: Iterable[Point], *, identified: bool = False) -> Session:
         """Blocks until connected. A point that the server lacks comes back with a Bad status."""
         endpoint = self._io.endpoint
         try:
-            return asyncio.run(self._open(list(points)))
+            return asyncio.run(self._open(list(points), identified))
         except RunError:
             raise
         except ua.UaStatusCodeError as error:
@@ -124,18 +117,16 @@ class Connector:
         client.user_certificate, client.user_private_key = self._user or (None, None)
         return client
 
-    async def _open(self, points: list[Point]) -> Session:
+    async def _open(self, points: list[Point], identified: bool) -> Session:
         client = self._client(HANDSHAKE_TIMEOUT)
         await self._secure(client)
         try:
             await self._open_channel(client)
             await self._log_in(client)
-            most_reads, most_writes = [
-                result.Value.Value if result.Value and isinstance(result.Value.Value, int) else 0
-                for result in await _read(client, [(ua.NodeId(limit), ua.AttributeIds.Value) for limit in _LIMITS], 1)
-            ]
-            found = await _find(client, points, most_reads)
-            return Session(Channel(client, self._io.timeout), found, most_reads, most_writes)
+            most_reads, most_writes = await operation_limit(client, "Read"), await operation_limit(client, "Write")
+            found = await find(client, points, most_reads)
+            identities = await identify(client, found, most_reads) if identified else {}
+            return Session(Channel(client, self._io.timeout), found, most_reads, most_writes, identities)
         except (RunError, ua.UaStatusCodeError):
             self._ticket = None
             with suppress(Exception):  # a PLC has few sessions, and would keep this one
@@ -215,38 +206,3 @@ class Connector:
         await client.create_session()
         await client.activate_session(*login)
         self._ticket = SessionTicket.of(client)
-
-
-async def _read(client: Client, items: list[tuple[Any, int]], most: int) -> list[Any]:
-    results = []
-    for batch in batches([ua.ReadValueId(NodeId=node, AttributeId=attribute) for node, attribute in items], most):
-        results += await client.uaclient.read(ua.ReadParameters(NodesToRead=list(batch)))
-    return results
-
-
-async def _find(client: Client, points: list[Point], most: int) -> dict[str, Found]:
-    """Namespace indexes may change whenever a server restarts, so they are looked up on every connection."""
-    namespaces = await client.get_namespace_array()
-    nodes = [point.address.resolve(namespaces) for point in points]
-    results = await _read(client, [(node or ua.NodeId(), a) for node in nodes for a in _ATTRIBUTES], most)
-    found = {}
-    for i, (point, node) in enumerate(zip(points, nodes, strict=True)):
-        value, data_type, access = (result.Value or ua.Variant() for result in results[3 * i : 3 * i + 3])
-        declared = data_type.Value
-        # Vendors declare subtypes such as REAL or WORD; the value shows which built-in type they are.
-        is_built_in = declared is not None and not declared.NamespaceIndex and declared.Identifier in SCALARS
-        own = declared.Identifier if is_built_in else value.VariantType.value
-        kind = point.kind or (own if own in SCALARS and not value.is_array else 0)
-        level, status = access.Value or 0, results[3 * i].StatusCode.value if results[3 * i].StatusCode else 0
-        type_name = ua.VariantType(own).name + "[]" * bool(value.is_array) if own else ""
-        rights = bool(level & 1), bool(level & 2)
-        found[point.name] = Found(
-            point, node or ua.NodeId(), kind, type_name, *rights, value.Value, status, node is None
-        )
-        if node is None and not any(nodes):
-            offered = ", ".join(namespaces[1:])[:500]
-            raise RunError(
-                f"{client.server_url.geturl()} has no namespace {point.address.namespace}, only {offered}; "
-                "name the right one in each node under [io.tags]"
-            )
-    return found

@@ -79,12 +79,15 @@ def _print_columns(rows: list[list[str]]) -> None:
 
 
 def _print_wires(wires: list["Wire"]) -> None:
-    rows = [["tag", "node", "type", "access", "raw", "value", "status"]]
+    rows = [["tag", "label", "node", "type", "access", "raw", "value", "status"]]
     for wire in wires:
         raw = f"{wire.raw:.7g}" if isinstance(wire.raw, float) else "" if wire.raw is None else str(wire.raw)
         value = "" if wire.value is None else f"{wire.value:.6g} {wire.unit}"
-        rows.append([wire.tag, wire.node, wire.type, wire.access, raw, value, wire.status])
-    _print_columns(rows)
+        rows.append([wire.tag, wire.label, wire.node, wire.type, wire.access, raw, value, wire.status])
+    _print_columns(rows if any(wire.label for wire in wires) else [[row[0], *row[2:]] for row in rows])
+    for wire in wires:
+        for note in wire.notes:
+            print(f"note  {wire.tag}: {note}")
     for wire in wires:
         if wire.problem:
             print(f"FAIL  {wire.tag}: {wire.problem}")

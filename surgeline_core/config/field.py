@@ -67,6 +67,7 @@ class PubSub(Section):
     controller_id: Annotated[int, Field(ge=1, le=65535)] = 2
     lock_to_samples: bool = True
     allow_unsecured: bool = False
+    outputs: bool | None = None  # by default, if there are inputs
 
 
 class FieldIo(Section):

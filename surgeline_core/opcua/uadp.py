@@ -11,6 +11,7 @@ from surgeline_core.config.addresses import host_and_port
 from surgeline_core.config.load import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.opcua.framing import SCALARS, Template, ticks_now
+from surgeline_core.tags import OUTPUTS
 
 WRITER_GROUP_ID = DATA_SET_WRITER_ID = 1
 _LARGEST_DATAGRAM = 2048
@@ -19,13 +20,22 @@ _VARIANT_TYPES = {code: bytes([number]) for number, code in SCALARS.items()}
 
 
 def sample_fields(config: Config) -> str:
-    """The sensors, the commands read back, the heartbeat, a bit for each bad sensor, plant time, and latency."""
-    return "d" * (len(config.true_sensors) + len(config.actuators)) + "IIdd"
+    """The sensors, the commands read back, the heartbeat, a bit for each bad sensor, plant time, and latency.
+
+    Any inputs follow, then a bit for each bad one.
+    """
+    inputs = "d" * len(config.true_inputs) + "I" if config.true_inputs else ""
+    return "d" * (len(config.true_sensors) + len(config.actuators)) + "IIdd" + inputs
+
+
+def sends_outputs(config: Config) -> bool:
+    wanted = config.io.pubsub.outputs
+    return bool(config.true_inputs) if wanted is None else wanted
 
 
 def command_fields(config: Config) -> str:
-    """The commands, the heartbeat, and the plant time of the sample that they answer."""
-    return "d" * len(config.actuators) + "Id"
+    """The commands, the heartbeat, the plant time of the sample that they answer, and the outputs if they are sent."""
+    return "d" * len(config.actuators) + "Id" + "d" * len(OUTPUTS) * sends_outputs(config)
 
 
 class Writer:

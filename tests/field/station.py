@@ -12,13 +12,20 @@ from controller_service.scan.cycle import Cycle
 from surgeline_core.config.document import Layer, merged
 from surgeline_core.config.load import load_config
 from surgeline_core.units import RPM
-from tests.field.plc import BEAT, PRESSURE, SPEED, VALVE, node
+from tests.field.plc import BEAT, ENABLE, ESTOP, INPUTS, LAMP, OIL, PRESSURE, READY, SPEED, VALVE, node
 
 TAGS = {
     "Sensors.discharge_pressure": {"node": node(PRESSURE), "unit": "barg"},
     "Commands.speed": {"node": node(SPEED), "raw": [0, 27648], "range": ["0 rpm", "200000 rpm"]},
     "Commands.recycle_opening": {"node": node(VALVE), "unit": "%"},
     "Commands.heartbeat": {"node": node(BEAT)},
+}
+DISCRETE = {
+    "Inputs.estop_ok": {"node": node(ESTOP)},
+    "Inputs.drive_ready": {"node": node(READY)},
+    "Inputs.oil_pressure": {"node": node(OIL), "raw": [0, 27648], "range": ["0 bar", "10 bar"]},
+    "Outputs.run": {"node": node(ENABLE)},
+    "Outputs.fault": {"node": node(LAMP)},
 }
 COMMANDS = [140_000 * RPM, 0.25]
 # Enough for a busy machine.
@@ -39,9 +46,12 @@ def exchange(station, commands=COMMANDS):
 
 
 def write_config(folder, endpoint, tags=None, **io):
-    """`tags` replace those of TAGS; None leaves one out."""
+    """`tags` replace those of TAGS; None leaves one out. With inputs among them, those of INPUTS are declared."""
     mapped = {name: mapping for name, mapping in (TAGS | (tags or {})).items() if mapping}
     table = {"extends": "gt2252", "io": merged(PATIENT, {"endpoint": endpoint, "tags": mapped, **io})}
+    if any(name.startswith("Inputs.") for name in mapped):
+        for key, declared in INPUTS.items():
+            table.setdefault(key.partition(".")[0], {})[key.partition(".")[2]] = declared
     (path := folder / "rig.toml").write_text(tomli_w.dumps(table))
     return path
 

@@ -10,8 +10,28 @@ from typer.testing import CliRunner
 from surgeline.cli import configs
 from surgeline.live.child import free_port
 from surgeline_core.errors import BadInputError, RunError
-from tests.field.plc import ALIVE, ARRAY, BYTE, PASSWORD, PRESSURE, RAW_PRESSURE, SPEED, TEXT, Codes, Types, node
-from tests.field.station import write_config
+from tests.field.plc import (
+    ALIVE,
+    ARRAY,
+    BYTE,
+    CONSTANT,
+    ENABLE,
+    ESTOP,
+    HIGH,
+    LOW,
+    OIL,
+    PASSWORD,
+    PRESSURE,
+    RAW_PRESSURE,
+    SPEED,
+    TEXT,
+    THROTTLE,
+    VALVE,
+    Codes,
+    Types,
+    node,
+)
+from tests.field.station import DISCRETE, write_config
 
 DISCHARGE = "Sensors.discharge_pressure"
 
@@ -63,6 +83,58 @@ def test_bad_values_fail(check, plc):
     output = check({"Sensors.suction_pressure": raw}).stdout
     for words in ("must be finite", "broken wire", "reads UncertainLastUsableValue"):
         assert words in output
+
+
+def verdicts(result):
+    return result.exit_code, [line for line in result.stdout.splitlines() if line.startswith(("FAIL", "note"))]
+
+
+def test_inputs_outputs_and_labels_are_shown_and_an_unhealthy_input_is_no_wrong_wiring(check, plc):
+    plc.quirks.values = {ESTOP: ua.Variant(False), OIL: ua.Variant(0, Types.Int16)}
+    result = check(DISCRETE, "--set", "sensors.discharge_pressure.label=PT102")
+    rows = {line.split()[0]: line.split()[1:] for line in result.stdout.splitlines()}
+    assert rows["Inputs.estop_ok"] == ["XS100", node(ESTOP), "Boolean", "read", "False", "0", "Good"]
+    assert rows["Outputs.run"] == [node(ENABLE), "Boolean", "read/write", "True", "1", "Good"]
+    assert (rows["tag"][0], rows[DISCHARGE][0]) == ("label", "PT102")
+    assert verdicts(result) == (
+        0,
+        [
+            "note  Inputs.estop_ok: is false now, so interlocks.estop would trip",
+            "note  Inputs.oil_pressure: is 0 bar now, so interlocks.low_oil would trip",
+        ],
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "exit_code", "line"),
+    [
+        (THROTTLE, Codes.GoodLocalOverride, 1, "FAIL  Sensors.throttle_opening: is forced in the PLC (GoodLocalOv"),
+        (ESTOP, CONSTANT, 1, "FAIL  Inputs.estop_ok: is forced in the PLC (Good, Constant)"),
+        (VALVE, Codes.GoodLocalOverride, 1, "FAIL  Commands.recycle_opening: is forced in the PLC"),
+        (PRESSURE, HIGH, 1, f"FAIL  {DISCHARGE}: is at its High limit"),
+        (PRESSURE, LOW, 0, f"note  {DISCHARGE}: is at its Low limit"),
+        (THROTTLE, HIGH, 0, "note  Sensors.throttle_opening: is at its High limit"),
+        (OIL, Codes.BadSensorFailure | LOW, 1, "FAIL  Inputs.oil_pressure: reads BadSensorFailure, Low limit"),
+    ],
+)
+def test_forces_and_limits_are_named(check, plc, name, status, exit_code, line):
+    plc.quirks.read_statuses = {name: status}
+    code, (said,) = verdicts(check(DISCRETE | {"Sensors.throttle_opening": {"node": node(THROTTLE)}}))
+    assert (code, said[: len(line)]) == (exit_code, line)
+
+
+@pytest.mark.parametrize(("barg", "exit_code"), [(-0.55, 0), (-0.6, 1)])
+def test_a_sensor_may_read_just_beyond_its_range(check, plc, barg, exit_code):
+    plc.quirks.values = {PRESSURE: ua.Variant(barg, Types.Float)}
+    assert check().exit_code == exit_code
+
+
+def test_a_command_that_cannot_be_read_back_prevents_a_takeover_unless_it_has_a_sensor(check, plc):
+    plc.quirks.write_only = {SPEED, VALVE}
+    code, (said,) = verdicts(check({"Sensors.recycle_opening": {"node": node(THROTTLE)}}))
+    assert code == 0
+    assert said.startswith("note  Commands.speed: cannot be read back, and there is no Sensors.speed")
+    assert said.endswith("select safe, then reset and start")
 
 
 def test_a_server_without_our_namespace_lists_its_own_and_keeps_no_session(check, plc):

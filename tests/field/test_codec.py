@@ -112,7 +112,7 @@ def test_every_refusal_of_a_write_is_seen(replies):
     channel = answering(*(response(results, ua.WriteResponse) for results in replies))
     write = CyclicWrite(channel, [(ua.NodeId(1), 11), (ua.NodeId(2), 11)])
     for results in replies:
-        assert write.run([1.0, 2.0]) == (None if all(r.is_good() for r in results) else [r.value for r in results])
+        assert write.run([1.0, 2.0]) == (None if not any(r.value for r in results) else [r.value for r in results])
 
 
 @pytest.mark.parametrize(

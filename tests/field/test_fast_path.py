@@ -1,10 +1,12 @@
 """The emulator's fast path on real sockets: when it answers, and when it leaves that to the ordinary server."""
 
+import math
 from contextlib import ExitStack, closing
 
 import pytest
 from asyncua import ua
 
+from controller_service.field.client_link import ClientLink
 from controller_service.field.cyclic import CyclicRead, CyclicWrite
 from controller_service.field.points import scan_points
 from controller_service.field.session import Connector
@@ -16,8 +18,9 @@ from surgeline_core.access.certificates import TrustList, own_identity, read_cer
 from surgeline_core.config.field import FieldIo
 from surgeline_core.config.load import load_config
 from surgeline_core.opcua.server import TagServer
-from surgeline_core.tags import PLANT_NAMESPACE, Role
-from tests.field.plc import PASSWORD, Background, Codes
+from surgeline_core.tags import OUTPUTS, PLANT_NAMESPACE, Role
+from tests.field.plc import PASSWORD, Background, Codes, with_inputs
+from tests.field.station import PATIENT, wait
 
 
 class Emulator(Background):
@@ -25,7 +28,7 @@ class Emulator(Background):
 
     def __init__(self, state):
         super().__init__()
-        self.state, self.config, self.ordinary = state, load_config(), 0
+        self.state, self.config, self.ordinary = state, with_inputs(load_config()), 0
         self.plant = PacedRig(self.config, starting_point(self.config, ())[0], {})
         self.run(self._serve())
 
@@ -68,7 +71,8 @@ def connect(emulator):
 
         def connect(**security):
             io = FieldIo(endpoint=emulator.endpoint, timeout="30 s", session_timeout="600 s", security=security)
-            session = Connector(io, emulator.state).open(scan_points(emulator.config).values())
+            points = [point for name, point in scan_points(emulator.config).items() if name not in OUTPUTS]
+            session = Connector(io, emulator.state).open(points)
             channel, found = stack.enter_context(closing(session.channel)), list(session.found.values())
             read = CyclicRead(channel, [item.node for item in found]).run
             write = CyclicWrite(channel, [(item.node, item.kind) for item in found[-3:]]).run
@@ -109,6 +113,28 @@ def test_a_fault_shows_at_once(emulator, connect):
     assert write([120_000.0, 20.0, 0]) == [Codes.BadCommunicationError] * 3
     rig.write(rig.index["Faults.link.loss"], 0.0)
     assert not any(read()[1])
+
+
+def test_inputs_outputs_and_partial_writes_are_answered_fast(emulator):
+    settings = {f"io.{key}": value for key, value in (PATIENT | {"endpoint": emulator.endpoint}).items()}
+    rig, nan = emulator.plant.rig, math.nan
+    with closing(
+        ClientLink(emulator.config.with_settings(settings | {"io.session_timeout": "600 s"}), emulator.state)
+    ) as link:
+        link.start()
+        wait(lambda: link.read().link_ok)
+        for first, second, expected in (
+            ([nan, 0.1, 1.0, 1.0], [nan, 0.2, 0.0, 1.0], [0.2, 0, 1]),
+            ([nan, nan, nan, 1.0], [nan, nan, nan, 0.0], [0.2, 0, 0]),
+        ):
+            assert link.write(first, 0) == 0
+            before = emulator.settled()
+            assert (link.read().inputs, link.write(second, 0)) == ([1, 1, 3e5], 0)
+            assert [rig[name] for name in ("Commands.recycle_opening", *OUTPUTS)] == pytest.approx(expected)
+            assert emulator.settled() == before
+        for bad in (1, 0):
+            rig.write(rig.index["Faults.drive_ready.bad_status"], bad)
+            assert link.read().input_qualities == [0, bad, 0]
 
 
 def test_a_viewer_cannot_write_by_repeating_itself(emulator, connect):

@@ -148,7 +148,7 @@ def test_the_advertised_address_is_not_used(station, plc, proxy):
 @pytest.mark.parametrize("status", ["BadSensorFailure", "UncertainLastUsableValue"])
 def test_a_bad_tag_alone_is_flagged_by_name(station, plc, status):
     controller = station(BACK).in_control()
-    plc.quirks.read_statuses = {BACK_PRESSURE: getattr(Codes, status), PRESSURE: Codes.GoodLocalOverride}
+    plc.quirks.read_statuses = {BACK_PRESSURE: getattr(Codes, status), PRESSURE: Codes.GoodClamped}
     assert controller.scan(0.15).alarms == {"back_pressure_bad", "degraded"}
     assert (controller.mode, controller.link.problem) == ("auto", f"Sensors.back_pressure reads {status}")
     plc.quirks.read_statuses = {}

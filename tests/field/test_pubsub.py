@@ -17,12 +17,15 @@ from controller_service.field.pubsub_link import PubSubLink
 from controller_service.scan.cycle import UNDELIVERED
 from plant_emulator import paced_rig, publisher
 from plant_emulator.start import starting_point
+from surgeline.live import wiring
 from surgeline.live.stand import on_free_ports
 from surgeline_core.config.addresses import host_and_port
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.opcua.uadp import Counts, Reader, Writer, command_fields, sample_fields
+from surgeline_core.tags import OUTPUTS
 from surgeline_core.units import RPM
+from tests.field.plc import with_inputs
 from tests.field.station import wait
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)
@@ -100,8 +103,9 @@ def test_pubsub_stays_on_loopback_unless_allowed(end):
 
 
 @pytest.fixture
-def config():
-    return on_free_ports(load_config(), emulated=True).with_settings(PUBSUB)
+def config(request):
+    adapt = getattr(request, "param", lambda config: config)
+    return adapt(on_free_ports(load_config(), emulated=True).with_settings(PUBSUB))
 
 
 @pytest.fixture
@@ -263,10 +267,67 @@ def test_both_ends_together(clock, emulator, link):
     assert (rig["Commands.recycle_opening"], rig["Commands.heartbeat"]) == (1, 0)
 
 
+def with_outputs(config):
+    return config.with_settings({"io.pubsub.outputs": True})
+
+
+def test_only_inputs_or_outputs_extend_the_layout_of_the_first_release(config):
+    configs = config, with_outputs(config), with_inputs(config)
+    configs += (configs[2].with_settings({"io.pubsub.outputs": False}),)
+    assert [sample_fields(c).removeprefix("ddddddddIIdd") for c in configs] == ["", "", "dddI", "dddI"]
+    assert [command_fields(c).removeprefix("ddId") for c in configs] == ["", "dd", "dd", ""]
+
+
+@pytest.mark.parametrize(
+    ("config", "outputs"),
+    [(lambda config: config, [1, 0]), (with_outputs, [0, 1]), (with_inputs, [0, 1])],
+    indirect=["config"],
+)
+def test_nan_leaves_a_command_or_an_output_as_it_is(clock, emulator, link, outputs):
+    rig, nan = emulator.rig, math.nan
+    speed = rig["Commands.speed"]
+    emulator.period()
+    scan(link)
+    for commands in ([nan, 0.5, 0.0, nan], [nan, nan, nan, 1.0], [nan, nan], None):
+        assert link.write(commands, 9) == 0
+        emulator.take()
+    assert [rig[name] for name in ("Commands.speed", "Commands.recycle_opening", *OUTPUTS)] == [speed, 0.5, *outputs]
+    assert counted(emulator.end.port.reader.counts) == {}
+
+
+@pytest.mark.parametrize("config", [with_inputs], indirect=True)
+def test_inputs_come_with_their_statuses(clock, emulator, link):
+    rig = emulator.rig
+    for tag, value in (("Inputs.estop_ok", 0), ("Inputs.oil_pressure", 2.5e5), ("Faults.drive_ready.bad_status", 1)):
+        rig.write(rig.index[tag], value)
+    emulator.period()
+    link.pace()
+    reading = link.read()
+    assert (reading.inputs, reading.input_qualities, reading.qualities) == ([0, 1, 2.5e5], [0, 1, 0], [0] * 6)
+    rig.image[rig.index["Inputs.estop_ok"]] = 0.5
+    emulator.period()
+    link.pace()
+    assert link.read().input_qualities == [1, 1, 0]
+
+
+@pytest.mark.parametrize("config", [with_inputs], indirect=True)
+def test_check_lists_the_inputs_of_a_sample(config, clock, emulator, monkeypatch, tmp_path):
+    emulator.rig.write(emulator.rig.index["Inputs.estop_ok"], 0.0)
+    monkeypatch.setattr(wiring, "time", SimpleNamespace(monotonic=clock.monotonic, sleep=lambda _: emulator.period()))
+    wires = wiring.inspect_wiring(config, tmp_path)
+    assert [(wire.tag, wire.node, wire.value, wire.notes) for wire in wires[8:]] == [
+        ("Commands.heartbeat", "field 9", 0, ()),
+        ("Inputs.estop_ok", "field 13", 0, ("is false now, so interlocks.estop would trip",)),
+        ("Inputs.drive_ready", "field 14", 1, ()),
+        ("Inputs.oil_pressure", "field 15", 3, ()),
+    ]
+    assert not any(wire.problem for wire in wires)
+
+
 def test_the_emulator_drops_commands_that_are_late_or_out_of_range(clock, emulator, link):
     emulator.period()
     scan(link)
-    for commands in ([math.nan, 0.5], [1e9, 0.5], [10_000.0, math.inf]):
+    for commands in ([-1.0, 0.5], [1e9, 0.5], [10_000.0, math.inf]):
         link.write(commands, 9)
         emulator.take()
     link.write([10_000.0, 0.5], 9)
