@@ -80,6 +80,7 @@ def _as_json(result: Result) -> dict[str, Any]:
         "law": result.law,
         "outcome": result.outcome,
         "spoiled": result.spoiled,
+        "waived": result.waived,
         "duration_s": result.scenario.duration,
         "wall_s": result.wall_seconds,
         "expectations": [vars(verdict) for verdict in result.verdicts],
@@ -98,7 +99,7 @@ def output_console() -> Console:
 
 def print_verdicts(console: Console, verdicts: Sequence[Verdict]) -> None:
     for verdict in verdicts:
-        line = Text.assemble("  ", _MARKS[verdict.passed], f"  {verdict.expectation}: {verdict.found}")
+        line = Text.assemble("  ", _MARKS[verdict.passed], f"  {verdict.expectation}: {verdict.finding}")
         console.print(line, soft_wrap=True)
 
 
@@ -107,7 +108,7 @@ def _print_scenario(console: Console, runs: list[Result]) -> None:
     for run in runs:
         console.print(Text(f"{run.scenario.name} with {run.law}: {run.outcome}", "bold"), soft_wrap=True)
         print_verdicts(console, run.verdicts)
-        for label, note in (("spoiled", run.spoiled), ("alarms", ", ".join(run.alarms))):
+        for label, note in (("spoiled", run.spoiled), ("note", run.unjudged_note), ("alarms", ", ".join(run.alarms))):
             if note:
                 console.print(Text(f"  {label}: {note}"), soft_wrap=True)
     table = Table("  measure", box=None)
@@ -138,7 +139,7 @@ def finish(
             for runs in by_scenario(results):
                 _print_scenario(console, runs)
             console.print(tally(results))
-    raise typer.Exit(1 if "failed" in outcomes else 3 if "spoiled" in outcomes else 0)
+    raise typer.Exit(1 if "failed" in outcomes else 0 if set(outcomes) == {"passed"} else 3)
 
 
 def _write_files(results: list[Result], out: Path | None, report: Path | None, junit: Path | None) -> None:

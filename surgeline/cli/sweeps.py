@@ -49,7 +49,7 @@ def _row(summary: Summary, finding: Finding) -> dict[str, object]:
         "run": case.number,
         "seed": case.seed,
         **{heading(r.key, r.unit): case.values[r.key] for r in summary.ranges if r.key in case.values},
-        "outcome": "failed" if finding.problem else "passed",
+        "outcome": finding.outcome,
         "problem": as_text_cell(finding.problem or ""),
         "surge_cycles": finding.surge_cycles,
         **{heading(n, f.dimension.display): f.value / f.dimension.scale for n, f in finding.measures.items()},
@@ -83,6 +83,7 @@ def _as_json(summary: Summary, folder: Path) -> dict[str, Any]:
         "law": summary.scenario.config.control.law,
         "runs": summary.runs,
         "failed": summary.failed,
+        "incomplete": summary.incomplete,
         "surged": summary.surged,
         "wall_s": summary.wall_seconds,
         "ranges": {r.key: {"low": r.low, "high": r.high, "unit": r.unit} for r in summary.ranges},
@@ -146,11 +147,12 @@ def sweep_and_finish(
             summary.write_worst(folder)
             if not as_json:
                 _print(output_console(), summary, folder)
-    passed = not any(summary.failed for summary in summaries)
+    failed = any(summary.failed for summary in summaries)
+    passed = not failed and not any(summary.incomplete for summary in summaries)
     if as_json:
         options.print_json({"passed": passed, "sweeps": [_as_json(summary, folder) for summary in summaries]})
     if junit:
         write_junit(junit, (Suite(s.title, s.wall_seconds, s.verdicts, {"sweep": s.tally}) for s in summaries))
     if report:
         sweep_report(summaries, folder).write(report)
-    raise typer.Exit(0 if passed else 1)
+    raise typer.Exit(0 if passed else 1 if failed else 3)

@@ -21,24 +21,27 @@ class Suite:
     verdicts: list[Verdict]
     properties: dict[str, str] = field(default_factory=dict)
     spoiled: str | None = None
+    waived: bool = False  # a verdict may be missing
 
 
 def suite_of(result: Result) -> Suite:
     properties = {"law": result.law, **{name: str(figure) for name, figure in result.measures.items()}}
     name = f"{result.scenario.name} with {result.law}"
-    return Suite(name, result.wall_seconds, result.verdicts, properties, result.spoiled)
+    return Suite(name, result.wall_seconds, result.verdicts, properties, result.spoiled, result.waived)
 
 
 def _add_case(parent: Element, suite: Suite, verdict: Verdict, seconds: float) -> None:
     case = SubElement(parent, "testcase", classname=suite.name, name=verdict.expectation, time=f"{seconds:.3f}")
     if suite.spoiled:  # neither a pass nor a failure; and a skip would let a pipeline go green
         SubElement(case, "error", type="spoiled", message=suite.spoiled)
+    elif verdict.passed is None and suite.waived:
+        SubElement(case, "skipped", message=verdict.finding)
     elif verdict.passed is None:
-        SubElement(case, "skipped", message=verdict.found)
+        SubElement(case, "error", type="unjudged", message=verdict.finding)
     elif not verdict.passed:
-        failure = SubElement(case, "failure", type="expectation", message=f"found {verdict.found}")
-        failure.text = f"Expected: {verdict.expectation}\nFound: {verdict.found}"
-    SubElement(case, "system-out").text = verdict.found
+        failure = SubElement(case, "failure", type="expectation", message=f"found {verdict.finding}")
+        failure.text = f"Expected: {verdict.expectation}\nFound: {verdict.finding}"
+    SubElement(case, "system-out").text = verdict.finding
 
 
 def write_junit(path: Path, suites: Iterable[Suite]) -> None:

@@ -12,7 +12,12 @@ from surgeline.reports.map_plot import add_maps
 from surgeline.reports.page import Marked, Page, Tone
 from surgeline.reports.trends import Shown, add_trends
 
-_TONES: dict[str, Tone] = {"passed": "good", "failed": "bad", "spoiled": "warning"}
+_TONES: dict[str, Tone] = {
+    "failed": "bad",
+    "spoiled": "warning",
+    "incomplete": "warning",
+    "passed": "good",
+}  # worst first
 
 
 def written_now() -> str:
@@ -27,13 +32,13 @@ def add_measures(page: Page, columns: Sequence[tuple[str, Mapping[str, Figure]]]
 
 def verdict_cell(verdict: Verdict) -> Marked:
     if verdict.passed is None:
-        return Marked(f"skipped: {verdict.found}", "warning")
-    return Marked(f"pass: {verdict.found}", "good") if verdict.passed else Marked(f"FAIL: {verdict.found}", "bad")
+        return Marked(f"not judged: {verdict.finding}", "warning")
+    return Marked(f"pass: {verdict.finding}", "good") if verdict.passed else Marked(f"FAIL: {verdict.finding}", "bad")
 
 
 def _add_verdicts(page: Page, runs: list[Result]) -> None:
     columns = [
-        {v.expectation: f"no verdict: {v.found}" if run.spoiled else verdict_cell(v) for v in run.verdicts}
+        {v.expectation: f"no verdict: {v.finding}" if run.spoiled else verdict_cell(v) for v in run.verdicts}
         for run in runs
     ]
     names = dict.fromkeys(name for column in columns for name in column)
@@ -56,6 +61,8 @@ def _add_scenario(page: Page, runs: list[Result], group: str) -> None:
     for run in runs:
         if run.spoiled:
             page.text(f"The run with {run.law} is neither a pass nor a failure: {run.spoiled}", "warning")
+        if run.unjudged_note:
+            page.text(f"With {run.law}, {run.unjudged_note}.", "warning")
     _add_verdicts(page, runs)
     page.section("Measures", 3)
     add_measures(page, [(run.law, run.measures) for run in runs])
@@ -70,7 +77,7 @@ def _add_scenario(page: Page, runs: list[Result], group: str) -> None:
 def scenario_report(results: list[Result]) -> Page:
     groups, outcomes = by_scenario(results), {result.outcome for result in results}
     page = Page(results[0].scenario.name if len(groups) == 1 else f"{len(groups)} scenarios", written_now())
-    page.text(tally(results), next(_TONES[o] for o in ("failed", "spoiled", "passed") if o in outcomes))
+    page.text(tally(results), next(tone for outcome, tone in _TONES.items() if outcome in outcomes))
     if len(groups) > 1:
         rows = [[run.scenario.name, run.law, Marked(run.outcome, _TONES[run.outcome])] for run in results]
         page.table(["Scenario", "Law", "Outcome"], rows)

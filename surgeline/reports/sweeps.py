@@ -41,7 +41,7 @@ def _add_scatter(page: Page, summary: Summary, measure: str, findings: list[Find
 
 
 def _add_sweep(page: Page, summary: Summary, folder: Path, group: str) -> None:
-    page.text(summary.tally, "bad" if summary.failed else "warning" if summary.surged else "good")
+    page.text(summary.tally, "bad" if summary.failed else "warning" if summary.surged or summary.incomplete else "good")
     page.table(["Varied"], [[r] for r in summary.ranges] or [["the seed of the noise"]])
     page.table(["Expectation", "Verdict"], [[v.expectation, verdict_cell(v)] for v in summary.verdicts])
     rows = [[name, *s.figures.values(), s.worst.case.number] for name, s in summary.spreads.items()]

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -39,7 +40,7 @@ def test_junit_has_a_case_for_each_expectation(results, tmp_path):
     extra = replace(results[1], requests=[Verdict("odd \x01 <name>", None, "not available")])
     assert finished([results[0], extra], junit=tmp_path / "a.xml") == 1
     root = ElementTree.parse(tmp_path / "a.xml").getroot()
-    assert [root.get(count) for count in ("tests", "failures", "errors", "skipped")] == ["5", "2", "0", "1"]
+    assert [root.get(count) for count in ("tests", "failures", "errors", "skipped")] == ["5", "2", "1", "0"]
     assert [suite.get("name") for suite in root] == ["step with pi", "step with gain_scheduling"]
     failed = root.find(".//testcase[failure]")
     assert failed.get("name") == "Truth.discharge_pressure is at most 2.1 bar"
@@ -57,11 +58,37 @@ def test_a_spoiled_run_is_neither_a_pass_nor_a_failure(results, tmp_path):
     assert "FAIL" not in page
 
 
-def test_a_rig_without_truth_still_gets_its_report(results, tmp_path):
-    trace = results[0].trace
+def without_truth(result):
+    trace = result.trace
     known = {name: column for name, column in trace.columns.items() if not name.startswith(("Truth.", "Disturbances."))}
-    finished([replace(results[0], trace=Trace(trace.time, trace.tags, known))], report=tmp_path / "a.html")
-    assert "pi (estimated)" in (tmp_path / "a.html").read_text(encoding="utf-8")
+    return replace(result, trace=Trace(trace.time, trace.tags, known))
+
+
+def test_a_rig_without_truth_gets_its_report_and_each_output_names_the_stand_in(results, tmp_path, capsys):
+    finished([without_truth(results[0])], report=tmp_path / "a.html", junit=tmp_path / "a.xml")
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "pi (estimated)" in page
+    for text in (page, (tmp_path / "a.xml").read_text(encoding="utf-8"), capsys.readouterr().out):
+        assert "judged on Estimates.surge_margin" in text
+        assert "judged on Sensors.discharge_pressure" in text
+
+
+@pytest.mark.parametrize(
+    ("allowed", "status", "outcome", "element"), [(False, 3, "incomplete", "error"), (True, 0, "passed", "skipped")]
+)
+def test_a_missing_verdict_is_no_pass_unless_waived(results, tmp_path, capsys, allowed, status, outcome, element):
+    scenario, margin = results[0].scenario, results[0].scenario.expectations[0]
+    blind = replace(margin, tag=replace(margin.tag, name="Truth.nothing"))
+    result = replace(results[0], scenario=replace(scenario, expectations=[margin, blind]), allow_unjudged=allowed)
+    assert finished([result], report=tmp_path / "a.html", junit=tmp_path / "a.xml", as_json=True) == status
+    found = json.loads(capsys.readouterr().out)
+    assert (found["passed"], found["runs"][0]["outcome"], found["runs"][0]["waived"]) == (allowed, outcome, allowed)
+    cases = ElementTree.parse(tmp_path / "a.xml").findall(".//testcase")
+    assert [[child.tag for child in case] for case in cases] == [["system-out"], [element, "system-out"]]
+    page = (tmp_path / "a.html").read_text(encoding="utf-8").partition("<main>")[2]
+    assert f">1 {outcome}<" in page
+    assert "1 of 2 checks could not be judged" in page
+    assert replace(result, scenario=replace(scenario, expectations=[blind])).outcome == "incomplete"
 
 
 def test_the_report_draws_offline_and_keeps_text_as_text(results, tmp_path):

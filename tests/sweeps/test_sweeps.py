@@ -155,6 +155,21 @@ def test_the_summary_ranks_failures_first_and_does_not_grow(closure, monkeypatch
     assert len(gathered.plotted) == 5
 
 
+def test_a_run_without_a_verdict_is_not_hidden_by_those_that_pass(closure):
+    gathered = summary.Summary(closure, [], keep=1)
+    for number, passed in enumerate([True, None, True], 1):
+        gathered.add(Finding(Case(number, 1, {}, ""), [Verdict("holds", passed, "x")]))
+    assert gathered.verdicts[1] == Verdict("holds", None, "not judged in 1 of 3 runs, first in run 2: x")
+    assert gathered.tally == "3 runs, 0 failed, 1 incomplete, 0 surged"
+
+
+def test_a_sweep_that_cannot_judge_does_not_pass(tmp_path):
+    expectation = '{ tag = "Commands.speed", measure = "travel", after = "0.05 s", max = "1 rpm" }'
+    (tmp_path / "short.toml").write_text(f'duration = "0.05 s"\nexpect = [{expectation}]')
+    status, found = run(tmp_path / "short.toml", "--runs", "1", "--worst", "0")
+    assert (status, found["passed"], found["sweeps"][0]["incomplete"]) == (3, False, 1)
+
+
 def test_small_valves_surge_if_the_control_line_may_not_move():
     rigid = load_scenario("gt2252/acceptance/throttle_closure", [Layer.assignment("protection.mismatch_by=0%")])
     ranges = read_ranges(["throttle_constant=+-20%", "recycle_constant=+-20%"], rigid)

@@ -10,7 +10,7 @@ import tomli_w
 
 from surgeline.bench.expectations import Verdict
 from surgeline.bench.measures import Figure
-from surgeline.bench.result import Result
+from surgeline.bench.result import Outcome, Result
 from surgeline.bench.scenario import Scenario, load_scenario
 from surgeline.bench.simulation import simulate
 from surgeline.bench.sweep.ranges import Range, shares
@@ -44,6 +44,12 @@ class Finding:
         return self.error or (f"{failed.expectation}: {failed.found}" if failed else None)
 
     @property
+    def outcome(self) -> Outcome:
+        if self.problem:
+            return "failed"
+        return "passed" if all(verdict.passed for verdict in self.verdicts) else "incomplete"
+
+    @property
     def least_margin(self) -> float:
         margins = (figure.value for name, figure in self.measures.items() if name.startswith("least_surge_margin"))
         return min((margin for margin in margins if not math.isnan(margin)), default=math.inf)
@@ -63,7 +69,7 @@ def _base_table(scenario: Scenario) -> Table:
         table["config"] = str((Path(source.source).parent / config).resolve())
     table["duration"] = f"{scenario.duration!r} s"
     if any(event.at > scenario.duration for event in scenario.events) or any(
-        expectation.after > scenario.duration for expectation in scenario.expectations
+        max(e.after, e.needs_until) > scenario.duration for e in scenario.expectations
     ):
         raise BadInputError(f"--duration: {scenario.name} has events or expectations later than that")
     return table

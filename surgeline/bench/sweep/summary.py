@@ -18,6 +18,7 @@ from surgeline_core.units import Dimension
 
 MOST_PLOTTED = 1000
 _COMPLETES = "the run starts and finishes"
+_RANKS = {True: 0, None: 1, False: 2}
 
 
 @dataclass
@@ -54,6 +55,7 @@ class Summary:
     keep: int  # how many of the worst runs
     runs: int = 0
     failed: int = 0
+    incomplete: int = 0
     surged: int = 0
     wall_seconds: float = 0.0
     spreads: dict[str, Spread] = field(default_factory=dict)
@@ -61,6 +63,7 @@ class Summary:
     plotted: list[Finding] = field(default_factory=list)  # the first runs
     _worst: list[Finding] = field(default_factory=list)
     _failures: Counter[str] = field(default_factory=Counter)
+    _unjudged: Counter[str] = field(default_factory=Counter)
     _examples: dict[str, Verdict] = field(default_factory=dict)
 
     @property
@@ -69,11 +72,13 @@ class Summary:
 
     @property
     def tally(self) -> str:
-        return f"{self.runs} runs, {self.failed} failed, {self.surged} surged"
+        incomplete = f", {self.incomplete} incomplete" if self.incomplete else ""
+        return f"{self.runs} runs, {self.failed} failed{incomplete}, {self.surged} surged"
 
     def add(self, finding: Finding) -> None:
         self.runs += 1
         self.failed += finding.problem is not None
+        self.incomplete += finding.outcome == "incomplete"
         self.surged += finding.surge_cycles > 0
         self.alarms.update(finding.alarms)
         self._worst = sorted([*self._worst, finding], key=_badness, reverse=True)[: self.keep]
@@ -85,21 +90,26 @@ class Summary:
                 spread.add(figure.value, finding, low_is_bad=name.startswith("least_"))
         for verdict in (Verdict(_COMPLETES, finding.error is None, finding.error or ""), *finding.verdicts):
             name = verdict.expectation
-            if name not in self._examples or (verdict.passed is False and not self._failures[name]):
+            if name not in self._examples or _RANKS[verdict.passed] > _RANKS[self._examples[name].passed]:
                 self._examples[name] = Verdict(name, verdict.passed, f"run {finding.case.number}: {verdict.found}")
             self._failures[name] += verdict.passed is False
+            self._unjudged[name] += verdict.passed is None
 
     @property
     def verdicts(self) -> list[Verdict]:
-        """One for each expectation, which passes only if no run broke it."""
+        """One for each expectation, which passes only if every run that finished met it."""
         verdicts = []
         for name, example in self._examples.items():
             if failures := self._failures[name]:
                 verdicts.append(
                     Verdict(name, False, f"broken in {failures} of {self.runs} runs, first in {example.found}")
                 )
+            elif unjudged := self._unjudged[name]:
+                verdicts.append(
+                    Verdict(name, None, f"not judged in {unjudged} of {self.runs} runs, first in {example.found}")
+                )
             else:
-                verdicts.append(Verdict(name, True, "no run broke it") if example.passed else example)
+                verdicts.append(Verdict(name, True, "no run broke it"))
         return verdicts
 
     @property
