@@ -22,24 +22,14 @@ app = typer.Typer()
 
 def _announce(scenarios: list["Scenario"], setup: "SetUp", allowed: bool) -> None:
     """Say what cannot be judged, and get leave to write, before anything moves."""
-    from controller_service.supervision.modes import Mode
-    from surgeline.live.hil import available_tags, unjudged
-    from surgeline.live.stand import connect_to_plant
+    from surgeline.live.preflight import check_scenarios
 
-    rig, rig_tags = scenarios[0].config, []
-    if setup.on_rig and (plant := connect_to_plant(rig, setup.state_dir or options.DEFAULT_STATE_DIR)):
-        rig_tags = list(plant.tags)
-        plant.close()
-    for scenario in scenarios:
-        if setup.on_rig and (scenario.config.io != rig.io or scenario.config.model_name != rig.model_name):
-            raise BadInputError(f"{scenario.name} is for another plant than {scenarios[0].name}; give --config")
-        if setup.on_rig and any(e.tag.name == "Control.mode" and e.to == Mode.SHADOW for e in scenario.events):
-            raise BadInputError(f"{scenario.name} selects shadow, which would leave the rig running with no controller")
-        for expectation in unjudged(scenario, available_tags(scenario.config, setup, rig_tags)):
-            print(f"{scenario.name}: this set-up lacks the tags to judge: {expectation}", file=sys.stderr)
+    for note in check_scenarios(scenarios, setup, setup.state_dir or options.DEFAULT_STATE_DIR):
+        print(note, file=sys.stderr)
     if setup.on_rig and not allowed:
+        endpoint = scenarios[0].config.io.endpoint
         raise BadInputError(
-            f"this would start and run the machine at {rig.io.endpoint}, and stop it after each scenario; "
+            f"this would start and run the machine at {endpoint}, and stop it after each scenario; "
             "nothing has been written: add --allow-writes to go ahead, or --emulate to rehearse"
         )
 
@@ -62,6 +52,9 @@ def hil(
     ] = None,
     plant: options.PlantUrl = None,
     allow_writes: options.AllowWrites = False,
+    allow_unjudged: Annotated[
+        bool, typer.Option("--allow-unjudged", help="Let a run pass although some expectations cannot be judged.")
+    ] = False,
     emulate: options.Emulate = False,
     controller: Annotated[
         str | None,
@@ -91,9 +84,9 @@ def hil(
 ) -> None:
     """Run scenarios in real time over OPC UA: on the emulator or a rig, under our controller or another."""
     from surgeline.cli.results import finish, load_runs, progress_bar
-    from surgeline.live.hil import SetUp, run_in_real_time
+    from surgeline.live.hil import SetUp, UnfinishedError, run_in_real_time
     from surgeline.live.stand import names_a_rig
-    from surgeline_core.errors import SurgelineError
+    from surgeline_core.errors import RunError, SurgelineError
     from surgeline_core.files.output import check_writable
     from surgeline_core.realtime.stopping import StopRequest
 
@@ -109,7 +102,7 @@ def hil(
     on_rig = not (emulate or external) and any(names_a_rig(scenario.config) for scenario in scenarios)
     kept: Path | None = state_dir or (options.DEFAULT_STATE_DIR if on_rig or endpoint else None)
     times = options.seconds("--settle", settle) or 0.0, options.seconds("--max-stall", max_stall)
-    setup = SetUp(on_rig, external, command, kept, *times)
+    setup = SetUp(on_rig, external, command, kept, *times, allow_unjudged)
     _announce(scenarios, setup, allow_writes)
     stop, results = StopRequest(), []
     try:
@@ -117,10 +110,15 @@ def hil(
             with progress_bar(scenario.name) as show:
                 results.append(run_in_real_time(scenario, setup, stop, show))
     except SurgelineError as error:
-        if results:  # what has run is kept, but must not pass for the whole
+        if isinstance(error, UnfinishedError):
+            results.append(error.result)
+        elif results and results[-1].outcome != "failed":  # what has run is kept, but must not pass for the whole
             left = len(scenarios) - len(results)
             results[-1] = replace(results[-1], spoiled=f"{left} later runs did not finish: {error}")
+        if results:
             with suppress(typer.Exit):
                 finish(results, out=out, report=report, junit=junit, as_json=as_json)
+        if isinstance(error, UnfinishedError) and len(results) < len(scenarios):
+            raise RunError(f"{error}; no further run was started") from None
         raise
     finish(results, out=out, report=report, junit=junit, as_json=as_json)

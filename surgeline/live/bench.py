@@ -88,8 +88,9 @@ class Bench:
                 stand.start_controller("shadow")
             stand.connect()
             for tag, value in self._initial.items():
-                if stand.controller and tag.name.startswith("Setpoints."):
-                    stand.controller.write(tag.name, value)
+                server = stand.controller if tag.name.startswith("Setpoints.") else None
+                if server and (refusal := server.write(tag.name, value)):
+                    raise RefusedError(f"the initial {tag.name} was refused: {refusal}")
             if self._mode in ("manual", "auto"):
                 stand.take_over(Mode[self._mode.upper()])
             self._stack = stack.pop_all()

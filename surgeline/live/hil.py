@@ -3,25 +3,25 @@
 import math
 import subprocess
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import structlog
 
-from controller_service.scan.layout import ACTIONS, Layout
 from controller_service.supervision.modes import Mode
 from controller_service.supervision.modes import Sequence as Phase
 from plant_emulator.start import GROUPS
+from surgeline.bench.expectations import Verdict
+from surgeline.bench.incidents import unexpected_incidents
 from surgeline.bench.result import Result
 from surgeline.bench.scenario import Scenario
 from surgeline.live.playback import Playback
+from surgeline.live.restoring import PLANT_GROUPS, Restorer
 from surgeline.live.stand import Stand, on_free_ports, on_the_emulator
 from surgeline.live.trace import assemble
-from surgeline_core.config.load import Config
-from surgeline_core.errors import BadInputError, RunError
-from surgeline_core.plant_tags import plant_tags, setpoint_tags
+from surgeline_core.errors import BadInputError, RunError, SurgelineError
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import HEARTBEAT
 
@@ -40,30 +40,15 @@ class SetUp:
     state_dir: Path | None = None
     settle: float = 1.0
     max_stall: float | None = None
+    allow_unjudged: bool = False
 
 
-def available_tags(config: Config, setup: SetUp, rig_tags: Collection[str] = ()) -> set[str]:
-    own = [] if setup.external else [*Layout(config).tags, *ACTIONS]
-    plant = [] if setup.on_rig else [*plant_tags(config), *setpoint_tags(config)]
-    return {tag.name for tag in (*own, *plant)} | set(rig_tags)
+class UnfinishedError(RunError):
+    """A run was cut short, or left the plant changed. `result` has what it did find."""
 
-
-def unjudged(scenario: Scenario, available: Collection[str]) -> list[str]:
-    """The expectations that this set-up cannot judge. Raises BadInputError if running would prove nothing."""
-    written = [event.tag.name for event in scenario.events]
-    written += [name for name in scenario.initial if name.startswith(("Disturbances.", "Faults.", "Tuning."))]
-    if absent := sorted(set(written).difference(available)):
-        raise BadInputError(
-            f"{scenario.name} writes {', '.join(absent)}, which this set-up does not have; "
-            "map each disturbance under [io.tags], or leave the scenario out"
-        )
-    blind = [str(e) for e in scenario.expectations if any(name not in available for name in e.tag_names)]
-    if blind and len(blind) == len(scenario.expectations):
-        raise BadInputError(
-            f"{scenario.name}: none of its expectations can be judged, as this set-up lacks their tags; "
-            "on a rig, write them on Sensors.* or Estimates.*"
-        )
-    return blind
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 @contextmanager
@@ -100,7 +85,7 @@ def _external_controller(stand: Stand, command: Sequence[str]) -> Iterator[None]
 
 def _write_initial(stand: Stand, scenario: Scenario, groups: tuple[str, ...]) -> None:
     for name, value in scenario.initial.items():
-        server = stand.plant if name.startswith(("Disturbances.", "Faults.")) else stand.controller
+        server = stand.plant if name.startswith(PLANT_GROUPS) else stand.controller
         if server and name.startswith(groups) and (refusal := server.write(name, value)):
             raise RunError(f"{scenario.name}: the initial {name} was refused: {refusal}")
 
@@ -131,8 +116,9 @@ def _take_over(stand: Stand, scenario: Scenario, setup: SetUp) -> None:
     mode = Mode(int(scenario.initial["Control.mode"]))
     _write_initial(stand, scenario, ("Setpoints.", "Tuning."))
     stand.take_over(mode)
-    if setup.on_rig and mode in (Mode.MANUAL, Mode.AUTO):
+    if setup.on_rig:
         _write_initial(stand, scenario, ("Disturbances.",))
+    if setup.on_rig and mode in (Mode.MANUAL, Mode.AUTO):
         _bring_up_rig(stand, scenario, mode, setup.settle)
         _write_initial(stand, scenario, ("Manual.",) * (mode is Mode.MANUAL))
 
@@ -147,28 +133,74 @@ def _start(stand: Stand, scenario: Scenario, setup: SetUp) -> None:
     stand.connect()
 
 
+def _restorer(stand: Stand, scenario: Scenario, setup: SetUp) -> Restorer | None:
+    """An emulator that we started ends with the run, so nothing on it needs to be put back."""
+    if not (setup.on_rig and stand.plant):
+        return None
+    played = [event.tag.name for event in scenario.events]
+    takes_over = scenario.initial["Control.mode"] != Mode.SHADOW or "Control.mode" in played
+    return Restorer(stand, [*scenario.initial, *played], ours=takes_over)
+
+
+def _result(
+    stand: Stand,
+    scenario: Scenario,
+    setup: SetUp,
+    playback: Playback,
+    error: SurgelineError | None,
+    not_back: list[Verdict],
+) -> Result:
+    if not (setup.external or stand.recording):
+        raise RunError(f"{scenario.name}: the controller's scans were not recorded: {stand.trouble}")
+    limit = setup.max_stall or max(LEAST_STALL_LIMIT, 3 * stand.config.control.period)
+    trace, spoiled = assemble(scenario, playback, stand.recording, limit, cut_short=error is not None)
+    return Result(
+        scenario,
+        trace,
+        float(trace.time[-1]) if error else scenario.duration,
+        playback.surprises,
+        f"it ended at {trace.time[-1]:.4g} s of {scenario.duration:g} s: {error}" if error else spoiled,
+        "another controller" if setup.external else None,
+        rig_checks=[*unexpected_incidents(scenario, trace), *not_back] if setup.on_rig else [],
+        cut_short=error is not None,
+        allow_unjudged=setup.allow_unjudged,
+    )
+
+
 def run_in_real_time(
     scenario: Scenario, setup: SetUp, stop: StopRequest, on_progress: Callable[[float], None]
 ) -> Result:
-    """Whatever ends the run, our controller is stopped through its safe action."""
+    """Whatever ends the run, our controller is stopped through its safe action, and a rig is put back as it was."""
     config = scenario.config.with_settings({"plant.seed": scenario.seed, "recorder.enabled": True})
     if setup.command or not setup.external:  # otherwise somebody has to know the address in advance
         config = on_free_ports(config, emulated=not setup.on_rig)
     config = config if setup.on_rig else on_the_emulator(config)
-    with Stand(config, setup.state_dir, stop=stop) as stand, ExitStack() as others:
+    playback, result, error = None, None, None
+    with Stand(config, setup.state_dir, stop=stop) as stand:
         _start(stand, scenario, setup)
-        if setup.external:
-            others.enter_context(_external_controller(stand, setup.command))
-        else:
-            _take_over(stand, scenario, setup)
-        settled_at = time.monotonic() + setup.settle
-        stand.wait_until(lambda: time.monotonic() > settled_at, math.inf, "")
-        playback = Playback(stand, scenario)
-        _write_initial(stand, scenario, ("Faults.",))
-        playback.run(on_progress)
-        others.close()
+        restorer = _restorer(stand, scenario, setup)
+        try:
+            with _external_controller(stand, setup.command) if setup.external else nullcontext():
+                if not setup.external:
+                    _take_over(stand, scenario, setup)
+                settled_at = time.monotonic() + setup.settle
+                stand.wait_until(lambda: time.monotonic() > settled_at, math.inf, "")
+                playback = Playback(stand, scenario)
+                _write_initial(stand, scenario, ("Faults.", "Inputs."))
+                playback.run(on_progress)
+        except SurgelineError as caught:
+            error = caught
+        finally:
+            not_back = restorer.stop_and_restore() if restorer else []
         stand.stop()
-        limit = setup.max_stall or max(LEAST_STALL_LIMIT, 3 * config.control.period)
-        trace, spoiled = assemble(scenario, playback, stand.recording, limit)
-    law = "another controller" if setup.external else None
-    return Result(scenario, trace, scenario.duration, playback.surprises, spoiled, law)
+        try:
+            if playback and len(playback.times):
+                result = _result(stand, scenario, setup, playback, error, not_back)
+        except SurgelineError as caught:
+            error = error or caught
+    if result and not error and not not_back:
+        return result
+    if error and not result and not not_back:
+        raise error
+    problems = [str(error)] * bool(error) + [f"check by hand that {v.expectation}: {v.found}" for v in not_back]
+    raise UnfinishedError("; ".join(problems), result) if result else RunError("; ".join(problems))

@@ -1,5 +1,6 @@
 """Playing a scenario's events on the wall clock, and sampling the plant meanwhile."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -61,16 +62,20 @@ class _Requests:
 
 
 class Playback:
-    """After `run`, `samples` has a row for each of `times`, and a column for each of `names`."""
+    """After `run`, even one that raised, `samples` has a row for each of `times`, and a column for each of `names`."""
 
     def __init__(self, stand: Stand, scenario: Scenario) -> None:
         self._stand, self._scenario = stand, scenario
         self.period = min(max(stand.config.control.period, SHORTEST_POLL), LONGEST_POLL)
         self._plant_tags = stand.plant.tags if stand.plant else {}
         self.names = tuple(name for name in self._plant_tags if scenario.shows(name))
-        self._surprises: dict[float, Verdict] = {}
+        self._surprises: dict[Event, Verdict] = {}
+        self.times, self.samples = np.empty(0), np.empty((0, len(self.names)))
         # Nobody else writes these, so they are followed here rather than read in the middle of the run.
         self._values = {event.tag.name: self._first_value(event) for event in scenario.events}
+        for event in {event.tag.name: event for event in reversed(scenario.events)}.values():
+            if event.until > event.at and math.isnan(self._values[event.tag.name]):
+                raise RunError(f"{event.tag.name} cannot be read, so its event at {event.at:g} s has no starting value")
 
     def _first_value(self, event: Event) -> float:
         name = event.tag.name
@@ -86,20 +91,24 @@ class Playback:
         server = self._stand.plant if event.tag.name in self._plant_tags else self._stand.controller
         assert server
         if verdict := request_verdict(event, value, server.write(event.tag.name, value)):
-            self._surprises.setdefault(event.at, verdict)
+            self._surprises.setdefault(event, verdict)
 
     def run(self, on_progress: Callable[[float], None]) -> None:
         stand, duration = self._stand, self._scenario.duration
         rows = np.empty((round(duration / self.period) + 3, 1 + len(self.names)))
         player, requests = Player(self._scenario.events, self._values.__getitem__), _Requests(self._write)
-        count, now, realtime = 0, 0.0, stand.config.realtime
+        count, now, realtime, finished = 0, 0.0, stand.config.realtime, False
+
+        def play(until: float) -> None:
+            for event, value in player.due(until):
+                self._values[event.tag.name] = value
+                (self._write if event.tag.name in self._plant_tags else requests.put)(event, value)
+
         try:
             with raised_priority(max(realtime.priority - _BELOW_THE_SERVICES, 1) if realtime.enabled else None):
                 pacer, began, self.wall_time = Pacer(self.period), time.monotonic(), time.time()
                 while count < len(rows) and (not count or rows[count - 1, 0] < duration):
-                    for event, value in player.due(min(now, duration)):
-                        self._values[event.tag.name] = value
-                        (self._write if event.tag.name in self._plant_tags else requests.put)(event, value)
+                    play(min(now, duration))
                     rows[count, 1:] = stand.plant.read(self.names) if stand.plant and self.names else ()
                     rows[count, 0] = time.monotonic() - began
                     count += 1
@@ -109,6 +118,10 @@ class Playback:
                     if not count % 50:
                         on_progress(now / duration)
                     now = pacer.wait()[0] - began + 1e-4
+                play(duration)  # a late sample can end the loop before the last events
+                finished = True
         finally:
-            requests.end(finish=now >= duration)
-        self.times, self.samples = rows[:count, 0], rows[:count, 1:]
+            requests.end(finish=finished)
+            self.times, self.samples = rows[:count, 0], rows[:count, 1:]
+        if requests.error:
+            raise requests.error

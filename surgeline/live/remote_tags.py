@@ -11,7 +11,7 @@ from asyncua import ua
 
 from controller_service.field.cyclic import CyclicRead
 from controller_service.field.points import Point
-from controller_service.field.session import Connector, status_name
+from controller_service.field.session import Connector
 from controller_service.scada.address_space import LAST_REFUSAL
 from controller_service.scan.layout import ACTIONS
 from surgeline_core.config.field import FieldIo
@@ -31,7 +31,13 @@ class RemoteTags:
         self._endpoint, self._session = io.endpoint, Connector(patient, state_dir).open(points.values())
         self._found = found = self._session.found
         self.tags = {tag.name: tag for tag in tags if tag.name in found and found[tag.name].status not in _ABSENT}
+        self.written: set[str] = set()  # also those whose write got no answer
         self._reads: dict[tuple[str, ...], CyclicRead] = {}
+
+    @property
+    def read_only(self) -> set[str]:
+        """The tags that the server says we may not write."""
+        return {name for name in self.tags if self._found[name].readable and not self._found[name].writable}
 
     @contextmanager
     def _exchanging(self) -> Iterator[None]:
@@ -72,6 +78,7 @@ class RemoteTags:
     def write(self, name: str, value: float) -> str | None:
         """Returns the reason if the server refuses. An action is called as a method."""
         tag, item = self.tags[name], self._found[name]
+        self.written.add(name)
         if tag in ACTIONS:
             if not value:
                 return None
@@ -93,7 +100,7 @@ class RemoteTags:
             return None
         explained = status == ua.StatusCodes.BadInvalidState
         reason = self._text(ua.NodeId(LAST_REFUSAL, item.node.NamespaceIndex)) if explained else None
-        return reason.removeprefix(f"{name}: ") if reason else status_name(status)
+        return reason.removeprefix(f"{name}: ") if reason else str(ua.StatusCode(status).name)
 
     def close(self) -> None:
         self._session.channel.close()

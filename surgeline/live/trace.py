@@ -30,18 +30,30 @@ def _objection(who: str, times: Array, period: float, duration: float, limit: fl
     return f"{who} missed {missed:.0%} of its periods" if missed > max(MOST_MISSED, 2 * limit / duration) else None
 
 
-def assemble(scenario: Scenario, playback: Playback, recording: Path | None, limit: float) -> tuple[Trace, str | None]:
-    """The trace on the grid that `simulate` has, and why the run is spoiled, if it is."""
+def _recorded(scenario: Scenario, recording: Path) -> Trace:
+    with open_recording(recording) as run:
+        own = run.trace([name for name in run.tags if scenario.shows(name) or name == "Scan.wall_time"])
+    if not len(own.time):
+        raise RunError(f"{recording}: the controller's scans were not recorded")
+    return own
+
+
+def assemble(
+    scenario: Scenario, playback: Playback, recording: Path | None, limit: float, *, cut_short: bool = False
+) -> tuple[Trace, str | None]:
+    """The trace on the grid that `simulate` has, and why the run is spoiled, if it is.
+
+    The trace of a run that was cut short ends where the first of its records does.
+    """
     period, duration = scenario.config.control.period, scenario.duration
+    own = None if recording is None else _recorded(scenario, recording)
+    times = playback.times if own is None else own["Scan.wall_time"] - playback.wall_time
+    if cut_short:
+        duration = max(min(duration, playback.times[-1], times[-1]), period)
     grid = np.arange(round(duration / period) + 1, dtype=float) * period
     columns = dict(zip(playback.names, playback.samples[_held(playback.times, grid)].T, strict=True))
     spoiled = _objection("the plant or the bench", playback.times, playback.period, duration, limit)
-    if recording is not None:
-        with open_recording(recording) as run:
-            own = run.trace([name for name in run.tags if scenario.shows(name) or name == "Scan.wall_time"])
-        if not len(own.time):
-            raise RunError(f"{recording}: the controller's scans were not recorded")
-        times = own["Scan.wall_time"] - playback.wall_time
+    if own is not None:
         rows = _held(times, grid)
         columns = {name: own[name][rows] for name in own.columns if scenario.shows(name)} | columns
         spoiled = _objection("the controller", times, period, duration, limit) or spoiled
