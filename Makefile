@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The pins are those of Python 3.11; a later Python may have no wheels for them, and gets the newest that fit.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
 
-.PHONY: demo install test lint bench clean
+.PHONY: demo install test search lint bench clean
 
 demo: install
 	@$(BIN)/surgeline demo $(ARGS)
@@ -13,6 +13,9 @@ install: .venv/installed
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n 4 --dist loadfile $(ARGS)
+
+search: .venv/installed-test
+	$(BIN)/python -m tests.search.long_run $(ARGS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

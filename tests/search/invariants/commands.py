@@ -1,0 +1,80 @@
+"""What may be written."""
+
+import math
+
+from surgeline_core.tags import Quality
+from tests.search.invariants.base import ROUNDING, Invariant
+
+
+class CommandsKeepTheirLimits(Invariant):
+    """Commands are finite, in range and within their rates, and none is guessed.
+
+    - range: each lies between the lower of `min` and `safe`, and `max`. Only the safe action may leave one unwritten.
+    - rate: each moves by at most its rate times the time since it was last sent or taken over, up to the link
+      timeout. It moves from the last value sent; after a takeover or with a faulty link also from the PLC's, or without
+      a read-back from the measured position. The safe action may then write `safe` at once for an unreadable one.
+    - shadow: nothing is written in shadow.
+    - unknown: manual and auto are not entered while the last reading in shadow and this one show a command with
+      neither a read-back nor a Good position.
+    """
+
+    clauses = ("range", "rate", "shadow", "unknown")
+
+    def __init__(self, config, verdicts):
+        super().__init__(config, verdicts)
+        self._actuators = list(enumerate(config.actuators.items()))
+        self._unknown = set()
+
+    def check(self, scan):
+        self._check_takeover(scan)
+        if scan.mode == "shadow":
+            self.expect(scan, "shadow", scan.written is None, "{} is written", scan.written)
+        for place, (name, actuator) in self._actuators if scan.written else ():
+            command, slack = scan.written[place], ROUNDING * actuator.span
+            if math.isnan(command) and scan.stops and scan.takes_anew(place):
+                continue
+            within = actuator.lowest - slack <= command <= actuator.max + slack
+            self.expect(scan, "range", within, "{} is {:.6g}", name, command)
+            may_be_unknown = scan.takes_anew(place) and scan.faults.has("unreadable", name)
+            if not (may_be_unknown and scan.stops and command == actuator.safe):
+                self._check_rate(scan, place, name, actuator)
+
+    def _check_takeover(self, scan):
+        if not scan.reading.link_ok:
+            return
+        before, present = self._unknown, scan.reading.present_commands
+        now = {name for i, (name, _) in self._actuators if math.isnan(present[i]) and scan.good_reading(name) is None}
+        self._unknown = now if scan.mode == "shadow" else set()
+        if scan.mode_before == "shadow" and before & now:
+            self.expect(scan, "unknown", not scan.in_control, "it takes over with {} unknown", sorted(before & now))
+
+    def _check_rate(self, scan, place, name, actuator):
+        # A value that was read had been there for a period at least.
+        since = scan.time - max(scan.sent_at[place], scan.watched_at - self.period)
+        time, slack = min(since, self.timeout), ROUNDING * actuator.span
+        command, origins = scan.written[place], scan.origins(place)
+        rise, fall = actuator.rate * time + slack, actuator.fall_limit * time + slack
+        within = any(-fall <= command - origin <= rise for origin in origins)
+        self.expect(scan, "rate", within, "{} goes from {} to {:.6g} in {:.3g} s", name, origins, command, time)
+
+
+class NoRiseOnLimitedReading(Invariant):
+    """In auto, no drive's command rises in a scan in which a value that a drive controls has a limit bit."""
+
+    clauses = ("command",)
+
+    def __init__(self, config, verdicts):
+        super().__init__(config, verdicts)
+        driven = [name for name, s in config.setpoints.items() if s.actuator in (drive.name for drive in self.drives)]
+        self._controlled = [(i, name) for i, name in enumerate(config.sensors) if name in driven]
+
+    def check(self, scan):
+        if scan.mode != "auto" or scan.sequence != "running" or scan.sequence_before == "starting" or not scan.written:
+            return
+        for i, name in self._controlled:
+            if scan.reading.qualities[i] in (Quality.HIGH_LIMIT, Quality.LOW_LIMIT):
+                for drive in self.drives:
+                    before, command = max(scan.origins(drive.place)), scan.written[drive.place]
+                    holds = command <= before + ROUNDING * drive.actuator.span
+                    breach = "{} rises from {:.6g} to {:.6g} while {} is limited"
+                    self.expect(scan, "command", holds, breach, drive.name, before, command, name)
