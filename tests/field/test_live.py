@@ -11,7 +11,9 @@ from surgeline.live.stand import Stand, on_free_ports, on_the_emulator
 from surgeline.live.wiring import inspect_wiring
 from surgeline_core.access.certificates import TrustList, read_certificate
 from surgeline_core.config.load import load_config
-from tests.field.plc import PASSWORD, USER
+from surgeline_core.tags import OUTPUTS
+from surgeline_core.units import RPM
+from tests.field.plc import INPUTS, PASSWORD, USER
 from tests.field.station import wait, write_config
 
 pytestmark = pytest.mark.live
@@ -72,7 +74,8 @@ def test_a_stopped_or_killed_controller_trips_the_watchdog_within_250_ms():
 @pytest.mark.parametrize(("transport", "policy"), [("client-server", "resume"), ("pubsub", "safe")])
 def test_injected_faults_and_a_restart_of_the_emulator(transport, policy):
     settings = {"io.transport": transport, "supervision.on_reconnect": policy, "io.max_command_age": "0.3 s"}
-    with Stand(emulated(PATIENT | settings)) as stand:
+    settings["supervision.max_command_delay"] = "60 s"  # so that it stays in auto, however busy the machine
+    with Stand(emulated(PATIENT | INPUTS | settings)) as stand:
         stand.start_emulator()
         stand.start_controller("shadow")
         stand.connect()
@@ -93,8 +96,16 @@ def test_injected_faults_and_a_restart_of_the_emulator(transport, policy):
         stand.reconnect()
         wait(lambda: stand.plant.value("Commands.heartbeat") > 0, 90)
         until(stand.controller, "Control.mode", Mode.AUTO if policy == "resume" else Mode.SAFE)
+        if policy == "resume":
+            assert stand.plant.read(OUTPUTS) == [1, 0]
+            stand.plant.write("Inputs.estop_ok", 0.0)
+        else:
+            stand.plant.write("Faults.estop_ok.bad_status", 1.0)
+        until(stand.controller, "Alarms.estop")
+        until(stand.plant, "Outputs.run", False)
+        assert stand.plant.read(("Outputs.fault", "Commands.speed")) == [1, 0]
+        assert stand.plant.value("Truth.speed") < 4000 * RPM
         if policy == "safe":
-            until(stand.plant, "Commands.speed", 0)
             stand.children.pop("controller").stop(30)
             wires = inspect_wiring(stand.config, stand.state_dir)
             assert [(wire.tag, wire.value, wire.problem) for wire in wires[6:8]] == [
