@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 from controller_service.recording import schema
 from controller_service.recording.reader import Recording
-from controller_service.scan.layout import is_from_plant
-from controller_service.supervision.alarms import sensor_alarm
+from controller_service.supervisory.quality import QualityRule
 from surgeline_core.errors import BadInputError
-from surgeline_core.tags import Quality, Tag
+from surgeline_core.tags import Tag
 from surgeline_core.trace import Array
 
 
@@ -24,32 +23,19 @@ class HistoryPage:
     resume_at: float | None  # the `start` of the next page; None after the last
 
 
-def _quality_sources(recording: Recording, name: str) -> dict[str, int | None]:
-    """Columns that spoil a value where they are set, the weightiest last; None if the column is the quality itself."""
-    group, _, signal = name.partition(".")
-    sources: dict[str, int | None] = {}
-    if group == "Sensors":
-        sources = {f"Alarms.{sensor_alarm(signal, quality)}": quality for quality in Quality if quality}
-        sources[f"Quality.{signal}"] = None
-    return {column: quality for column, quality in sources.items() if column in recording.tags}
-
-
 def _samples(recording: Recording, tag: Tag, start: float, end: float) -> Iterator[Array]:
     """Time, value and quality as three rows, a block at a time, in the order from `start` to `end`."""
     stored = recording.tags.get(tag.name)
-    if stored is None or stored.dimension.si != tag.dimension.si:
+    if stored is None or (stored.kind, stored.dimension.si) != (tag.kind, tag.dimension.si):
         return
     # Another config may have numbered its laws differently.
     choices = np.array([tag.choices.index(name) if name in tag.choices else -1 for name in stored.choices])
-    sources, (earliest, latest) = _quality_sources(recording, tag.name), sorted((start, end))
-    names, direction = ["Scan.wall_time", tag.name, "Alarms.link_lost", "Scan.link_ok", *sources], 1 - 2 * (start > end)
+    rule = QualityRule(tag, recording.tags, recording.config_table.get("interlocks", {}))
+    (earliest, latest), direction = sorted((start, end)), 1 - 2 * (start > end)
     for block in recording.blocks_on_the_clock(earliest, latest)[::direction]:
-        times, values, link_lost, link_ok, *flags = recording.read(block, names)
-        qualities = np.where(np.isfinite(values), Quality.GOOD, Quality.NOT_FINITE)
-        for flag, quality in zip(flags, sources.values(), strict=True):
-            qualities = np.where(flag > 0, quality or flag, qualities)
-        if is_from_plant(tag.name):
-            qualities = np.where(link_lost > link_ok, Quality.BAD, qualities)
+        columns = recording.read(block, ["Scan.wall_time", *rule.columns])
+        times, values = columns[:2]
+        qualities = [rule.judge(scan) for scan in columns[1:].T.tolist()]
         wanted = (earliest <= times) & (times <= latest)
         if tag.choices:
             values = choices[values.astype(int)]

@@ -11,6 +11,8 @@ from surgeline_core.opcua.source import Sample
 from surgeline_core.opcua.wire import GOOD, Status
 from surgeline_core.tags import Quality, Tag
 
+# The info bits of a StatusCode, from OPC UA Part 4: the info type DataValue, and the limit.
+_DATA_VALUE, _LOW_LIMIT, _HIGH_LIMIT = 0x0400, 0x0100, 0x0200
 _STATUSES = {
     Quality.GOOD: GOOD,
     Quality.BAD: Status.BadDeviceFailure,
@@ -18,12 +20,17 @@ _STATUSES = {
     Quality.NOT_FINITE: Status.BadSensorFailure,
     Quality.OUT_OF_RANGE: Status.UncertainEngineeringUnitsExceeded,
     Quality.FROZEN: Status.UncertainLastUsableValue,
+    Quality.FORCED: Status.GoodLocalOverride,
+    Quality.HIGH_LIMIT: GOOD | _DATA_VALUE | _HIGH_LIMIT,
+    Quality.LOW_LIMIT: GOOD | _DATA_VALUE | _LOW_LIMIT,
 }
 
 
 def status_of(tag: Tag, quality: int) -> int:
     """The OPC UA status of a value, live or recorded."""
-    if quality == Quality.NOT_FINITE and not tag.name.startswith(("Sensors.", MEASURED_MARGIN)):
+    if quality == Quality.NOT_FINITE and not tag.name.startswith(("Sensors.", "Inputs.", MEASURED_MARGIN)):
+        return Status.BadWaitingForInitialData
+    if quality == Quality.BAD and tag.name.startswith("Commands."):  # it is unknown; no device has failed
         return Status.BadWaitingForInitialData
     return _STATUSES[Quality(quality)]
 
@@ -59,5 +66,5 @@ class HubSource:
             return Status.BadTimeout
         if not refusal:
             return GOOD
-        self._on_refusal(f"{tag.name}: {refusal.reason}")
+        self._on_refusal(f"{tag.name}: {self._hub.reason(refusal)}")
         return Status.BadOutOfRange if refusal is Refusal.INVALID else Status.BadInvalidState

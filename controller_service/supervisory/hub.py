@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 import numpy as np
 import structlog
 
-from controller_service.scan.layout import RECORDER_FAILED, Layout, is_from_plant
+from controller_service.scan.layout import FIRST_TRIP, RECORDER_FAILED, Layout
 from controller_service.scan.shared_memory import SharedMemory
-from controller_service.supervision.alarms import SENSOR_PROBLEMS, sensor_alarm
 from controller_service.supervision.modes import Refusal
 from controller_service.supervisory import timing
 from controller_service.supervisory.alarm_list import AlarmState
+from controller_service.supervisory.causes import Causes, FirstTrip, cause_messages
 from controller_service.supervisory.events import EdgeFinder, Event
+from controller_service.supervisory.quality import QualityRule
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Quality, Tag
 from surgeline_core.trace import Array
@@ -59,6 +60,7 @@ class Hub:
         self.index = {tag.name: place for place, tag in enumerate(self.tags)}
         self.latest: Array | None = None
         self.alarms = {alarm.tag: AlarmState(alarm) for alarm in layout.alarms}
+        self.causes, self.cause_messages = Causes(config, layout), cause_messages(layout.alarms)
         self.timing = timing.TimingStatistics(layout, config.control.period)
         # From the scan process: `link`, the plant's address or why it cannot be reached, and `realtime`, its grants.
         self.status: dict[str, Any] = {}
@@ -67,6 +69,8 @@ class Hub:
         self.row_listeners: list[Callable[[Array], None]] = []
         self.event_listeners: list[Callable[[Event], None]] = []
         self._edges = EdgeFinder(layout)
+        self._quality_rules = {tag.name: QualityRule(tag, self.index, config.interlocks) for tag in self.tags}
+        self._last_trip: FirstTrip | None = None
         self._statistics = [math.nan] * len(timing.TAGS)
         self._untimed: list[Array] = []
         self._last_row_at = self._statistics_at = -math.inf
@@ -91,15 +95,22 @@ class Hub:
         """Whether a tag's latest value can be trusted."""
         if self.latest is None or self.stale:
             return Quality.STALE
-        group, _, signal = name.partition(".")
-        latest, index = self.latest, self.index
-        if is_from_plant(name) and latest[index["Alarms.link_lost"]] and not latest[index["Scan.link_ok"]]:
-            return Quality.BAD
-        if group == "Sensors":
-            problems = (q for q in SENSOR_PROBLEMS if latest[index[f"Alarms.{sensor_alarm(signal, q)}"]])
-            if problem := Quality(int(latest[index[f"Quality.{signal}"]])) or next(problems, None):
-                return problem
-        return Quality.GOOD if math.isfinite(latest[index[name]]) else Quality.NOT_FINITE
+        rule = self._quality_rules[name]
+        return rule.judge([self.latest[self.index[column]] for column in rule.columns])
+
+    @property
+    def first_trip(self) -> FirstTrip | None:
+        """What put the controller in safe mode, while it is there."""
+        return self._last_trip if self.latest is not None and self.latest[self.index[FIRST_TRIP]] else None
+
+    @property
+    def start_blocks(self) -> list[str]:
+        return [] if self.latest is None else self.causes.start_blocks(self.latest.tolist())
+
+    def reason(self, refusal: Refusal) -> str:
+        """With the causes of a blocked start, since the tag that names them moves on."""
+        blocks = self.start_blocks if refusal is Refusal.START_BLOCKED else []
+        return f"{refusal.reason} ({', '.join(blocks)})" if blocks else refusal.reason
 
     def poll(self) -> None:
         """Take what the scan has left since the last call."""
@@ -122,6 +133,9 @@ class Hub:
         for event in self._edges.events(rows):
             if event.kind == "alarm":
                 self.alarms[event.name].follow(event)
+            elif event.name == FIRST_TRIP:
+                seen = event.old or not self.run.restarts
+                self._last_trip = FirstTrip(event.new, self.cause_messages[event.new], event.time if seen else None)
             self.emit(event)
         if self._answers:
             for number, refusal in rows[:, [self.index["Request.id"], self.index["Request.refusal"]]].tolist():
@@ -164,7 +178,7 @@ class Hub:
             outcome = "sent, but the scan did not answer in time; it may still take effect"
             self._answers[number] = asyncio.get_running_loop().create_future()
             refusal = await asyncio.wait_for(self._answers[number], ANSWER_TIMEOUT)
-            outcome = f"refused: {refusal.reason}" if refusal else refusal.reason
+            outcome = f"refused: {self.reason(refusal)}" if refusal else refusal.reason
             return refusal
         except TimeoutError:
             raise ScanBusyError(outcome) from None

@@ -58,5 +58,6 @@ def list_tags(
     else:
         width = max(len(tag.name) for tag in tags)
         for row in rows:
-            holds = row["choices"] if row["low"] is None else "{low:g} to {high:g} {unit}".format(**row)
+            span = "" if row["low"] is None else "{low:g} to {high:g}".format(**row)
+            holds = " ".join(filter(None, (row["choices"], span, row["unit"], row["label"] and f"({row['label']})")))
             print(f"{row['name']:{width}}  {row['data_type']:8} {row['access']:9} {holds}".rstrip())

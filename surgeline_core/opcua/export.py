@@ -11,7 +11,7 @@ from asyncua.common.xmlexporter import XmlExporter
 
 from surgeline_core.files.output import replacing
 from surgeline_core.files.trace_csv import as_text_cell
-from surgeline_core.opcua.nodes import STANDARD_NAMESPACE, VARIANT_TYPES, Ids, Nodes, node_id, shown_range
+from surgeline_core.opcua.nodes import STANDARD_NAMESPACE, VARIANT_TYPES, Ids, Nodes, has_range, node_id, shown_range
 from surgeline_core.tags import Kind, Tag
 
 _XML_ENCODINGS = {
@@ -24,7 +24,7 @@ def describe_tags(tags: Sequence[Tag], namespace: str, historized: Container[str
     """One row for each tag, with what the server says about it."""
     rows = []
     for tag in tags:
-        low, high = shown_range(tag) if tag.kind is Kind.ANALOG else (None, None)
+        low, high = shown_range(tag) if has_range(tag) else (None, None)
         states = [f"{number}={name}" for number, name in enumerate(tag.choices)] if tag.kind is Kind.STATE else None
         rows.append(
             {
@@ -39,6 +39,7 @@ def describe_tags(tags: Sequence[Tag], namespace: str, historized: Container[str
                 "access": "read" if tag.writer is None else tag.writer.name.lower(),
                 "history": tag.name in historized,
                 "description": tag.description,
+                "label": tag.label,
             }
         )
     return rows

@@ -36,10 +36,20 @@ _VARIABLE_TYPES = {
 }
 _UNECE = "http://www.opcfoundation.org/UA/units/un/cefact"
 _UNECE_ONE = 4404786
+# The codes of units that an input may be given in, and that no signal of a plant has.
+_UNECE_CODES = {
+    "degC": "CEL", "°C": "CEL", "degF": "FAH", "°F": "FAH", "Pa": "PAL", "kPa": "KPA", "MPa": "MPA", "psi": "PS",
+    "mm": "MMT", "mm/s": "C16", "A": "AMP", "V": "VLT", "Hz": "HTZ", "l/min": "L2", "L/min": "L2",
+}  # fmt: skip
 
 
 def node_id(name: str) -> Any:
     return ua.NodeId(name, NAMESPACE_INDEX)
+
+
+def has_range(tag: Tag) -> bool:
+    """Whether a tag has an EURange. Other tags without limits keep the one that release 0.1.0 gave them."""
+    return tag.kind is Kind.ANALOG and not (tag.name.startswith("Inputs.") and math.isinf(tag.high - tag.low))
 
 
 def shown_range(tag: Tag) -> tuple[float, float]:
@@ -50,7 +60,13 @@ def shown_range(tag: Tag) -> tuple[float, float]:
 
 def _units(tag: Tag) -> Any:
     text, unit_id = (tag.dimension.display, tag.dimension.unece_id) if tag.dimension.display else ("1", _UNECE_ONE)
+    if unit_id < 0 and text in _UNECE_CODES:
+        unit_id = int.from_bytes(_UNECE_CODES[text].encode())
     return ua.EUInformation(_UNECE, unit_id, ua.LocalizedText(text), ua.LocalizedText(text))
+
+
+def _variable_type(tag: Tag) -> int:
+    return Ids.AnalogUnitType if tag.kind is Kind.ANALOG and not has_range(tag) else _VARIABLE_TYPES[tag.kind]
 
 
 class _LazyInternalServer(InternalServer):
@@ -166,12 +182,13 @@ class Nodes:
                 Historizing=history,
             )
             parent = self.parent_of(tag.name)
-            self._add(tag.name, parent, Ids.HasComponent, _VARIABLE_TYPES[tag.kind], attributes, standard=False)
+            self._add(tag.name, parent, Ids.HasComponent, _variable_type(tag), attributes, standard=False)
             self._add_properties(tag)
 
     def _add_properties(self, tag: Tag) -> None:
-        if tag.kind is Kind.ANALOG:
+        if has_range(tag):
             self.add_member(f"{tag.name}.EURange", ua.Variant(ua.Range(*shown_range(tag))), Ids.Range)
+        if tag.kind is Kind.ANALOG:
             self.add_member(f"{tag.name}.EngineeringUnits", ua.Variant(_units(tag)), Ids.EUInformation)
         elif tag.kind is Kind.FLAG:
             self.add_member(f"{tag.name}.TrueState", ua.Variant(ua.LocalizedText("true")))

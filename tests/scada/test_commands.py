@@ -125,11 +125,13 @@ async def test_the_tag_list_says_what_the_server_does(surgeline, state):
 
 
 def test_the_emulators_node_set_has_each_of_its_tags(surgeline, tmp_path):
-    listed = json.loads(surgeline("tags", "--plant", "--json", "--nodeset", tmp_path / "plant.xml"))
+    command = ("tags", "--plant", "--json", "--set", "inputs.oil.unit=bar")
+    listed = json.loads(surgeline(*command, "--nodeset", tmp_path / "plant.xml"))
     root = ElementTree.parse(tmp_path / "plant.xml").getroot()
     assert root.find("{*}Models/{*}Model").get("ModelUri") == listed["namespace"] == "urn:surgeline:plant"
     exported = {variable.get("NodeId") for variable in root.findall("{*}UAVariable")}
     assert exported > {f"ns=1;s={tag['name']}" for tag in listed["tags"]}
+    assert {node.partition("Inputs.oil.")[2] for node in exported} == {"", "EngineeringUnits"}  # it has no EURange
 
 
 def test_the_guide_names_every_group_of_tags(surgeline):
