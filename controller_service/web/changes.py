@@ -1,5 +1,6 @@
 """The routes that change something. Each change reaches the audit trail, with its actor."""
 
+import math
 import time
 
 from fastapi import APIRouter, HTTPException
@@ -53,7 +54,7 @@ async def _request(hub: Hub, caller: Caller, tag: Tag, value: schemas.Value) -> 
     except ScanBusyError as error:
         raise HTTPException(503, str(error)) from None
     if refusal:
-        raise HTTPException(422 if refusal is Refusal.INVALID else 409, refusal.reason)
+        raise HTTPException(422 if refusal is Refusal.INVALID else 409, hub.reason(refusal))
 
 
 @router.put("/tags/{name}")
@@ -93,7 +94,7 @@ async def acknowledge(
 
 @router.put("/emulator/{name}")
 async def write_emulator(site: TheSite, caller: TheCaller, name: str, body: schemas.Disturbance) -> schemas.Accepted:
-    """Under `demo`, step or ramp one of the emulator's `Disturbances.*` or `Faults.*`."""
+    """Under `demo`, step or ramp one of the emulator's `Disturbances.*`, `Inputs.*` or `Faults.*`."""
     hub, emulator = site.hub, site.demo_emulator()
     tag = named_tag(emulator.tags, name)
     value = _checked(hub, caller, tag, body.value)
@@ -101,9 +102,9 @@ async def write_emulator(site: TheSite, caller: TheCaller, name: str, body: sche
         raise HTTPException(422, f"{tag.name} can only be stepped")
     new = tag.text(value) + (f" over {body.over:g} s" if body.over else "")
     try:
-        old = tag.text(await emulator.move(tag, value, body.over))
+        old = await emulator.move(tag, value, body.over)
     except EmulatorError as error:
         _audit(hub, caller, tag.name, str(error), "", new)
         raise HTTPException(502, str(error)) from None
-    _audit(hub, caller, tag.name, Refusal.NONE.reason, old, new)
+    _audit(hub, caller, tag.name, Refusal.NONE.reason, "" if math.isnan(old) else tag.text(old), new)
     return schemas.Accepted()

@@ -5,9 +5,10 @@ from functools import cached_property, lru_cache, partial
 from importlib.metadata import version
 
 from controller_service.scan.layout import ACTIONS, MEASURED_MARGIN, reference_names
-from controller_service.supervision.alarms import protection_alarm
+from controller_service.supervision.alarms import own_alarm, protection_alarm
 from controller_service.supervisory.hub import Hub
 from controller_service.web.history import TRAIL_SECONDS
+from controller_service.web.inputs import input_infos, shown_outputs
 from controller_service.web.schemas import (
     Action,
     Indicator,
@@ -22,6 +23,7 @@ from controller_service.web.schemas import (
 from surgeline_core.physics.map_view import MapView, control_line, map_views
 from surgeline_core.physics.model import Machine
 from surgeline_core.tags import Role, Tag
+from surgeline_core.units import SPEED
 
 # A trend never zooms in further than this share of the signal's range, so that noise does not look like an event.
 LEAST_TREND_SPAN = 0.04
@@ -49,6 +51,7 @@ def _tag_info(tag: Tag) -> TagInfo:
         max=rounded(tag.high / tag.dimension.scale),
         choices=list(tag.choices),
         writer=None if tag.writer is None else role_name(tag.writer),
+        label=tag.label,
     )
 
 
@@ -76,6 +79,8 @@ class Displays:
             trends=[*self._setpoint_panes(), self._margin_pane(), *self._command_panes()],
             machines=[self._machine(machine) for machine in machines],
             trail_seconds=TRAIL_SECONDS,
+            inputs=input_infos(config),
+            outputs=shown_outputs(config),
         )
 
     def _present(self, name: str) -> str | None:
@@ -98,13 +103,15 @@ class Displays:
         """The measurement where there is one, because it is what the plant says."""
         tag = self._present(f"Sensors.{signal}") or f"Estimates.{signal}"
         alarms = [name for name, interlock in self._config.interlocks.items() if interlock.signal == signal]
-        alarms += [f"{signal}_{problem}" for problem in ("not_following", "refused", "implausible")]
+        alarms += [f"{signal}_{problem}" for problem in ("refused", "implausible")]
+        alarms += [own_alarm(self._config, f"{signal}_{p}") for p in ("not_following", "saturated", "unknown")]
         title = _words(signal) + (", estimate" if tag.startswith("Estimates.") and mark else "")
         return Indicator(title=title, tag=tag, note=note, mark=mark, alarms=alarms, **self._range(scale))  # type: ignore[arg-type]
 
     def _margin_indicators(self, machine: Machine) -> list[Indicator]:
         info, margin = self._machine(machine), machine.signal("surge_margin")
         alarm = partial(protection_alarm, self._config, machine)
+        speed = self._present(machine.signal("Estimates.speed"))
         estimated = Indicator(
             title=_words(margin),
             tag=f"Estimates.{margin}",
@@ -114,6 +121,7 @@ class Displays:
             mark=info.control_line,
             alarms=[*info.alarms, alarm("margin_unknown"), alarm("recycle_exhausted")],
             only_running=True,
+            least_speed=(speed, self._config.model.speed_range[0] / SPEED.scale) if speed else None,
         )
         tag = self._present(machine.signal(MEASURED_MARGIN))
         if not tag or len(self._config.model.machines) > 1:  # with two there is room only in the trend

@@ -1,4 +1,4 @@
-"""Under `demo`: the emulator's disturbances and faults, reached over OPC UA as any client would."""
+"""Under `demo`: the emulator's disturbances, inputs and faults, reached over OPC UA as any client would."""
 
 import asyncio
 import math
@@ -16,6 +16,7 @@ from surgeline_core.tags import PLANT_NAMESPACE, Kind, Tag
 
 TIMEOUT = 2.0
 RAMP_STEP = 0.02
+_GROUPS = ("Disturbances.", "Inputs.", "Faults.")
 
 log = structlog.get_logger()
 
@@ -24,11 +25,18 @@ class EmulatorError(Exception):
     """The emulator did not answer, or turned a request down."""
 
 
+def _value(tag: Tag, result: Any) -> float:
+    if result.StatusCode.value == ua.StatusCodes.BadSensorFailure:
+        return math.nan
+    result.StatusCode.check()
+    return float(result.Value.Value) * tag.dimension.scale
+
+
 class Emulator:
     """It connects on first use, and again after any failure. Nothing is ever queued to be sent later."""
 
     def __init__(self, config: Config) -> None:
-        self.tags = [tag for tag in plant_tags(config) if tag.name.startswith(("Disturbances.", "Faults."))]
+        self.tags = [tag for tag in plant_tags(config) if tag.name.startswith(_GROUPS)]
         self._endpoint = config.io.endpoint
         self._client: Any = None
         self._namespace = 0
@@ -58,18 +66,16 @@ class Emulator:
         return self._client.get_node(ua.NodeId(tag.name, self._namespace))
 
     async def read(self, tags: list[Tag]) -> list[float]:
-        """SI values. Raises EmulatorError."""
+        """SI values, and NaN for an input that a fault gives a Bad status. Raises EmulatorError."""
         async with self._session() as client:
             results = await client.read_attributes([self._node(tag) for tag in tags])
-            for result in results:
-                result.StatusCode.check()
-        return [float(result.Value.Value) * tag.dimension.scale for tag, result in zip(tags, results, strict=True)]
+            return [_value(tag, result) for tag, result in zip(tags, results, strict=True)]
 
     async def move(self, tag: Tag, value: float, over: float) -> float:
         """Step to a checked SI value, or begin a ramp to it, and return the old one. Raises EmulatorError."""
         self._ramps[tag.name] = ramp = object()  # this ends any earlier ramp of the tag
         (old,) = await self.read([tag])
-        if over:
+        if over and math.isfinite(old):
             task = asyncio.create_task(self._ramp(tag, old, value, over, ramp))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)

@@ -8,6 +8,7 @@ from dataclasses import asdict
 import numpy as np
 
 from controller_service.scan.layout import MEASURED_MARGIN
+from controller_service.supervision.alarms import own_alarm
 from controller_service.supervisory.events import Event
 from controller_service.supervisory.hub import Hub
 from controller_service.web.schemas import EventInfo, Trends, rounded
@@ -35,6 +36,8 @@ class _Envelope:
         self._columns = [hub.index[name] for name in names]
         self._scales = np.array([hub.tags[column].dimension.scale for column in self._columns])
         self._estimates = np.array([name.startswith(("Estimates.", MEASURED_MARGIN)) for name in names])
+        unknown = {f"Commands.{name}": own_alarm(hub.config, f"{name}_unknown") for name in hub.config.actuators}
+        self._unknown = [(i, hub.index[f"Alarms.{unknown[name]}"]) for i, name in enumerate(names) if name in unknown]
         size = round(1.01 * seconds / step)  # with room for an interval that is not whole yet
         self._steps = np.full(size, -1)
         self._low, self._high = np.full((2, size, len(names)), np.nan, np.float32)
@@ -44,6 +47,8 @@ class _Envelope:
         values = rows[:, self._columns] / self._scales
         blind = (rows[:, index["Alarms.link_lost"]] > 0) & (rows[:, index["Scan.link_ok"]] == 0)
         values[np.outer(blind, self._estimates)] = np.nan  # without a link the estimate only repeats itself
+        for command, alarm in self._unknown:
+            values[rows[:, alarm] > 0, command] = np.nan
         numbers = (rows[:, index["Scan.time"]] / self.step + 1e-6).astype(np.int64)
         steps, starts = np.unique(numbers, return_index=True)
         low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)

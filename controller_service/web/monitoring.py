@@ -9,9 +9,12 @@ from fastapi.responses import JSONResponse
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
+from controller_service.scan.layout import COMMAND_DELAY
 from controller_service.supervisory.hub import Hub
+from controller_service.supervisory.quality import LIMITS
 from controller_service.supervisory.timing import SPANS
 from controller_service.web.context import Site, TheSite, identify
+from controller_service.web.inputs import input_health
 from controller_service.web.readings import is_linked
 from controller_service.web.schemas import Health
 from surgeline_core.realtime.histogram import EDGES
@@ -19,7 +22,8 @@ from surgeline_core.realtime.histogram import EDGES
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 # Edges of the scan's own histogram, so the counts are exact: five in each decade from 1 µs to 1 s.
 _BUCKETS = np.flatnonzero((EDGES > 0.99e-6) & (EDGES < 1.01))[::40]
-_PROCESS_GROUPS = ("Sensors", "Commands", "Setpoints", "Control", "Estimates", "Protection", "TestRatios", "Tuning")
+_FIELD_GROUPS = ("Sensors", "Commands", "Inputs", "Outputs")
+_PROCESS_GROUPS = (*_FIELD_GROUPS, "Setpoints", "Control", "Estimates", "Protection", "TestRatios", "Tuning")
 
 router = APIRouter()
 
@@ -70,6 +74,8 @@ class _Collector:
         yield from self._alarms()
         if hub.latest is not None and not hub.stale:  # a gap in a graph is better than a line that stands still
             yield from self._values(hub.latest.tolist())
+            yield from self._field_tags()
+            yield from self._interlocks()
 
     def _timing(self) -> Iterator[Metric]:
         timing = self._hub.timing
@@ -95,7 +101,7 @@ class _Collector:
 
     def _values(self, latest: list[float]) -> Iterator[Metric]:
         hub = self._hub
-        values = GaugeMetricFamily("surgeline_tag", "A tag's value; NaN unless it is good", labels=["tag", "unit"])
+        values = GaugeMetricFamily("surgeline_tag", "A tag's value; NaN if it cannot be used", labels=["tag", "unit"])
         for tag in (tag for tag in hub.public_tags if tag.name.partition(".")[0] in _PROCESS_GROUPS):
             value = latest[hub.index[tag.name]]
             if tag.choices:
@@ -105,9 +111,33 @@ class _Collector:
                     states.add_metric([choice], place == value)
                 yield states
             else:
-                shown = math.nan if hub.quality(tag.name) else value / tag.dimension.scale
+                # A reading at its limit keeps its value, or an alert on a high pressure would end there.
+                quality = hub.quality(tag.name)
+                shown = math.nan if quality and quality not in LIMITS else value / tag.dimension.scale
                 values.add_metric([tag.name, tag.dimension.display], shown)
         yield values
+        delay = latest[hub.index[COMMAND_DELAY]]
+        yield GaugeMetricFamily("surgeline_command_delay_seconds", "How late commands act", delay)
+
+    def _field_tags(self) -> Iterator[Metric]:
+        hub = self._hub
+        qualities = GaugeMetricFamily("surgeline_tag_quality", "1 for the present one", labels=["tag", "quality"])
+        labels = GaugeMetricFamily("surgeline_tag_label", "The instrument's name on the rig", labels=["tag", "label"])
+        for tag in (tag for tag in hub.public_tags if tag.name.partition(".")[0] in _FIELD_GROUPS):
+            qualities.add_metric([tag.name, hub.quality(tag.name).name.lower()], 1)
+            if tag.label:
+                labels.add_metric([tag.name, tag.label], 1)
+        yield from (qualities, labels)
+
+    def _interlocks(self) -> Iterator[Metric]:
+        healthy = GaugeMetricFamily("surgeline_input_healthy", "1 while its interlocks are met", labels=["tag"])
+        health = input_health(self._hub)
+        for tag in (info.tag for info in self._plant.inputs if info.interlocks):
+            healthy.add_metric([tag], bool(health[tag].healthy))
+        blocks = GaugeMetricFamily("surgeline_start_block", "1 for each cause that blocks a start", labels=["cause"])
+        for cause in self._hub.start_blocks:
+            blocks.add_metric([cause], 1)
+        yield from (healthy, blocks)
 
 
 @router.get("/metrics", response_class=Response, dependencies=[Depends(identify)])

@@ -1,5 +1,6 @@
 """The routes that only read."""
 
+from dataclasses import asdict
 from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query
@@ -10,6 +11,7 @@ from controller_service.web import schemas
 from controller_service.web.context import TheSite, named_tag
 from controller_service.web.emulator import EmulatorError
 from controller_service.web.history import EVENTS_KEPT, TREND_SECONDS
+from controller_service.web.inputs import input_health, start_blocks
 from controller_service.web.schemas import json_value, rounded
 from surgeline_core.tags import Tag
 
@@ -86,6 +88,9 @@ async def state(site: TheSite, trail_after: Annotated[float | None, Query(ge=-1,
         alarms=_alarm_list(hub),
         last_event=site.history.last_event,
         trails=[] if trail_after is None else site.history.trails(trail_after),
+        first_trip=schemas.TripCause(**asdict(hub.first_trip)) if hub.first_trip else None,
+        start_blocks=start_blocks(hub),
+        inputs=input_health(hub),
     )
 
 
@@ -139,7 +144,7 @@ def _without_nan(item: Any) -> Any:
 
 @router.get("/emulator")
 async def emulator_values(site: TheSite) -> schemas.EmulatorValues:
-    """Under `demo`, the emulator's disturbances and faults."""
+    """Under `demo`, the emulator's disturbances, inputs and faults."""
     emulator = site.demo_emulator()
     try:
         values = await emulator.read(emulator.tags)

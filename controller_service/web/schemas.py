@@ -74,6 +74,7 @@ class TagInfo(BaseModel):
     max: float | None
     choices: list[str]
     writer: str | None = Field(description="The least role that may write it")
+    label: str = Field(default="", description="The instrument's name on the rig; the description ends with it too")
 
 
 class TagValue(BaseModel):
@@ -99,6 +100,9 @@ class Indicator(BaseModel):
     mark: str | None = Field(default=None, description="The tag to compare it with")
     alarms: list[str] = []
     only_running: bool = Field(default=False, description="It means nothing while the machine stands")
+    least_speed: tuple[str, float] | None = Field(
+        default=None, description="Nor in a start or a stop, while this tag is below this value"
+    )
 
 
 class Pen(BaseModel):
@@ -124,6 +128,18 @@ class MachineInfo(BaseModel):
     alarms: list[str]
 
 
+class InterlockInfo(BaseModel):
+    name: str
+    action: Literal["trip", "warn", "block_start"]
+    condition: str = Field(description="What is healthy, in words")
+    delay: float = Field(description="Seconds")
+
+
+class InputInfo(BaseModel):
+    tag: str
+    interlocks: list[InterlockInfo]
+
+
 class Plant(BaseModel):
     model: str
     description: str
@@ -138,6 +154,8 @@ class Plant(BaseModel):
     trends: list[TrendPane]
     machines: list[MachineInfo]
     trail_seconds: float
+    inputs: list[InputInfo]
+    outputs: list[str] = Field(description="The tags of the discrete outputs that the page shows")
 
 
 class AlarmInfo(BaseModel):
@@ -156,6 +174,20 @@ class Alarms(BaseModel):
     alarms: list[AlarmInfo]
 
 
+class Cause(BaseModel):
+    name: str = Field(description="An alarm's name, or operator, shutdown or shadow")
+    message: str
+
+
+class TripCause(Cause):
+    time: float | None = Field(description="Seconds since 1970, UTC; null if the supervisory process restarted since")
+
+
+class InputHealth(BaseModel):
+    healthy: bool | None = Field(description="Null if it has no interlock, or the link or the scan gives no reading")
+    unmet: list[str] = Field(description="Its interlocks that are not met now, whatever their delays and latches")
+
+
 class State(BaseModel):
     run: float
     time: float | None = Field(description="Of the last scan, in seconds since 1970, UTC; null before the first")
@@ -168,6 +200,9 @@ class State(BaseModel):
     alarms: list[AlarmInfo]
     last_event: int
     trails: list[list[list[float | None]]] = Field(description="For each machine, [scan time, flow, pressure ratio]")
+    first_trip: TripCause | None = Field(description="What put the controller in safe mode; null in other modes")
+    start_blocks: list[Cause] = Field(description="All that keeps a machine from starting; empty while it runs")
+    inputs: dict[str, InputHealth] = Field(description="By tag")
 
 
 class EventInfo(BaseModel):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from controller_service.scan.layout import FIRST_TRIP, START_BLOCKED_BY
 from surgeline.bench.player import Player
 from surgeline.bench.scenario import Scenario, load_scenario
 from surgeline.live.demo_view import DemoView
@@ -20,6 +21,7 @@ from surgeline_core.realtime.stopping import StopRequest
 TICK = 0.02
 TICKS_PER_VIEW = 10
 _TAKEN_OVER_BY = ("Setpoints.", "Disturbances.", "Faults.")
+_TEXT_TAGS = ("Control.law", FIRST_TRIP, START_BLOCKED_BY)
 
 
 class Autopilot:
@@ -28,9 +30,10 @@ class Autopilot:
     def __init__(self, stand: Stand, scenario: Scenario | None) -> None:
         assert stand.plant and stand.controller
         self._stand, self._scenario = stand, scenario
+        # The controller's inputs follow the plant's a scan later, so only the plant's are watched.
         self._watched = [
-            (server, tuple(name for name in server.tags if name.startswith(_TAKEN_OVER_BY)))
-            for server in (stand.plant, stand.controller)
+            (server, tuple(name for name in server.tags if name.startswith(groups)))
+            for server, groups in ((stand.plant, (*_TAKEN_OVER_BY, "Inputs.")), (stand.controller, _TAKEN_OVER_BY))
         ]
         self._server_of = {name: server for server in (stand.controller, stand.plant) for name in server.tags}
         self._ours = {f"Setpoints.{name}": setpoint.initial for name, setpoint in stand.config.setpoints.items()}
@@ -107,7 +110,7 @@ def _watch(stand: Stand, view: DemoView, autopilot: Autopilot, duration: float) 
         if not tick % TICKS_PER_VIEW:
             values = dict(zip(plant_names, plant.read(plant_names), strict=True))
             values |= zip(own_names, controller.read(own_names), strict=True)
-            view.show(values | {"Control.law": controller.value("Control.law")}, playing=autopilot.playing)
+            view.show(values | {name: controller.value(name) for name in _TEXT_TAGS}, playing=autopilot.playing)
         time.sleep(TICK)
 
 

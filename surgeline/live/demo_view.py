@@ -13,6 +13,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from controller_service.scan.layout import FIRST_TRIP, NO_CAUSE, START_BLOCKED_BY
 from surgeline_core.access.exposure import page_address
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Tag
@@ -84,6 +85,8 @@ class DemoView:
             self._printed_at, name = time.monotonic(), self._controlled
             true, wanted = (self._text(values, f"{group}.{name}") for group in ("Truth", "Setpoints"))
             state = f"{values['Emulator.time']:7.1f} s  {self._text(values, 'Control.mode')}"
+            if trip := self._cause(values, FIRST_TRIP):
+                state += f" (first trip: {trip})"
             print(f"{state}  {name} {true}, set point {wanted}  {self._timing(values)[0]}", flush=True)
 
     def _text(self, values: Mapping[str, float], name: str) -> str:
@@ -91,6 +94,19 @@ class DemoView:
         if value != value:
             return "–"
         return tag.text(value) if tag.choices else f"{_figure(tag, value)} {tag.dimension.display}"
+
+    def _cause(self, values: Mapping[str, float], name: str) -> str:
+        """Empty if there is none, or it is not known."""
+        cause = self.tags[name].text(values[name]) if values[name] == values[name] else NO_CAUSE
+        return "" if cause == NO_CAUSE else cause
+
+    def _causes(self, values: Mapping[str, float]) -> dict[str, Text]:
+        rows, shown = {}, ""
+        for label, name, style in (("first trip", FIRST_TRIP, "bold red"), ("start blocked by", START_BLOCKED_BY, "")):
+            if (cause := self._cause(values, name)) not in ("", shown):  # a terminal has few lines to spare
+                alarm, shown = self.tags.get(f"Alarms.{cause}"), cause
+                rows[label] = Text(f"{cause} – {alarm.description}" if alarm else cause, style)
+        return rows
 
     def _timing(self, values: Mapping[str, float]) -> list[str]:
         def spread(span: str) -> str:
@@ -132,6 +148,7 @@ class DemoView:
         rows: dict[str, str | Text] = {
             "trend": self._sparkline(),
             "control": ", ".join(state),
+            **self._causes(values),
             "scenario": "looping, until you change something" if playing else "none is playing; the plant is yours",
             "alarms": Text(", ".join(alarms), "bold red") if alarms else "none",
             "timing": "\n".join([scans, *spreads]),

@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 import httpx
+from asyncua import ua
 
 from controller_service.web.service import serve_web
 from surgeline.live.child import free_port
@@ -70,7 +71,10 @@ class Station(SteppedController):
         await self._emulator.enter_async_context(TagServer("Rig", PLANT_NAMESPACE, self.rig.tags, self, *where))
 
     def sample(self) -> Sample:
-        return Sample(self.rig.image, [0] * len(self.rig.image), time.time())
+        statuses = [0] * len(self.rig.image)
+        for tag, bad in zip(self.config.true_inputs.values(), self.rig.bad_inputs, strict=True):
+            statuses[self.rig.index[tag.name]] = ua.StatusCodes.BadSensorFailure * bad
+        return Sample(self.rig.image, statuses, time.time())
 
     async def write(self, items, actor):
         for tag, value in items:

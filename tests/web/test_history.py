@@ -16,6 +16,7 @@ NAMES = ["Scan.time", "Scan.link_ok", "Alarms.link_lost", "Sensors.p", "Estimate
 @pytest.fixture
 def history():
     hub = SimpleNamespace(
+        config=SimpleNamespace(actuators={}),
         index={name: place for place, name in enumerate(NAMES)},
         tags=[Tag(name, "", PRESSURE) for name in NAMES],
         row_listeners=[],

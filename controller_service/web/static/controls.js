@@ -58,7 +58,10 @@ export function controls(plant) {
   }
 
   $("#setpoints").append(...group("Setpoints.").map((tag) => entry(tag, `${lastWords(tag.name)} set point`)));
-  $("#manual").append(...group("Manual.").map((tag) => entry(tag, `${lastWords(tag.name)} command`)));
+  for (const tag of group("Manual.")) {
+    const { label } = plant.tag[tag.name.replace("Manual.", "Commands.")];
+    $("#manual").append(entry(tag, `${lastWords(tag.name)} command${label ? ` (${label})` : ""}`));
+  }
 
   // The list has a button of its own: arrow keys move through a list, and must not raise a question at each step.
   const law = plant.tag["Control.law"];
@@ -93,7 +96,8 @@ export function controls(plant) {
     async function act() {
       if (await confirmed("Machine", title, `${action.description}.`)) await command(title, "POST", `actions/${action.name}`);
     }
-    $("#actions").append(guard(element("button", { title: action.description, onclick: act }, title), action.role));
+    const attributes = { title: action.description, "aria-describedby": action.name === "start" ? "start-blocks" : null };
+    $("#actions").append(guard(element("button", { ...attributes, onclick: act }, title), action.role));
   }
 
   return {

@@ -1,15 +1,46 @@
-// Under `demo`: the emulator's disturbances and faults.
+// Under `demo`: the emulator's disturbances, inputs and faults.
 
 import { may } from "./account.js";
 import { ApiError, atMostEvery, get } from "./api.js";
 import { command, readEntry } from "./command.js";
 import { $, element, setAttribute, setText, syncRows } from "./dom.js";
-import { exact, lastWords, quantity, range, withUnit, words } from "./format.js";
+import { exact, lastWords, number, quantity, range, withUnit, words } from "./format.js";
 
 const PERIOD_MS = 700;
 const HAND_OFF_MS = 1500; // how long a slider stays where it was put before it follows the plant again
 
 const faultName = (tag) => words(tag.name.split(".").slice(1).join(": "));
+
+// These two return the controls of an input, and a function that shows its value.
+function contact(tag, title, write) {
+  const buttons = [true, false].map((value) =>
+    element("button", { "aria-label": `${title} ${value}`, onclick: () => write(`${title} ${value}`, tag, value) }, String(value)),
+  );
+  const show = (value) => buttons.forEach((button, place) => setAttribute(button, "aria-pressed", value === !place));
+  return [element("div", { class: "segments small" }, ...buttons), show];
+}
+
+function transmitter(tag, title, write) {
+  const input = element("input", { class: "small", inputmode: "decimal", autocomplete: "off", "aria-label": title });
+  function submit(event) {
+    event.preventDefault();
+    const value = readEntry(input, tag, title);
+    if (value === null) return;
+    input.value = "";
+    write(`${title} ${withUnit(tag, exact(value))}`, tag, value);
+  }
+  const field = element("span", { class: "with-unit" }, input, element("span", {}, tag.unit));
+  const button = element("button", { class: "small", "aria-label": `Set ${title}` }, "Set");
+  return [element("form", { class: "entry", onsubmit: submit }, field, button), (value) => setAttribute(input, "placeholder", number(tag, value))];
+}
+
+function inputRow(tag, write) {
+  const title = [tag.label, tag.name.replace("Inputs.", "")].filter(Boolean).join(" ");
+  const [control, show] = (tag.kind === "flag" ? contact : transmitter)(tag, title, write);
+  $("#emulated-inputs").append(element("div", { class: "row" }, element("span", { title: tag.description }, title), control));
+  $("#emulated-inputs").hidden = false;
+  return (values) => show(values[tag.name]);
+}
 
 export function emulator(plant) {
   const panel = $("#emulator");
@@ -49,6 +80,8 @@ export function emulator(plant) {
     };
   });
 
+  const inputs = group("Inputs.").map((tag) => inputRow(tag, write));
+
   const [list, size] = [$("#fault-name"), $("#fault-size input")];
   const chosen = () => faults[list.selectedIndex];
   function showChoice() {
@@ -78,7 +111,7 @@ export function emulator(plant) {
   const refresh = atMostEvery(PERIOD_MS, async () => {
     try {
       const { values } = await get("emulator");
-      for (const update of sliders) update(values);
+      for (const update of [...sliders, ...inputs]) update(values);
       const active = faults.map((tag) => [tag, values[tag.name]]).filter(([, value]) => value);
       syncRows($("#faults"), active, ([tag, value]) => `${tag.name} ${value}`, faultRow);
       reachable = true;

@@ -11,6 +11,7 @@ export function number(tag, value) {
   if (value === null || value === undefined) return UNKNOWN;
   if (typeof value !== "number") return String(value);
   if (tag.kind !== "analog") return grouped(String(value));
+  if (tag.name.startsWith("Inputs.")) return grouped(Math.abs(value) < 1000 ? value.toPrecision(4) : value.toFixed(0));
   if (tag.min === null || tag.max === null) return exact(value);
   const decimals = Math.min(Math.max(3 - Math.floor(Math.log10(tag.max - tag.min) + 0.3), 0), 8);
   return grouped(value.toFixed(decimals).replace(/^-(?=[0.]*$)/, ""));
@@ -25,7 +26,16 @@ export function words(name) {
   return text[0].toUpperCase() + text.slice(1);
 }
 
-export const qualityWords = (quality) => (quality === "not_finite" ? "no reading" : quality.replaceAll("_", " "));
+const QUALITY_WORDS = { not_finite: "no reading", high_limit: "saturated high", low_limit: "saturated low" };
+// Qualities whose value is still worth showing, and what goes before it.
+const SIGNS = { forced: "", high_limit: "≥\u202f", low_limit: "≤\u202f" };
+
+export const qualityWords = (quality) => QUALITY_WORDS[quality] ?? quality.replaceAll("_", " ");
+export const hasValue = (quality) => !quality || quality in SIGNS;
+export const reading = (tag, value, quality) => (hasValue(quality) ? (SIGNS[quality] ?? "") + number(tag, value) : UNKNOWN);
+
+// A description ends with its tag's label.
+export const plainDescription = (tag) => (tag.label ? tag.description.slice(0, -` (${tag.label})`.length) : tag.description);
 
 export const lastWords = (tagName) => words(tagName.split(".").at(-1));
 
@@ -43,6 +53,8 @@ export function clock(seconds) {
   const today = moment.toDateString() === new Date().toDateString();
   return (today ? "" : `${DAY.format(moment)} `) + TIME_OF_DAY.format(moment);
 }
+
+export const preciseClock = (seconds) => `${clock(seconds)}.${String(new Date(seconds * 1000).getMilliseconds()).padStart(3, "0")}`;
 
 // What was typed for a tag, as a number within its range. Throws an Error that says what is wrong.
 export function parseEntry(tag, typed) {

@@ -1,21 +1,39 @@
 // The status line, and the key values with a bar that shows where each one stands.
 
 import { $, element, setAttribute, setText } from "./dom.js";
-import { UNKNOWN, clock, number, qualityWords, quantity, words } from "./format.js";
+import { UNKNOWN, clock, hasValue, qualityWords, quantity, reading, words } from "./format.js";
 
 function showStatus(name, text, level = null) {
   setText($(`#status-${name}`), text);
   setAttribute($(`#status-${name}`), "data-level", level);
 }
 
-function indicator(plant, display) {
+// The transmitter's, then the actuator's.
+const labelsOf = (plant, display) => [...new Set([display.tag, display.mark].map((name) => plant.tag[name]?.label).filter(Boolean))];
+
+function isOffTheMap({ least_speed }, values) {
+  const sequence = values["Control.sequence"];
+  return sequence === "stopped" || (sequence !== "running" && least_speed && values[least_speed[0]] < least_speed[1]);
+}
+
+function noteFor(display, tag, { values, quality }) {
+  const problem = quality[tag.name];
+  if (problem === "forced") return "Forced in the PLC";
+  if (problem) return hasValue(problem) ? words(qualityWords(problem)) : `No value: ${qualityWords(problem)}`;
+  if (!display.mark) return display.note;
+  return `${display.note} ${quality[display.mark] ? "unknown" : quantity(tag, values[display.mark])}`;
+}
+
+function indicator(plant, display, withLabels) {
   const tag = { ...plant.tag[display.tag], min: display.min, max: display.max }; // the bar's range sets the decimals
   const [value, note] = [element("span", { class: "value" }), element("p", { class: "note" })];
   const [fill, mark] = [element("i", { class: "fill" }), element("i", { class: "mark" })];
+  const labels = labelsOf(plant, display).join(" · ");
   const tile = element(
     "div",
     { class: "indicator", "data-tag": tag.name, title: `${tag.name}: ${tag.description}` },
     element("h3", {}, display.title),
+    ...(withLabels ? [element("p", { class: "label", title: labels }, labels)] : []),
     element("p", { class: "reading" }, value, ` ${tag.unit}`),
     element("div", { class: "scale", "aria-hidden": true }, fill, ...(display.mark ? [mark] : [])),
     note,
@@ -25,19 +43,20 @@ function indicator(plant, display) {
 
   return ({ values, quality, alarms }) => {
     const problem = quality[tag.name];
-    const stopped = display.only_running && values["Control.sequence"] === "stopped";
+    const stopped = display.only_running && isOffTheMap(display, values);
     const alarm = alarms.find((a) => a.active && display.alarms.includes(a.name));
-    setText(value, problem || stopped ? UNKNOWN : number(tag, values[tag.name]));
-    fill.style.width = problem || stopped ? "0" : place(values[tag.name]);
+    setText(value, stopped ? UNKNOWN : reading(tag, values[tag.name], problem));
+    fill.style.width = !hasValue(problem) || stopped ? "0" : place(values[tag.name]);
     if (display.mark) mark.style.left = place(values[display.mark]);
-    const marked = display.mark ? ` ${quantity(tag, values[display.mark])}` : "";
-    setText(note, problem ? `No value: ${qualityWords(problem)}` : display.note + marked);
+    setAttribute(mark, "hidden", quality[display.mark] ? "" : null);
+    setText(note, noteFor(display, tag, { values, quality }));
     setAttribute(tile, "data-level", problem ? "invalid" : alarm?.priority);
   };
 }
 
 export function indicators(plant) {
-  const tiles = plant.indicators.map((display) => indicator(plant, display));
+  const withLabels = plant.indicators.some((display) => labelsOf(plant, display).length);
+  const tiles = plant.indicators.map((display) => indicator(plant, display, withLabels));
   return {
     update(state) {
       const mode = state.values["Control.mode"];

@@ -89,7 +89,8 @@ function tagTable(plant) {
   return ({ values, quality }) => {
     for (const { tag, value } of rows) {
       const text = tag.unit === "µs" ? duration(values[tag.name]) : quantity(tag, values[tag.name]);
-      setText(value, quality[tag.name] ? `${text} (${qualityWords(quality[tag.name])})` : text);
+      const isGuess = tag.name.startsWith("Commands.") && quality[tag.name] === "bad";
+      setText(value, isGuess ? "unknown" : quality[tag.name] ? `${text} (${qualityWords(quality[tag.name])})` : text);
       setAttribute(value, "data-level", quality[tag.name] && "invalid");
     }
   };

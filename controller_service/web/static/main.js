@@ -2,11 +2,13 @@
 
 import { onSessionEnded, refreshSession } from "./account.js";
 import { ApiError, get } from "./api.js";
+import { causes } from "./causes.js";
 import { controls } from "./controls.js";
 import { $, setAttribute, setText } from "./dom.js";
 import { emulator } from "./emulator.js";
 import { clock } from "./format.js";
 import { indicators } from "./indicators.js";
+import { inputsAndOutputs } from "./inputs.js";
 import { lists } from "./lists.js";
 import { maps } from "./map.js";
 import { timing } from "./timing.js";
@@ -29,7 +31,8 @@ async function build() {
   plant = await get("plant");
   plant.tag = Object.fromEntries(plant.tags.map((tag) => [tag.name, tag]));
   setText($("#plant-name"), plant.description || plant.model);
-  const makers = [indicators, controls, lists, maps, trends, timing, ...(plant.demo ? [emulator] : [])];
+  const makers = [causes, indicators, inputsAndOutputs, controls, lists, maps, trends, timing];
+  if (plant.demo) makers.push(emulator);
   panels = makers.map((make) => make(plant));
 }
 
