@@ -38,11 +38,16 @@ def _structs(values: dict[str, Any]) -> dict[str, Any]:
     return root
 
 
+def _is_logical(tag: Tag) -> bool:
+    """A Boolean input is NaN where there was no reading, which a logical cannot hold."""
+    return tag.kind is Kind.FLAG and not tag.name.startswith("Inputs.")
+
+
 def _columns(recording: Recording, tags: list[Tag], after: float, before: float) -> dict[str, Any]:
     pieces: dict[str, list[Any]] = {tag.name: [] for tag in tags}
     for part in recording.parts(pieces, after, before):
         for tag in tags:
-            pieces[tag.name].append(part[tag.name] > 0 if tag.kind is Kind.FLAG else part.shown(tag.name))
+            pieces[tag.name].append(part[tag.name] > 0 if _is_logical(tag) else part.shown(tag.name))
     return {tag.name: np.concatenate(pieces.pop(tag.name)) for tag in tags}
 
 
@@ -53,10 +58,10 @@ def write_mat(path: Path, recording: Recording, tags: Sequence[Tag], after: floa
         groups.setdefault(tag.name.partition(".")[0], []).append(tag)
     time = recording.trace([], after, before).time
     for group, members in groups.items():
-        if len(time) * sum(1 if tag.kind is Kind.FLAG else 8 for tag in members) > MOST_BYTES:
+        if len(time) * sum(1 if _is_logical(tag) else 8 for tag in members) > MOST_BYTES:
             raise BadInputError(f"{path}: {group} would pass a MAT file's 2 GB; use --after, --before or --tag, or CSV")
     # Characters beyond ASCII do not come through the same in MATLAB, Octave and SciPy.
-    plain = str.maketrans({"µ": "u", "·": "*", "²": "^2", "³": "^3"})
+    plain = str.maketrans({"µ": "u", "·": "*", "²": "^2", "³": "^3", "°": "deg"})
     about = {
         "time": time,
         "started": recording.started,

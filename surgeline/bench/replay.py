@@ -13,7 +13,7 @@ from controller_service.scan.reading import Claim, Reading
 from controller_service.supervision import modes
 from surgeline_core.config.document import Layer
 from surgeline_core.errors import BadInputError
-from surgeline_core.tags import Tag
+from surgeline_core.tags import Kind, Tag
 from surgeline_core.trace import Array, Trace
 
 TOLERANCE = 1e-9  # in the unit that a command's tag shows
@@ -89,6 +89,11 @@ class Replay:
         inputs += [f"Readback.{name}" for name in config.actuators]
         if missing := [name for name in (*inputs, *self.commands) if name not in self.recording.tags]:
             raise BadInputError(f"{self.recording.path}: {missing[0]} was not recorded, and these settings need it")
+        for tag in config.inputs.values():
+            stored = self.recording.tags[tag.name]
+            if (stored.kind, stored.dimension.si) != (tag.kind, tag.dimension.si):
+                was = "as a Boolean" if stored.kind is Kind.FLAG else f"in {stored.dimension.display or 'no unit'}"
+                raise BadInputError(f"{self.recording.path}: {tag.name} was recorded {was}; these settings change that")
         self.tags: dict[str, Tag] = self.recording.tags | {
             replayed_name(name): replace(self.recording.tags[name], name=replayed_name(name)) for name in self.commands
         }

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from controller_service.recording.reader import Recording, is_recording, open_recording
+from controller_service.supervision.alarms import own_alarm
 from surgeline_core.config import document
 from surgeline_core.config.load import DEFAULT_CONFIG, Config, load_config
 from surgeline_core.errors import BadInputError
@@ -58,6 +59,19 @@ def is_measurable(config: Config, signal: str) -> bool:
     return not signal.startswith(MAP_OFFSET) and signal not in map(capacity_name, config.model.valves)
 
 
+def _unknown_alarms(config: Config) -> dict[str, str]:
+    """For each command, the tag that is true while its value is only a guess."""
+    return {f"Commands.{name}": f"Alarms.{own_alarm(config, f'{name}_unknown')}" for name in config.actuators}
+
+
+def _without_guesses(columns: dict[str, Array], config: Config) -> dict[str, Array]:
+    known = dict(columns)
+    for command, alarm in _unknown_alarms(config).items():
+        if (unknown := known.pop(alarm, None)) is not None and command in known:
+            known[command] = np.where(unknown > 0, np.nan, known[command])
+    return known
+
+
 def _quantities(config: Config) -> list[Quantity]:
     """A log may hold sensors that the controller lacks, such as a flow meter. The truth of a simulation is not read."""
     model, measured = config.model, frozenset({"measured", "actual", "sensor", "pv", "feedback"})
@@ -73,6 +87,7 @@ def _quantities(config: Config) -> list[Quantity]:
         ),
         *(Quantity(f"Disturbances.{n}", (signals[n].dimension,)) for n in config.disturbances if n in signals),
         *(Quantity(machine.signal(_SURGE), (NUMBER,)) for machine in model.machines),
+        *(Quantity(alarm, (NUMBER,)) for alarm in _unknown_alarms(config).values()),
     ]
 
 
@@ -124,7 +139,7 @@ def _read_log(path: Path, config: Config, hints: Hints) -> RunLog:
             raise missing_column(table, tags[:2])
     _check_ranges(table, config)
     time, columns = _in_time_order(table)
-    return RunLog(table.name, time, _without_empty(columns))
+    return RunLog(table.name, time, _without_empty(_without_guesses(columns, config)))
 
 
 def _read_recording(recording: Recording, config: Config, after: float, before: float) -> RunLog:
@@ -137,7 +152,7 @@ def _read_recording(recording: Recording, config: Config, after: float, before: 
     for tag in tags:
         good = (trace["Scan.link_ok"] > 0) & (trace[quality[tag]] == 0 if tag in quality else True)
         columns[tag] = np.where(good, trace[tag], np.nan)
-    return RunLog(str(recording.path), trace.time, _without_empty(columns))
+    return RunLog(str(recording.path), trace.time, _without_empty(_without_guesses(columns, config)))
 
 
 def _unusable(log: RunLog, config: Config) -> dict[str, Array | np.ndarray]:

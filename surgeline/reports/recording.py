@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 
 from controller_service.recording.reader import Recording
-from controller_service.scan.layout import MEASURED_MARGIN, TIMING_SPANS
+from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN, TIMING_SPANS
 from controller_service.supervision.alarms import Severity
 from controller_service.supervision.modes import Mode
 from controller_service.supervision.modes import Sequence as Sequences
@@ -20,7 +20,8 @@ from surgeline.bench.replay import Replay, replayed_name
 from surgeline.reports.map_plot import add_maps
 from surgeline.reports.page import COLOURS, GREY, Marked, Page
 from surgeline.reports.scenarios import add_measures, written_now
-from surgeline.reports.trends import Shown, add_trend, add_trends, line, plotted_signals
+from surgeline.reports.trends import Shown, add_trend, add_trends, first_trips, line, plotted_signals, spoiling_alarms
+from surgeline_core.tags import OUTPUTS
 from surgeline_core.trace import Trace
 
 MOST_TRIPS = 5
@@ -36,7 +37,8 @@ def _clock(seconds: float) -> str:
 
 def _wanted_tags(recording: Recording) -> list[str]:
     config, groups = recording.config, ("Estimates", "Sensors", "Commands", "Setpoints")
-    names = ["Control.mode", "Control.sequence"]
+    names = ["Control.mode", "Control.sequence", FIRST_TRIP, *OUTPUTS]
+    names += [name for tag, alarms in spoiling_alarms(config).items() for name in (tag, *alarms)]
     names += [f"{group}.{signal}" for signal in plotted_signals(config) for group in groups]
     for machine in config.model.machines:
         names += [machine.signal("Protection.control_line"), machine.signal(MEASURED_MARGIN)]
@@ -108,6 +110,8 @@ def _what(event: Event, times: int) -> object:
     if event.kind == "alarm":
         tone = "bad" if event.severity >= Severity.HIGH else "warning"
         return Marked(f"raised: {event.text}", tone) if event.new == "true" else "cleared"  # type: ignore[arg-type]
+    if event.name == FIRST_TRIP:
+        return event.text
     change = " → ".join(filter(None, (event.old, event.new)))
     what = change if event.kind == "state" else "; ".join(filter(None, (change, event.text)))
     return f"{what} ({times} times)" if times > 1 else what
@@ -134,7 +138,8 @@ def recording_report(recording: Recording, after: float = 0.0, before: float = m
     run, trips = _shown(recording, trace), [time for time in recording.trips if after <= time <= before]
     page = Page(f"Recording {recording.path.name}", written_now())
     if trips:
-        times = ", ".join(f"{time:g} s" for time in trips[-20:])
+        causes = {time: f" ({cause})" for time, cause in first_trips(run)}
+        times = ", ".join(f"{time:g} s{causes.get(time, '')}" for time in trips[-20:])
         page.text(f"{len(trips)} trip{'s' * (len(trips) > 1)}: {'…, ' * (len(trips) > 20)}{times}", "bad")
     _add_facts(page, recording, trace)
     _add_measures(page, run)

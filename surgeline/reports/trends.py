@@ -1,20 +1,23 @@
 """Trends of one run, or of several in one set of plots."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from controller_service.scan.layout import MEASURED_MARGIN
+from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN, NO_CAUSE
+from controller_service.supervision.alarms import alarm_catalog, own_alarm
+from controller_service.supervisory.causes import cause_messages, first_trip_text, is_trip_by_alarm
 from surgeline.bench.measures import best_column, while_turning
 from surgeline.reports.page import COLOURS, GREY, RED, Page, plot_text
 from surgeline_core.config.load import Config
-from surgeline_core.tags import Tag
+from surgeline_core.tags import OUTPUTS, Kind, Tag
 from surgeline_core.trace import Array, Trace
 
 BUCKETS = 1500
+MOST_TRIPS_LISTED = 20
 _PALE = "#c3c8ce"
 Line = dict[str, Any]
 
@@ -104,7 +107,16 @@ def plotted_signals(config: Config) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def spoiling_alarms(config: Config) -> dict[str, list[str]]:
+    """For each command and input, the alarm tags under which its value says nothing about the plant."""
+    problems = {f"Commands.{name}": [f"{name}_unknown"] for name in config.actuators}
+    problems |= {tag.name: [f"{name}_invalid", f"{name}_forced"] for name, tag in config.inputs.items()}
+    return {tag: [f"Alarms.{own_alarm(config, name)}" for name in names] for tag, names in problems.items()}
+
+
 def _values(run: Shown, column: str) -> Array:
+    if alarms := [run.trace[name] for name in spoiling_alarms(run.config).get(column, ()) if name in run.trace]:
+        return np.where(np.max(alarms, axis=0) > 0, np.nan, run.trace[column])
     for machine in run.config.model.machines:
         if column.partition(".")[2] in (machine.signal("surge_margin"), machine.signal("measured_margin")):
             return while_turning(run.config, run.trace, machine, column)
@@ -152,13 +164,71 @@ def _moves(runs: Sequence[Shown], name: str) -> bool:
     return any(np.fmax.reduce(column) > np.fmin.reduce(column) for column in values)
 
 
+def first_trips(run: Shown) -> list[tuple[float, str]]:
+    """Each entry into safe mode, with its value of Control.first_trip. Release 0.1.0 did not record that."""
+    if FIRST_TRIP not in run.trace:
+        return []
+    codes, tag = np.nan_to_num(run.trace[FIRST_TRIP]), run.trace.tags[FIRST_TRIP]
+    changes = [(float(run.trace.time[row]), tag.text(codes[row])) for row in np.flatnonzero(np.diff(codes, prepend=0))]
+    return [(time, cause) for time, cause in changes if cause != NO_CAUSE]
+
+
+def _add_first_trips(page: Page, runs: Sequence[Shown]) -> None:
+    for run in runs:
+        messages = cause_messages(alarm_catalog(run.config))
+        for time, cause in first_trips(run)[-MOST_TRIPS_LISTED:]:
+            when = f"{'At' if time > run.trace.time[0] else 'By'} {time:g} s" + f", with {run.label}" * (len(runs) > 1)
+            page.text(f"{when}. {first_trip_text(cause, messages)}", "bad" if is_trip_by_alarm(cause) else "plain")
+
+
+def _limit_lines(config: Config, tag: Tag, span: Sequence[float]) -> Iterator[Line]:
+    for name, lock in config.interlocks.items():
+        for limit in (lock.min, lock.max) if f"Inputs.{lock.signal}" == tag.name else ():
+            if np.isfinite(limit):
+                style = {"color": RED if lock.action == "trip" else GREY, "width": 1, "dash": "dash"}
+                label = plot_text(f"{name} ({lock.action})")
+                yield {"x": list(span), "y": [tag.shown(limit)] * 2, "name": label, "mode": "lines", "line": style}
+
+
+def _add_steps(
+    page: Page, title: str, name: str, runs: Sequence[Shown], span: Sequence[float], group: str, marks: Sequence[float]
+) -> None:
+    """The trend of a state, an input or an output."""
+    tag = runs[0].trace.tags[name]
+    lines = [
+        line(run, name, run.label, _values(run, name), color=colour(n) if len(runs) > 1 else GREY, shape="hv")
+        for n, run in enumerate(runs)
+        if name in run.trace
+    ]
+    axis = replace(tag, choices=("false", "true")) if tag.kind is Kind.FLAG else tag
+    add_trend(page, title, axis, [*lines, *_limit_lines(runs[0].config, tag, span)], span, group, marks)
+
+
+def _add_inputs(page: Page, runs: Sequence[Shown], span: Sequence[float], group: str, marks: Sequence[float]) -> None:
+    """A trend for each that changes or has a gap, and a table of the rest."""
+    steady = []
+    for tag in (tag for tag in runs[0].config.inputs.values() if tag.name in runs[0].trace):
+        # A scan without an answer has no value for any input, which is no news about this one.
+        answered = [(run, ~np.isnan(run.trace[tag.name])) for run in runs if tag.name in run.trace]
+        values = np.unique(np.concatenate([_values(run, tag.name)[rows] for run, rows in answered]))
+        if len(values) > 1:
+            _add_steps(page, f"{tag.name}: {tag.description}", tag.name, runs, span, group, marks)
+        else:
+            steady.append(
+                [tag.name, tag.description, tag.text(values[0]) if np.isfinite(values).any() else "not valid"]
+            )
+    if steady:
+        page.table(["Input that did not change", "Description", "Value"], steady)
+
+
 def add_trends(page: Page, runs: Sequence[Shown], group: str, marks: Sequence[float] = ()) -> None:
-    """The standard trends. A disturbance or a state is left out if it never changes."""
+    """What tripped first, and the standard trends. A disturbance, state or output is left out if it never changes."""
     runs = [run for run in runs if len(run.trace.time)]
     if not runs:
         return
     first, config = runs[0], runs[0].config
     span = [min(run.trace.time[0] for run in runs), max(run.trace.time[-1] for run in runs)]
+    _add_first_trips(page, runs)
     for signal in plotted_signals(config):
         column = best_column(first.trace, signal) or f"Commands.{signal}"
         if column not in first.trace or (signal in config.disturbances and not _moves(runs, column)):
@@ -168,8 +238,8 @@ def add_trends(page: Page, runs: Sequence[Shown], group: str, marks: Sequence[fl
         title += ", command" if len(runs) > 1 and signal in config.actuators else ""
         aims = _aims(first, signal, alone=len(runs) == 1)
         add_trend(page, title, first.trace.tags[column], [*lines, *aims], span, group, marks)
-    for name in ("Control.mode", "Control.sequence"):
+    titles = {"Control.mode": "Mode", "Control.sequence": "Sequence"} | {name: name for name in OUTPUTS}
+    for name, title in titles.items():
         if name in first.trace and _moves(runs, name):
-            shown = [(number, run) for number, run in enumerate(runs) if name in run.trace]
-            states = [line(r, name, r.label, color=colour(n) if len(runs) > 1 else GREY, shape="hv") for n, r in shown]
-            add_trend(page, name.partition(".")[2].capitalize(), first.trace.tags[name], states, span, group, marks)
+            _add_steps(page, title, name, runs, span, group, marks)
+    _add_inputs(page, runs, span, group, marks)
