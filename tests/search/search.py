@@ -12,6 +12,7 @@ from tests.search.machine import Moves
 from tests.search.states import prepared
 
 MOST_RULES = 16
+SHORTENING_PASSES = 5
 # Most can happen to a running machine, so these come up more often than the other states.
 FAVOURED_STATES = ["auto", "manual", "auto", "shadow", "auto"]
 
@@ -44,7 +45,9 @@ class Finding:
     def shorten(self):
         """Simplify each step in turn, for as long as the same clause breaks."""
         before = None
-        while before != self.steps:
+        for _ in range(SHORTENING_PASSES):
+            if before == self.steps:
+                break
             before = self.steps
             for i in reversed(range(len(before))):
                 self.steps = next(filter(self.shows_with, _simpler(self.steps, i)), self.steps)

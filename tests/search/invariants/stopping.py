@@ -24,7 +24,8 @@ class _Stop:
 class StopAddsNoSpeed(Invariant):
     """A stop or a trip never adds speed.
 
-    - command: while stopping, stopped or safe, no drive's command is above the one before it.
+    - command: while stopping, stopped or safe, no drive's command is above the last one sent, or after a
+      takeover or a lost link, above the one that it takes over.
     - speed: the true speed gains at most a·(delay + fall) + 1 % of the map's top speed. a is the highest acceleration
       since the stop began. The delay is two scans, two PLC cycles, the sensor's lag, the drive's dead time, and a
       torque's lag. The fall is the time in which a command that drops at its full rate stops the acceleration.
@@ -46,7 +47,8 @@ class StopAddsNoSpeed(Invariant):
                 self._stops[i] = None
                 continue
             if not math.isnan(command := scan.command(drive.place)):
-                before = max(scan.origins(drive.place))
+                goes_on = scan.carries_on(drive.place) and scan.mode_before != "shadow"
+                before = scan.sent[drive.place] if goes_on else max(scan.origins(drive.place))
                 holds = command <= before + ROUNDING * drive.actuator.span
                 self.expect(scan, "command", holds, "{} rises from {:.6g} to {:.6g}", drive.name, before, command)
             stop = self._stops[i] = self._stops[i] or _Stop(speed, scan.held[drive.place])
@@ -83,7 +85,8 @@ class SafeActionFollowsTime(Invariant):
     """The safe action follows time, not scans.
 
     - ramp: from one period after its `safe_delay`, each write takes a command nearer to `safe` by at least its safe
-      rate times the time since the last scan, up to the link timeout. The delay may begin anew after a lost link.
+      rate times the time since the last scan, up to the link timeout. On a takeover or with a faulty link that time is
+      one period, and the delay may begin anew after a lost link.
       A drive below its safe value stays there, and an unknown one whose safe value is a speed may stay unwritten.
     - valves: no valve moves away from `safe`.
     - written: outside shadow, every scan with a sound link writes.
@@ -103,7 +106,7 @@ class SafeActionFollowsTime(Invariant):
         if not scan.stops:
             self._began = None
             return
-        if self._began is None or scan.shown("Scan.claim") == Claim.LISTENING:
+        if self._began is None or scan.accepted("Control.start") or scan.shown("Scan.claim") == Claim.LISTENING:
             self._began = scan.time
         for place, (name, actuator) in self._actuators if scan.written else ():
             self._check_progress(scan, place, name, actuator)
@@ -121,6 +124,6 @@ class SafeActionFollowsTime(Invariant):
             self.expect(scan, "valves", left <= distance, "{} goes from {:.5g} to {:.5g}", name, before, command)
         if waited and distance and not (is_drive and min(origins) < actuator.safe):
             rate = min(actuator.safe_rate, actuator.fall_limit if before > actuator.safe else actuator.rate)
-            time = min(scan.elapsed, self.timeout) if scan.carries_on(place) else self.period
+            time = self.period if scan.takes_anew(place) else min(scan.elapsed, self.timeout)
             breach = "{} goes only from {:.6g} to {:.6g} in {:.3g} s"
             self.expect(scan, "ramp", left <= max(distance - rate * time, 0.0), breach, name, before, command, time)
