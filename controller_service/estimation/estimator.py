@@ -266,7 +266,7 @@ class Estimator:
 
     def judge(self, elapsed: int, *, running: bool) -> None:
         """Raise the filter's slow alarms; this can wait until the commands are out."""
-        self._validator.compare_with(self.signals, on_map=self.on_map and running)
+        self._validator.compare_with(self.signals, on_map=self.on_map, running=running)
         if self._recovering_for:
             self._recovering_for = max(self._recovering_for - elapsed, 0)
         if self.on_map and abs(self._forcings) >= DOUBTFUL_FORCINGS:

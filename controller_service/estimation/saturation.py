@@ -41,8 +41,16 @@ class Saturation:
             return -math.inf, math.inf
         return AT_END_STOP * valve.max, (1 - AT_END_STOP) * valve.max
 
-    def judge(self, limits: dict[int, int], reading: Reading, usable: list[bool], estimate: list[float] | None) -> None:
-        """`limits` has Quality.HIGH_LIMIT or LOW_LIMIT by sensor. `estimate` is None unless the machine runs.
+    def judge(
+        self,
+        limits: dict[int, int],
+        reading: Reading,
+        usable: list[bool],
+        estimate: list[float] | None,
+        *,
+        running: bool,
+    ) -> None:
+        """`limits` has Quality.HIGH_LIMIT or LOW_LIMIT by sensor. `estimate` is None off the map.
 
         A bound is no news to an estimate that lies beyond it, so that reading is taken out of `usable`.
         """
@@ -51,7 +59,7 @@ class Saturation:
             value, (shut, fully_open) = reading.values[i], self._end_stops[i]
             is_high = limit == Quality.HIGH_LIMIT
             # At standstill a gauge pressure, a flow and a speed all rest at their low limits.
-            if value >= fully_open if is_high else (value <= shut or estimate is None):
+            if value >= fully_open if is_high else (value <= shut or not running):
                 continue
             remaining[i, limit] = self._release
             if estimate is not None and (estimate[self._signals[i]] > value) == is_high:

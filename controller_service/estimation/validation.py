@@ -56,6 +56,7 @@ class Validator:
         self._tops = [math.inf if name in flows else s.max - SATURATED * s.span for name, s in config.sensors.items()]
         self.saturation = Saturation(config, alarms)
         self._estimate: list[float] | None = None  # the last scan's, while the machine runs on its map
+        self._running = False
         self._valve_sensors = [self._names.index(name) for name in config.line_valves if name in config.sensors]
         self._closure = HiddenClosure(config) if self._valve_sensors and HiddenClosure.applies_to(config) else None
         self._repeats = config.control.scans(config.io.cycle) - 1
@@ -100,12 +101,13 @@ class Validator:
             if quality or channel.lost_for:
                 self._account(i, quality, reading.elapsed)
         if limits or self.saturation.is_present:
-            self.saturation.judge(limits, reading, usable, self._estimate)
+            self.saturation.judge(limits, reading, usable, self._estimate, running=self._running)
         for i, top in self._flow_tops.items():
             usable[i] = usable[i] and reading.values[i] < top
 
-    def compare_with(self, signals: list[float], *, on_map: bool) -> None:
+    def compare_with(self, signals: list[float], *, on_map: bool, running: bool) -> None:
         """Take the latest estimate, which can show that a reading should not have stayed the same."""
+        self._running, on_map = running, on_map and running
         self._estimate = signals if on_map else None
         if self._closure and on_map and all(self._channels[i].same_for for i in self._valve_sensors):
             self._closure.update(signals)
@@ -155,7 +157,7 @@ class Validator:
         channel = self._channels[i]
         channel.lost_for = min(channel.lost_for + elapsed, self._coast_scans) if quality else channel.lost_for - 1
         problem = quality if channel.lost_for == self._coast_scans else channel.problem if channel.lost_for else 0
-        if quality == Quality.FROZEN:  # it has already been wrong for frozen_after
+        if quality in (Quality.FROZEN, Quality.FORCED):  # neither is a passing fault to coast through
             problem, channel.lost_for = quality, self._coast_scans
         if problem == channel.problem:
             return

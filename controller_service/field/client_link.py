@@ -125,6 +125,7 @@ class ClientLink(LiveLink):
             values[i] = math.nan
         read_back = [values[i] for i in exchange.read_back]
         reading = Reading(values[:sensors], verdict.qualities, read_back, values[exchange.beat])
+        reading.echo = values[exchange.echo]
         reading.inputs, reading.input_qualities = values[sensors : sensors + inputs], verdict.input_qualities
         if self._has_stopped(exchange, values, stamps[:sensors], now):
             reading.qualities, reading.input_qualities = [int(Quality.STALE)] * sensors, [int(Quality.STALE)] * inputs

@@ -13,7 +13,7 @@ from controller_service.field.identity import KnownNodes
 from controller_service.field.points import WHOLE_RANGES, Found, as_boolean
 from controller_service.field.session import Session
 from controller_service.field.statuses import is_cut_off, is_forced, is_missing, quality_of, status_text
-from surgeline_core.config.load import PLANT_HEARTBEAT, Config
+from surgeline_core.config.load import HEARTBEAT_ECHO, PLANT_HEARTBEAT, Config
 from surgeline_core.errors import RunError
 from surgeline_core.tags import COUNTER_MAX, HEARTBEAT, OUTPUTS, Quality
 
@@ -81,8 +81,9 @@ class Exchange:
 
         commands = [f"Commands.{name}" for name in config.actuators]
         absent = len(found)  # where `read` appends NaN
-        places = (self._names.index(n) if n in found else absent for n in (*commands, HEARTBEAT, PLANT_HEARTBEAT))
-        *self.read_back, self.beat, self.plant_beat = places
+        wanted = (*commands, HEARTBEAT, PLANT_HEARTBEAT, HEARTBEAT_ECHO)
+        places = (self._names.index(name) if name in found else absent for name in wanted)
+        *self.read_back, self.beat, self.plant_beat, self.echo = places
         self.has_plant_beat = PLANT_HEARTBEAT in found
         self._written = {name: i for i, name in enumerate((*commands, *OUTPUTS)) if name in found}
         self.beats = int(HEARTBEAT in found)

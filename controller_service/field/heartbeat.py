@@ -47,6 +47,8 @@ class Heartbeat:
         if not reading.link_ok:
             return Claim.TAKEN if self._foreign else Claim.FREE if self._claimed else Claim.LISTENING
         self._silent_for = 0
+        if self._claimed and self.value:
+            self.delay = self._delay_of(seen if math.isnan(reading.echo) else reading.echo, math.isnan(reading.echo))
         if seen != seen:  # this plant has no heartbeat, or it cannot be read
             return Claim.TAKEN if self._foreign else Claim.FREE
         watched = self._seen == self._seen  # a stall of our own before the first look is no listening
@@ -56,8 +58,6 @@ class Heartbeat:
         ours = seen == 0 or (age < self._sent and age + self._idle_for < self._oldest)
         if self._claimed:
             self._unheard_for = gap if changed else self._unheard_for + gap
-            if ours and self.value and (under_way := min(int(age) if seen else self._oldest, len(self._sent_at))):
-                self.delay = (self._now - self._sent_at[-under_way]) * self._period
             return self._judge_as_owner(age, ours)
         self._foreign |= changed and not ours
         self._quiet_for = 0 if changed and not ours else self._quiet_for + elapsed * watched
@@ -65,6 +65,15 @@ class Heartbeat:
             self._foreign = False
             return Claim.FREE
         return Claim.TAKEN if self._foreign else Claim.LISTENING
+
+    def _delay_of(self, shown: float, may_be_foreign: bool) -> float:
+        """The delay, if `shown` is the last beat that has acted. Another controller's beat tells nothing about it."""
+        if not math.isfinite(shown):
+            return 0.0
+        under_way, sent = (self._next - 1 - int(shown)) % self.top, len(self._sent_at)
+        if not shown or under_way > sent:  # none of ours has acted yet
+            under_way = 0 if shown and may_be_foreign else sent
+        return (self._now - self._sent_at[-under_way]) * self._period if under_way else 0.0
 
     def start_over(self) -> None:
         """The plant may have restarted, or its watchdog tripped."""

@@ -10,7 +10,7 @@ from asyncua import ua
 
 from surgeline_core.config.field import TagMapping
 from surgeline_core.config.fields import SettingError, at_key
-from surgeline_core.config.load import PLANT_HEARTBEAT, Config
+from surgeline_core.config.load import HEARTBEAT_ECHO, PLANT_HEARTBEAT, Config
 from surgeline_core.plant_tags import output_tags
 from surgeline_core.tags import HEARTBEAT, PLANT_NAMESPACE, Kind, Tag
 from surgeline_core.units import conversion
@@ -161,5 +161,6 @@ def scan_points(config: Config) -> dict[str, Point]:
     signals = config.model.signals
     sensors = [Tag(f"Sensors.{name}", "", signals[name].dimension) for name in config.sensors]
     commands = [Tag(f"Commands.{name}", "", signals[name].dimension) for name in config.actuators]
-    beats = [Tag(name, "") for name in ([HEARTBEAT] if config.tag_mappings is None else [HEARTBEAT, PLANT_HEARTBEAT])]
+    mapped_only = [] if config.tag_mappings is None else [PLANT_HEARTBEAT, HEARTBEAT_ECHO]
+    beats = [Tag(name, "") for name in (HEARTBEAT, *mapped_only)]
     return plant_points(config, [*sensors, *config.inputs.values(), *commands, *beats, *output_tags()])

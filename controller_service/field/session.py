@@ -16,7 +16,7 @@ from controller_service.field.channel import Channel, SessionTicket
 from controller_service.field.identity import NodeIdentity
 from controller_service.field.lookup import find, identify, operation_limit
 from controller_service.field.points import Found, Point
-from controller_service.field.statuses import status_name as status_name
+from controller_service.field.statuses import status_name
 from surgeline_core.access.certificates import (
     APPLICATION_URIS,
     Identity,

@@ -19,6 +19,7 @@ from controller_service.scan.layout import (
     START_BLOCKED_BY,
     Layout,
 )
+from controller_service.scan.output_image import OutputImage
 from controller_service.scan.reading import Claim, Reading
 from controller_service.supervision.alarms import AlarmBoard
 from controller_service.supervision.following import Following
@@ -31,7 +32,6 @@ from controller_service.supervision.references import References
 from controller_service.supervision.sequences import Sequences
 from controller_service.supervision.shaft import shafts_of
 from controller_service.supervision.surge_protection import SurgeProtection, ValveRole
-from controller_service.supervision.unknown_commands import UnknownCommands
 from surgeline_core.config.fields import at_key
 from surgeline_core.config.load import Config
 
@@ -58,7 +58,7 @@ class Controller:
             self.estimator = at_key(("setpoints",), Estimator, config, self._validator, alarms)
         self._link, self._interlocks = LinkWatch(config, alarms), Interlocks(config, alarms)
         self._shafts = shafts_of(config)
-        self._following, self._unknown = Following(config, alarms, self._shafts), UnknownCommands(config, alarms)
+        self._following = Following(config, alarms, self._shafts)
         self._sequences = Sequences(config, self._shafts, self._following)
         self._references, self._limiter = References(config), Limiter(config)
         machines = config.model.machines
@@ -67,9 +67,9 @@ class Controller:
         protected = machines if config.protection.enabled else ()
         self._protections = [SurgeProtection(config, m, alarms, measured.get(m)) for m in protected]
         self._start_scans = config.control.scans(config.supervision.start_timeout)
-        self._link_scans = config.control.scans(config.supervision.link_timeout)
 
-        self.applied = self.estimator.nominal_commands
+        self._image = OutputImage(config, alarms, self._limiter, self.estimator.nominal_commands)
+        self._unknown = self._image.unknown
         self._commands, self._manual = self.applied, self.applied.copy()
         self._acted: list[float] | None = None
         lines = [config.protection.control_line] * len(machines)
@@ -80,8 +80,6 @@ class Controller:
         self._lost_sensors: set[int] = set()
         self._in_contact = self.commands_are_safe = False
         self._standing: bool | None = None
-        self._applied_age = 0  # in periods
-        self._run = self._fault = 0.0  # the discrete outputs
         self._first_trip = NO_CAUSE
         self.error: Exception | None = None
 
@@ -92,6 +90,15 @@ class Controller:
         self._terms = {name: self._term_slice(name) for name in self.laws.laws}
         self._show_settings()
         alarms.changed = True
+
+    @property
+    def applied(self) -> list[float]:
+        """The commands that act now, in SI."""
+        return self._image.applied
+
+    @applied.setter
+    def applied(self, commands: list[float]) -> None:
+        self._image.applied = commands
 
     def _codes(self, tag: str) -> dict[str, int]:
         return {name: code for code, name in enumerate(self.layout.tags[self.layout.index[tag]].choices)}
@@ -108,7 +115,7 @@ class Controller:
         """
         modes = self.modes
         self._reading, self._law_ran, self.laws.late = reading, False, False
-        self._applied_age = min(self._applied_age + reading.elapsed, self._link_scans)
+        self._image.grow_older(reading.elapsed)
         if modes.scans_in_state:
             modes.scans_in_state += reading.elapsed - 1
         try:
@@ -116,9 +123,9 @@ class Controller:
             wanted = self._decide(is_late)
         except Exception as error:  # a bug must end in the safe action too
             self._fail(error)
-            wanted = self._sequences.plain_stop(self.applied, modes.scans_in_state, self._applied_age)
+            wanted = self._sequences.plain_stop(self.applied, modes.scans_in_state, self._image.age)
         running = modes.sequence is Sequence.RUNNING
-        self._commands = self._limiter.limit(wanted, self.applied, running=running, periods=self._applied_age)
+        self._commands = self._limiter.limit(wanted, self.applied, running=running, periods=self._image.age)
         if not (modes.writes and reading.link_ok):
             return None
         if self._unknown.places:
@@ -153,6 +160,8 @@ class Controller:
         self._interlocks.check(reading, validator.usable, estimator.signals)
         for shaft in self._shafts:
             shaft.observe(reading, validator.usable, estimator.signals if estimator.ready else None)
+            if shaft.drive in self._unknown.places:
+                shaft.doubt_estimate()
         estimator.on_map = in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
         self._watch_for_surge(reading, acting, armed=in_range)
         self._update_modes(reading, in_range)
@@ -170,9 +179,10 @@ class Controller:
         if reading.link_ok and (
             link.lost or not (modes.writes and self._in_contact) or reading.claim == Claim.LISTENING
         ):
-            present = self._unknown.present_commands(reading, self._lost_sensors)
-            self.applied, self._applied_age = self._limiter.adopt(present, self.applied), 1
+            self._image.take_from_plant(reading, self._lost_sensors, stopping=modes.is_stopping)
             self._manual = self.applied.copy()  # manual may begin in this very scan
+        elif reading.link_ok:
+            self._image.follow_until_written(reading, stopping=modes.is_stopping)
         self._in_contact = not link.lost
 
     def _update_modes(self, reading: Reading, in_range: bool) -> None:
@@ -246,7 +256,7 @@ class Controller:
 
     def _stop(self) -> list[float]:
         modes, unknown = self.modes, self._unknown
-        commands = self._sequences.stop(self.applied, modes.scans_in_state, self._applied_age)
+        commands = self._sequences.stop(self.applied, modes.scans_in_state, self._image.age)
         self.commands_are_safe = unknown.places <= unknown.never_written and self._sequences.commands_are_safe(
             self.applied, unknown.places
         )
@@ -300,7 +310,7 @@ class Controller:
         modes = self.modes
         delivered = delivered and modes.writes and self._reading.link_ok
         if delivered:
-            self._note_delivery(refused)
+            self._image.note_delivery(self._sent, refused)
         try:
             self._review(delivered, refused)
         except Exception as error:
@@ -309,18 +319,6 @@ class Controller:
         modes.scans_in_state += 1
         self._references.advance()
         self.estimator.predict(acted or self.applied)
-
-    def _note_delivery(self, refused: int) -> None:
-        *commands, run, fault = self._sent
-        if refused or self._unknown.places:
-            self._unknown.note_delivery(commands, refused)
-            before = (*self.applied, self._run, self._fault)
-            *commands, run, fault = (
-                old if refused >> i & 1 or math.isnan(new) else new
-                for i, (old, new) in enumerate(zip(before, self._sent, strict=True))
-            )
-        self.applied, self._applied_age = commands, 0
-        self._run, self._fault = self._run if math.isnan(run) else run, fault
 
     def _review(self, delivered: bool, refused: int) -> None:
         """Tell the law and the checks what became of the commands."""
@@ -331,7 +329,7 @@ class Controller:
                 protection.remove_feed_forward(own)
             self.laws.track(own)
             self.row[self._terms[self.laws.name]] = self.laws.law.terms
-        self._link.account(reading, undelivered=modes.writes and reading.link_ok and not delivered)
+        self._link.account(reading, undelivered=modes.writes and not delivered)
         running = modes.sequence is Sequence.RUNNING
         following, usable = self._following, self._validator.usable
         following.check_positions(reading, usable, self._lost_sensors, acted or self.applied, self._unknown.places)
@@ -360,7 +358,7 @@ class Controller:
             *reading.inputs, *reading.input_qualities, reading.command_delay,
             reading.link_ok, reading.elapsed, reading.claim, self.laws.late, delivered, refused,
             modes.mode, modes.sequence, self._trip_codes[self._first_trip], self._block_codes[self._start_block()],
-            self._run, self._fault, *self.applied, *self._manual, *self._references.values,
+            self._image.run, self._image.fault, *self.applied, *self._manual, *self._references.values,
             *self.estimator.signals, *protecting,
         )  # fmt: skip
         alarms.put("safe_mode", modes.mode is Mode.SAFE)

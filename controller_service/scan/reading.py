@@ -1,5 +1,6 @@
 """Everything that one scan learns from the outside."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ class Reading:
     claim: int = 0  # a Claim
     inputs: Sequence[float] = ()  # a Boolean is 0 or 1
     input_qualities: Sequence[int] = ()
+    echo: float = math.nan  # the last heartbeat that the PLC's program has acted on, if it tells
     command_delay: float = 0.0  # in s: how long ago the oldest beat was sent that the plant does not show yet
 
     @classmethod

@@ -12,7 +12,7 @@ from surgeline_core.tags import Quality
 _UNUSABLE = (Quality.BAD, Quality.STALE, Quality.FORCED)
 
 
-def _is_healthy(interlock: Interlock, value: float, quality: int) -> bool:
+def is_healthy(interlock: Interlock, value: float, quality: int) -> bool:
     """An input has no estimate to stand in for it, so one that does not show health counts as unhealthy."""
     if quality in _UNUSABLE or not math.isfinite(value):
         return False
@@ -74,7 +74,7 @@ class Interlocks:
             return
         values, qualities = reading.inputs, reading.input_qualities
         for i, interlock, timer in self._on_inputs:
-            timer.update(not _is_healthy(interlock, values[i], qualities[i]), reading.elapsed)
+            timer.update(not is_healthy(interlock, values[i], qualities[i]), reading.elapsed)
         for (forced, invalid), value, quality in zip(self._input_alarms, values, qualities, strict=True):
             self._alarms.put(forced, quality == Quality.FORCED)
             self._alarms.put(invalid, quality in (Quality.BAD, Quality.STALE) or not math.isfinite(value))

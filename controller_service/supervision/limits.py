@@ -69,6 +69,6 @@ class Limiter:
     def adopt(self, present: list[float], fallback: list[float]) -> list[float]:
         """The plant's present commands brought into range. For one that is NaN, the filter goes by `fallback`."""
         return [
-            min(max(other if math.isnan(value) else value, low), high)
+            min(max(value if math.isfinite(value) else other, low), high)
             for value, other, (low, high, _, _) in zip(present, fallback, self._sequencing, strict=True)
         ]

@@ -18,7 +18,8 @@ def longest_command_delay(config: Config) -> float:
         return config.supervision.max_command_delay
     actuators = [config.actuators[setpoint.actuator] for setpoint in config.setpoints.values()]
     quickest = min((actuator.lag + actuator.dead_time for actuator in actuators), default=0.0)
-    return min(BEARABLE_LAGS * quickest + config.control.period, config.supervision.link_timeout)
+    period = config.control.period
+    return min(max(BEARABLE_LAGS * quickest, period) + period, config.supervision.link_timeout)
 
 
 class LinkWatch:
@@ -64,8 +65,12 @@ class LinkWatch:
         self._alarms.put(self._too_slow_alarm, self.too_slow)
 
     def account(self, reading: Reading, *, undelivered: bool) -> None:
-        """Keep the running shares of failed exchanges and of missed scans."""
-        self._undelivered_for = self._undelivered_for + reading.elapsed if undelivered else 0
+        """Keep the running shares of failed exchanges and of missed scans.
+
+        `undelivered`: this scan had commands for the plant, and they did not get there, whichever half failed.
+        """
+        counts = undelivered and (reading.link_ok or not self.lost)
+        self._undelivered_for = self._undelivered_for + reading.elapsed if counts else 0
         failed, missed = undelivered or not reading.link_ok, reading.elapsed - 1
         if self.lost:
             return

@@ -89,6 +89,11 @@ class Modes:
     def wants_to_run(self) -> bool:
         return self.sequence is Sequence.RUNNING or self.sequence is Sequence.STARTING
 
+    @property
+    def is_stopping(self) -> bool:
+        """Whether this controller writes the safe action."""
+        return self.writes and not self.wants_to_run
+
     def _enter(self, mode: Mode, sequence: Sequence) -> None:
         if sequence is not self.sequence or (mode is Mode.SAFE) is not (self.mode is Mode.SAFE):
             carries_on = sequence is self.sequence is Sequence.STOPPING  # the ramp down does not begin again

@@ -23,8 +23,8 @@ IMPOSSIBLE_RISE = 1.1
 # A torque does not answer if the smaller of it and its command is below this share of the larger. That leaves room for
 # a wrong inertia or load. They must also differ by one of these shares of the range.
 ANSWERING_SHARE, TORQUE_MISSING, TORQUE_IN_EXCESS = 0.4, 0.15, 0.25
-# The torque is averaged over this share of `follow_time`.
-AVERAGING_SHARE = 0.2
+# The torque is averaged over this share of `follow_time`, or until the speed's noise is this share of its range.
+AVERAGING_SHARE, TORQUE_NOISE = 0.2, 0.01
 
 
 def _sensor(config: Config, name: str) -> int | None:
@@ -56,6 +56,9 @@ class Shaft(ABC):
         estimate = signals[self._estimate] if signals else math.nan
         self.speed = reading.values[self._sensor or 0] if self.is_measured else estimate
 
+    def doubt_estimate(self) -> None:  # noqa: B027
+        """The drive's command is not known in this scan."""
+
     @abstractmethod
     def is_astray(self, expected: float, lost_sensors: set[int]) -> bool | None:
         """Whether the shaft contradicts the drive's `expected` position; None if this scan cannot tell."""
@@ -79,6 +82,24 @@ class SpeedDrivenShaft(Shaft):
         self._lowest_speed, self._nominal_suction = max(self.actuator.min, config.model.speed_range[0]), math.nan
         self._least_rises = self._rises_with_open_valves(config, machine)
         self._highest_rises = self._peak_rises(config)
+        self._period, self._highest_possible = config.control.period, 0.0
+
+    def observe(self, reading: Reading, usable: list[bool], signals: list[float] | None) -> None:
+        super().observe(reading, usable, signals)
+        if self.is_measured or self._highest_possible < self.standstill_speed:
+            self._highest_possible = 0.0
+            return
+        actuator, time = self.actuator, reading.elapsed * self._period
+        by_lag = self._highest_possible * -math.expm1(-time / actuator.lag) if actuator.lag else math.inf
+        self._highest_possible -= min(by_lag, actuator.fall_limit * time)
+        self.speed = max(self.speed, self._highest_possible)
+
+    def doubt_estimate(self) -> None:
+        """The estimate only follows a command. So the shaft may be at top speed, and slows no faster than it can."""
+        if not self.is_measured:
+            actuator = self.actuator
+            during_dead_time = actuator.dead_time * actuator.fall_limit if actuator.fall_limit < math.inf else 0.0
+            self._highest_possible = self.speed = actuator.max + during_dead_time
 
     def _rises_with_open_valves(self, config: Config, machine: Machine) -> list[list[float]]:
         """Speeds, and the pressure ratio less 1 at each."""
@@ -166,6 +187,8 @@ class TorqueDrivenShaft(Shaft):
         self._commands = [dynamics.index[name] for name in config.actuators]
         self._measured = [(i, names.index(name)) for i, name in enumerate(config.sensors) if name in names]
         self._averaging = max(AVERAGING_SHARE * self.actuator.follow_time, 2 * max(self._period, config.io.cycle))
+        noise = config.sensors[name].deviation if (name := machine.signal("speed")) in config.sensors else 0.0
+        self._averaging_per_inertia = noise / (TORQUE_NOISE * self.actuator.span)
         self._last_speed = self._load = self._delivered = self._expected = math.nan
         self._periods = 0  # since the last speed
 
@@ -191,7 +214,7 @@ class TorqueDrivenShaft(Shaft):
         if not math.isfinite(torque + self._delivered):
             self._delivered = self._expected = expected
             return None
-        share = -math.expm1(-time / self._averaging)
+        share = -math.expm1(-time / max(self._averaging, abs(inertia) * self._averaging_per_inertia))
         self._delivered += share * (torque - self._delivered)
         self._expected += share * (expected - self._expected)
         given, asked, span = self._delivered, self._expected, self.actuator.span

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from controller_service.scan.layout import BY_OPERATOR, BY_SHADOW, BY_SHUTDOWN, NO_CAUSE, START_BLOCKED_BY, Layout
 from controller_service.supervision.alarms import Alarm, Severity
-from controller_service.supervision.interlocks import _is_healthy
+from controller_service.supervision.interlocks import is_healthy
 from controller_service.supervision.modes import Mode
 from surgeline_core.config.load import Config
 
@@ -58,7 +58,7 @@ class Causes:
         return [
             name
             for name, lock in self._on_inputs.items()
-            if not _is_healthy(lock, value(f"Inputs.{lock.signal}"), int(value(f"Quality.{lock.signal}")))
+            if not is_healthy(lock, value(f"Inputs.{lock.signal}"), int(value(f"Quality.{lock.signal}")))
         ]
 
     def start_blocks(self, row: Sequence[float]) -> list[str]:

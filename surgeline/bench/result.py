@@ -38,7 +38,7 @@ class Result:
         unplayed = [
             Verdict(f"the event on {event.tag.name} at {event.at:g} s is played", None, f"the run ended at {end:.4g} s")
             for event in scenario.events
-            if event.at > end + 1e-9
+            if event.at > end + 1e-9 and (judged or self.cut_short)  # a run that expects nothing claims nothing
         ]
         return [*judged, *self.requests, *unplayed, *self.rig_checks]
 

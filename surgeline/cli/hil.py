@@ -52,9 +52,7 @@ def hil(
     ] = None,
     plant: options.PlantUrl = None,
     allow_writes: options.AllowWrites = False,
-    allow_unjudged: Annotated[
-        bool, typer.Option("--allow-unjudged", help="Let a run pass although some expectations cannot be judged.")
-    ] = False,
+    allow_unjudged: options.AllowUnjudged = False,
     emulate: options.Emulate = False,
     controller: Annotated[
         str | None,

@@ -31,6 +31,9 @@ StateDir = Annotated[
 KeptStateDir = Annotated[
     Path | None, typer.Option("--state-dir", metavar="DIR", help="Keep the recordings here; a rig's always are kept.")
 ]
+AllowUnjudged = Annotated[
+    bool, typer.Option("--allow-unjudged", help="Let a run pass although some expectations cannot be judged.")
+]
 AllowWrites = Annotated[bool, typer.Option("--allow-writes", help="Let the controller command a real plant.")]
 Emulate = Annotated[bool, typer.Option("--emulate", help="Use the emulator, even if the config names a rig.")]
 Out = Annotated[Path | None, typer.Option("--out", metavar="FILE.csv", help="Write every tag of every scan.")]

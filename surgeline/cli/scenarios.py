@@ -1,5 +1,6 @@
 """The commands that run scenario files: simulate and hil."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -51,6 +52,7 @@ def simulate(
     report: options.Report = None,
     junit: options.Junit = None,
     as_json: options.Json = False,
+    allow_unjudged: options.AllowUnjudged = False,
     vary: Vary = None,
     runs: Runs = None,
     jobs: Jobs = None,
@@ -70,6 +72,8 @@ def simulate(
     if vary or runs:
         from surgeline.cli.sweeps import SweepFlags, sweep_and_finish
 
+        if allow_unjudged:
+            raise BadInputError("--allow-unjudged does not go with a sweep; take those expectations out")
         keep = DEFAULT_WORST if worst is None else worst
         flags = SweepFlags(vary or (), runs or DEFAULT_RUNS, jobs, keep, worst_dir or DEFAULT_WORST_DIR)
         sweep_and_finish(scenarios, flags, out=out, report=report, junit=junit, as_json=as_json)
@@ -78,5 +82,5 @@ def simulate(
     results = []
     for scenario in scenarios:
         with progress_bar(f"{scenario.name} ({scenario.config.control.law})") as show:
-            results.append(run(scenario, show))
+            results.append(replace(run(scenario, show), allow_unjudged=allow_unjudged))
     finish(results, out=out, report=report, junit=junit, as_json=as_json)

@@ -27,8 +27,10 @@ class RemoteTags:
     """One session, for one thread. `tags` are those that the server really has. Raises RunError."""
 
     def __init__(self, io: FieldIo, state_dir: Path, tags: Sequence[Tag], points: Mapping[str, Point]) -> None:
+        """The nodes under `[io.tags]` are identified, as a download to a PLC can move them."""
         patient = io.model_copy(update={"timeout": TIMEOUT, "session_timeout": _IDLE_SESSION})
-        self._endpoint, self._session = io.endpoint, Connector(patient, state_dir).open(points.values())
+        self._session = Connector(patient, state_dir).open(points.values(), identified=io.tags is not None)
+        self._endpoint, self.identities = io.endpoint, self._session.identities
         self._found = found = self._session.found
         self.tags = {tag.name: tag for tag in tags if tag.name in found and found[tag.name].status not in _ABSENT}
         self.written: set[str] = set()  # also those whose write got no answer

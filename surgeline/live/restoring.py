@@ -12,6 +12,7 @@ from contextlib import closing, suppress
 
 import structlog
 
+from controller_service.field.identity import KnownNodes
 from controller_service.field.points import plant_points
 from controller_service.field.session import UnreachableError
 from controller_service.supervision.sequences import RUNNING_SHARE
@@ -71,6 +72,7 @@ class Restorer:
         try:
             if self._waiting:
                 with closing(self._connect()) as plant:
+                    self._check_nodes(plant)
                     self._restore(plant)
         except SurgelineError as error:
             self._problems |= dict.fromkeys(self._waiting, str(error))
@@ -97,6 +99,12 @@ class Restorer:
                 if time.monotonic() > give_up:
                     raise
                 time.sleep(10 * _POLL)
+
+    def _check_nodes(self, plant: RemoteTags) -> None:
+        """Raises RunError if a node id now stands for another variable."""
+        known = KnownNodes({name: mapping.node for name, mapping in (self._config.tag_mappings or {}).items()})
+        known.remember(self._plant.identities)
+        known.compare(plant.identities)
 
     def _restore(self, plant: RemoteTags) -> None:
         for name in [name for name in self._waiting if name not in plant.tags]:

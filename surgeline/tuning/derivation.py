@@ -80,6 +80,8 @@ class Derivation:
         self._check_detection()
         laws = {key: value for design in self.laws.values() for key, value in design.settings.items()}
         self._add(anti_surge.settings | self.detection.settings | rules.sequences(self.envelope) | laws)
+        least_delay_margin = min(design.margins.delay for design in (anti_surge, *self.laws.values()))
+        self._add(rules.command_delay(self.config, least_delay_margin))
 
     def _add(self, settings: Settings) -> None:
         self.settings |= self.limits.respected(settings)

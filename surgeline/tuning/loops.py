@@ -38,26 +38,28 @@ class Loop:
 
 @dataclass(frozen=True)
 class Margins:
-    """The least over the operating points. The gain margin is a factor, and the crossover is in rad/s."""
+    """The least over the operating points. The gain margin is a factor, the crossover in rad/s, the delay in s."""
 
     gain: float
     phase_degrees: float
     crossover: float
+    delay: float
     loops: Sequence[Loop]
 
 
 def margins(loops: Sequence[Loop]) -> Margins:
     import control
 
-    gains, phases, crossovers = [math.inf], [math.inf], []
+    gains, phases, delays, crossovers = [math.inf], [math.inf], [math.inf], []
     for loop in loops:
         gain, phase, _, _, crossover, _ = control.stability_margins(
             control.frd(loop.response, loop.frequencies, smooth=True), returnall=True
         )
         gains += [factor for factor in gain if factor > 1]
         phases += np.abs(phase).tolist()
+        delays += (np.radians(np.abs(phase)) / crossover).tolist()
         crossovers += crossover[:1].tolist()
-    return Margins(float(min(gains)), min(phases), min(crossovers, default=math.nan), loops)
+    return Margins(float(min(gains)), min(phases), min(crossovers, default=math.nan), min(delays), loops)
 
 
 def frequency_grid(config: Config) -> Array:

@@ -133,6 +133,12 @@ def protection(envelope: Envelope, bandwidth: float) -> Settings:
     }
 
 
+def command_delay(config: Config, delay_margin: float) -> Settings:
+    """Late commands may use up half of the least delay margin, which is in s."""
+    bearable = max(0.5 * delay_margin, 2 * config.control.period)
+    return {"supervision.max_command_delay": seconds(min(bearable, config.supervision.link_timeout))}
+
+
 def starting_time(config: Config, delay: float, rate: float) -> float:
     """From standstill until the law takes over, in s, if the drive sets off after `delay` at `rate`."""
     drive, valve = config.actuators[DRIVE], config.actuators[VALVE]

@@ -26,7 +26,7 @@ from surgeline_core.tags import HEARTBEAT, OUTPUTS, Kind
 from surgeline_core.units import NUMBER, Dimension, conversion, parse_quantity
 
 DEFAULT_CONFIG = "gt2252"
-PLANT_HEARTBEAT = "Plant.heartbeat"
+PLANT_HEARTBEAT, HEARTBEAT_ECHO = "Plant.heartbeat", "Plant.heartbeat_echo"
 _PATH_KEYS = ("certificate", "private_key", "trust_list", "password_file", "user_certificate", "user_private_key")
 
 
@@ -180,7 +180,7 @@ class Config:
         groups = {"Sensors": self.true_sensors, "Commands": self.actuators, "Disturbances": self.disturbances}
         known = {f"{group}.{name}": signals[name].dimension for group, names in groups.items() for name in names}
         known |= {tag.name: tag.dimension for tag in self.true_inputs.values()}
-        known |= dict.fromkeys((HEARTBEAT, PLANT_HEARTBEAT, *OUTPUTS), NUMBER)
+        known |= dict.fromkeys((HEARTBEAT, PLANT_HEARTBEAT, HEARTBEAT_ECHO, *OUTPUTS), NUMBER)
         booleans = {*OUTPUTS, *(tag.name for tag in self.true_inputs.values() if tag.kind is Kind.FLAG)}
         mappings = {}
         for written, table in self.io.tags.items():
@@ -264,6 +264,8 @@ class Config:
                 raise SettingError(("sensors", name, "fitted"), "control is not possible without this sensor")
             if sensor.required and name not in self.sensors:
                 raise SettingError(("io", "tags"), f'"Sensors.{name}" is required')
+        if self.is_wired(HEARTBEAT_ECHO) and not self.is_wired(HEARTBEAT):
+            raise SettingError(("io", "tags"), f'"{HEARTBEAT_ECHO}" needs "{HEARTBEAT}"')
         for name, interlock in self.interlocks.items():
             if interlock.signal in self.true_inputs and interlock.signal not in self.inputs:
                 raise SettingError(("io", "tags"), f'"Inputs.{interlock.signal}" is required by interlocks.{name}')

@@ -30,10 +30,10 @@ def built(preset):
     return Controller(config), [point.signals[name] for name in config.sensors], point.commands.tolist()
 
 
-def check(config, commands, before):
+def check(config, commands, before, periods=1):
     for command, previous, actuator in zip(commands, before, config.actuators.values(), strict=True):
         assert actuator.lowest <= command <= actuator.max
-        assert abs(command - previous) <= actuator.rate * config.control.period * (1 + 1e-9) + 1e-9
+        assert abs(command - previous) <= actuator.rate * periods * config.control.period * (1 + 1e-9) + 1e-9
 
 
 def back_in_auto(controller, law, values, commands):
@@ -81,6 +81,7 @@ def test_every_command_is_finite_and_within_its_range_and_rate(preset, law):
             if controller.row[controller.layout.index[tag.name]] != original:
                 controller.request(tag.name, original)
         back_in_auto(controller, law, values, commands)
+        periods = 1  # since the last commands that arrived
         for measured, qualities, elapsed, request, (delivered, refused, late), repeats in scans:
             if request:
                 tag, value, inside = request
@@ -89,8 +90,10 @@ def test_every_command_is_finite_and_within_its_range_and_rate(preset, law):
             for _ in range(repeats):
                 reading = Reading(list(measured), list(qualities), controller.applied.copy(), 0.0, elapsed=elapsed)
                 sent = controller.step(reading, lambda late=late: late)
+                periods += elapsed
                 if sent is not None:
-                    check(config, sent, reading.present_commands)
+                    check(config, sent[:-2], reading.present_commands, periods)
+                    periods *= not delivered
                     acted.append(controller.modes.mode is Mode.AUTO and controller.laws.name == law)
                 controller.settle(delivered, refused)
                 assert controller.error is None

@@ -25,6 +25,7 @@ BACK_PRESSURE = "|var|PFC200.Application.GVL.back;pressure"
 THROTTLE, ESTOP, READY, OIL, ENABLE, LAMP = (
     f'"Rig"."{name}"' for name in ("ZT103", "XS100", "DriveReady", "PT201", "DriveEnable", "FaultLamp")
 )
+ECHO = '"Rig"."AppliedBeat"'
 TEXT, BYTE, ARRAY = '"Rig"."Name"', '"Rig"."Flags"', '"Rig"."Trend"'
 # Each variable's type, and the rig's tag as scale * its number + offset.
 VARIABLES = {
@@ -34,6 +35,7 @@ VARIABLES = {
     SPEED: (Types.Int16, "Commands.speed", 200_000 * RPM / 27648, 0.0),
     VALVE: (Types.Float, "Commands.recycle_opening", 0.01, 0.0),
     BEAT: (Types.Int16, "Commands.heartbeat", 1.0, 0.0),
+    ECHO: (Types.Int16, "Commands.heartbeat", 1.0, 0.0),
     ALIVE: (Types.Int32, "Emulator.time", 1e-3, 0.0),
     THROTTLE: (Types.Float, "Sensors.throttle_opening", 0.01, 0.0),
     ESTOP: (Types.Boolean, "Inputs.estop_ok", 1.0, 0.0),
@@ -80,6 +82,7 @@ class Quirks:
     write_statuses: dict = field(default_factory=dict)
     write_fault: int = 0
     write_only: set = field(default_factory=set)
+    shows_beat_at_once: bool = False  # before it has reached the rig
     browse_fault: int = 0
     values: dict = field(default_factory=dict)
     user_certificate: bytes | None = None
@@ -257,5 +260,7 @@ class Plc(Background):
             return Codes.BadTypeMismatch
         if name not in self.quirks.write_statuses:
             self.writes.append((name, written.Value.Value))
+            if name == BEAT and self.quirks.shows_beat_at_once:
+                self.quirks.values[BEAT] = written.Value
             self.rig.write(self.rig.index[tag], written.Value.Value * scale + offset)
         return self.quirks.write_statuses.get(name, 0)

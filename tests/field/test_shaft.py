@@ -9,7 +9,7 @@ from controller_service.supervision.modes import Mode, Refusal, Sequence
 from surgeline.live.wiring import inspect_wiring
 from surgeline_core.tags import OUTPUTS, Quality
 from surgeline_core.units import ATMOSPHERE, RPM
-from tests.field.plc import ENABLE, ESTOP, HIGH, PRESSURE, SPEED, THROTTLE, VALVE, Codes, Types, node
+from tests.field.plc import ECHO, ENABLE, ESTOP, HIGH, PRESSURE, SPEED, THROTTLE, VALVE, Codes, Types, node
 from tests.field.station import DISCRETE, wait
 
 STANDSTILL = 4000 * RPM
@@ -46,7 +46,8 @@ def test_a_closure_behind_a_forced_position_does_not_surge(station, plc, state):
     controller = station({"Sensors.throttle_opening": {"node": node(THROTTLE), "unit": "%"}}).in_control()
     plc.quirks.values = {THROTTLE: ua.Variant(100.0, Types.Float)}
     plc.quirks.read_statuses = {THROTTLE: Codes.GoodLocalOverride}
-    assert "throttle_opening_forced" in controller.scan(0.4).alarms
+    assert "throttle_opening_forced" in controller.scan(0.005).alarms
+    controller.scan(0.1)  # for the valve to open
     put(plc, "Disturbances.throttle_opening", 0.2)
     assert min(trend(controller, "Truth.surge_margin", 1.0)) > 0
     assert plc.rig["Truth.surge_cycles"] == 0
@@ -85,8 +86,10 @@ def test_a_command_that_cannot_be_read_is_never_guessed(station, plc, standing, 
     assert speeds[-1] < STANDSTILL
 
 
-def test_writes_that_act_late_end_auto_before_the_shaft_runs_up(station, plc):
-    controller = station().in_control()
+@pytest.mark.parametrize("shown_at_once", [False, True])
+def test_writes_that_act_late_end_auto_before_the_shaft_runs_up(station, plc, shown_at_once):
+    plc.quirks.shows_beat_at_once = shown_at_once
+    controller = station({"Plant.heartbeat_echo": {"node": node(ECHO)}} if shown_at_once else {}).in_control()
     put(plc, "Faults.link.delay", 0.1)
     speed = plc.rig["Truth.speed"]
     controller.controller.request("Setpoints.discharge_pressure", 2.2e5)
