@@ -79,8 +79,9 @@ def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
     for name in config.setpoints:
         yield "Set point", _under(f"setpoints.{name}", _SETPOINT, unit(name))
     for name, interlock in config.interlocks.items():
-        source = f"{unit(interlock.signal)}: the machine trips above this; from its rating"
-        yield "Limits", [(f"interlocks.{name}.max", None, source)]
+        if interlock.signal in model.signals and interlock.action == "trip":
+            source = f"{unit(interlock.signal)}: the machine trips above this; from its rating"
+            yield "Limits", [(f"interlocks.{name}.max", None, source)]
     flow_title = (
         "Flow element at the inlet. Without a flow, the surge margin rests on the valves' data sheets.\n"
         "## For a flow meter, write mass_flow in place of flow_dp, with values in kg/s, and leave flow_element out."

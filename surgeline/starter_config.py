@@ -22,6 +22,20 @@ _RIG = """
 ## A tag may give `unit` (barg, psi, kPa, Hz, degC), or `raw = [0, 27648]` with `range = ["0 %", "100 %"]`.
 # [io.tags]
 """
+_OPTIONAL_TAGS = {
+    "Plant.heartbeat": "If the PLC's program keeps a counter running, that shows when it has stopped",
+    "Plant.heartbeat_echo": "If it copies the heartbeat where it applies the commands, that shows their delay",
+    "Outputs.run": "To enable the drive",
+    "Outputs.fault": "For a lamp that shows a trip",
+}
+_INPUTS = """
+## For a stop circuit, map "Inputs.estop_ok" above, and add these two tables:
+## [inputs.estop_ok]
+## label = "XS100"
+## [interlocks.estop]
+## signal = "estop_ok"
+## require = true
+"""
 _SERVICES = """
 ## Where the services listen. Beyond loopback they need accounts: see `surgeline users`.
 # [servers]
@@ -59,7 +73,10 @@ def starter_config(name: str, config: Config) -> str:
             for signal in names:
                 node, unit = f"nsu=urn:lab:plc;s={group}.{signal}", signals[signal].dimension.display
                 text += f'# "{group}.{signal}" = {{ node = \'{node}\', unit = "{unit}" }}\n'
+        for tag in config.inputs.values():
+            text += f"# \"{tag.name}\" = {{ node = 'nsu=urn:lab:plc;s={tag.name}' }}\n"
         text += "# \"Commands.heartbeat\" = { node = 'nsu=urn:lab:plc;s=Commands.heartbeat' }\n"
-        text += "## If the PLC's program keeps a counter running, that shows when it has stopped:\n"
-        text += "## \"Plant.heartbeat\" = { node = 'nsu=urn:lab:plc;s=Plant.heartbeat' }\n"
+        for optional, purpose in _OPTIONAL_TAGS.items():
+            text += f"## {purpose}:\n## \"{optional}\" = {{ node = 'nsu=urn:lab:plc;s={optional}' }}\n"
+        text += "" if config.inputs else _INPUTS
     return text + ("" if "servers" in table else _SERVICES.format(config.servers))

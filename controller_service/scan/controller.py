@@ -125,7 +125,8 @@ class Controller:
             self._fail(error)
             wanted = self._sequences.plain_stop(self.applied, modes.scans_in_state, self._image.age)
         running = modes.sequence is Sequence.RUNNING
-        self._commands = self._limiter.limit(wanted, self.applied, running=running, periods=self._image.age)
+        origin = self._sequences.ramp_origin(self.applied) if modes.is_stopping else self.applied
+        self._commands = self._limiter.limit(wanted, origin, running=running, periods=self._image.age)
         if not (modes.writes and reading.link_ok):
             return None
         if self._unknown.places:

@@ -1,5 +1,6 @@
 """Every alarm that a config can raise, and which of them are active."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -73,9 +74,13 @@ def sensor_alarm(sensor: str, quality: int) -> str:
     return f"{sensor}_{Quality(quality).name.lower()}"
 
 
-def own_alarm(config: Config, name: str) -> str:
+def name_beside(interlocks: Container[str], name: str) -> str:
     """The name of an alarm that release 0.1.0 did not have. An interlock that has this name already keeps it."""
-    return f"protection_{name}" if name in config.interlocks else name
+    return f"protection_{name}" if name in interlocks else name
+
+
+def own_alarm(config: Config, name: str) -> str:
+    return name_beside(config.interlocks, name)
 
 
 def protection_alarm(config: Config, machine: Machine, name: str) -> str:

@@ -23,6 +23,7 @@ class Sequences:
             for drive, machine in zip(self._drives, machines, strict=True)
         ]
         self._ceilings: list[float] = []  # for each drive, during a stop
+        self._astray: set[int] = set()  # the shafts that have not answered their drives in this stop
         self._stopping_for = math.inf
         self._lowest_speed = RUNNING_SHARE * config.model.speed_range[0]
         self._started = [
@@ -70,17 +71,30 @@ class Sequences:
         A drive's command that would speed its shaft up falls at once, even during its `safe_delay`.
         """
         if scans <= self._stopping_for:  # a new stop
+            self._astray.clear()
             self._ceilings = [
                 math.inf if shaft.load_matters else shaft.steady_command(applied[shaft.drive]) for shaft in self._shafts
             ]
         self._stopping_for, commands = scans, self.plain_stop(applied, scans, periods)
         for i, shaft in enumerate(self._shafts):
             present = applied[shaft.drive]
-            delivered = shaft.delivered_command(present, astray=self._following.is_astray(shaft.drive))
-            self._ceilings[i] = min(self._ceilings[i], delivered)
+            if self._following.is_astray(shaft.drive):
+                self._astray.add(i)
+            self._ceilings[i] = min(self._ceilings[i], shaft.delivered_command(present, astray=i in self._astray))
             ceiling = min(self._ceilings[i], shaft.steady_command(present) if shaft.load_matters else math.inf)
             commands[shaft.drive] = min(commands[shaft.drive], max(ceiling, shaft.actuator.safe))
         return commands
+
+    def ramp_origin(self, applied: list[float]) -> list[float]:
+        """Where the rate limits count from in a stop. For a drive that does not answer, that is what it delivers.
+
+        A command that came down no faster than the rate would start the shaft again if the drive came back meanwhile.
+        """
+        origin = applied.copy()
+        for i in self._astray:
+            shaft = self._shafts[i]
+            origin[shaft.drive] = min(applied[shaft.drive], max(self._ceilings[i], shaft.actuator.safe))
+        return origin
 
     def start(self, applied: list[float], scans: int, signals: list[float]) -> tuple[list[float], bool]:
         """The valves move first, and each drive follows after its `safe_delay`. Then the machine may be loaded."""

@@ -85,17 +85,19 @@ class SpeedDrivenShaft(Shaft):
         self._period, self._highest_possible = config.control.period, 0.0
 
     def observe(self, reading: Reading, usable: list[bool], signals: list[float] | None) -> None:
+        """The filter's model has no rate limit, so keep its speed from falling faster than the shaft can."""
         super().observe(reading, usable, signals)
-        if self.is_measured or self._highest_possible < self.standstill_speed:
-            self._highest_possible = 0.0
+        if self.is_measured:
+            self._highest_possible = self.speed
             return
         actuator, time = self.actuator, reading.elapsed * self._period
-        by_lag = self._highest_possible * -math.expm1(-time / actuator.lag) if actuator.lag else math.inf
+        by_lag = self._highest_possible * -math.expm1(-time / actuator.lag) if actuator.lag else self._highest_possible
         self._highest_possible -= min(by_lag, actuator.fall_limit * time)
-        self.speed = max(self.speed, self._highest_possible)
+        if not math.isnan(self.speed):
+            self._highest_possible = self.speed = max(self.speed, self._highest_possible)
 
     def doubt_estimate(self) -> None:
-        """The estimate only follows a command. So the shaft may be at top speed, and slows no faster than it can."""
+        """The estimate only follows a command, so the shaft may be at top speed."""
         if not self.is_measured:
             actuator = self.actuator
             during_dead_time = actuator.dead_time * actuator.fall_limit if actuator.fall_limit < math.inf else 0.0
@@ -160,7 +162,9 @@ class SpeedDrivenShaft(Shaft):
             return self.actuator.safe if self._has_collapsed(rise, command) else math.inf
         speeds, rises = self._highest_rises
         possible = rise <= IMPOSSIBLE_RISE * float(np.interp(self.speed, speeds, rises))
-        return self.speed if possible or self._has_collapsed(rise, command) else math.inf
+        if not (possible or self._has_collapsed(rise, command)):
+            return math.inf
+        return self.speed - self._least_lead if astray else self.speed  # the reading lags behind a coasting shaft
 
 
 class TorqueDrivenShaft(Shaft):
@@ -228,7 +232,7 @@ class TorqueDrivenShaft(Shaft):
         return balance if command - balance > self._least_lead else command
 
     def delivered_command(self, command: float, *, astray: bool) -> float:
-        return self._delivered if astray and self._delivered < self._expected else math.inf
+        return self._delivered if astray and self._delivered < ANSWERING_SHARE * self._expected else math.inf
 
 
 def shafts_of(config: Config) -> list[Shaft]:

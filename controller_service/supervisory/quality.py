@@ -5,16 +5,11 @@ from collections.abc import Container, Sequence
 
 from controller_service.estimation.validation import SATURATED
 from controller_service.scan.layout import is_from_plant
-from controller_service.supervision.alarms import SENSOR_PROBLEMS, sensor_alarm
+from controller_service.supervision.alarms import SENSOR_PROBLEMS, name_beside, sensor_alarm
 from surgeline_core.tags import Quality, Tag
 
 # The true value is the reading, or lies beyond it.
 LIMITS = (Quality.HIGH_LIMIT, Quality.LOW_LIMIT)
-
-
-def _own_alarm_tag(name: str, interlocks: Container[str]) -> str:
-    """As `own_alarm`, but a recording's config need not be loaded for it."""
-    return f"Alarms.protection_{name}" if name in interlocks else f"Alarms.{name}"
 
 
 class QualityRule:
@@ -34,10 +29,11 @@ class QualityRule:
         is_sensor, from_plant = group == "Sensors", is_from_plant(tag.name)
         self._link_lost, self._link_ok = place("Alarms.link_lost", from_plant), place("Scan.link_ok", from_plant)
         self._verdict = place(f"Quality.{signal}", group in ("Sensors", "Inputs"))
-        self._saturated = place(_own_alarm_tag(f"{signal}_saturated", interlocks), is_sensor)
+        self._saturated = place("Alarms." + name_beside(interlocks, f"{signal}_saturated"), is_sensor)
         self._top = tag.high - SATURATED * (tag.high - tag.low)
         problems = [(place(f"Alarms.{sensor_alarm(signal, q)}", is_sensor), q) for q in SENSOR_PROBLEMS]
-        problems.append((place(_own_alarm_tag(f"{signal}_unknown", interlocks), group == "Commands"), Quality.BAD))
+        unknown = "Alarms." + name_beside(interlocks, f"{signal}_unknown")
+        problems.append((place(unknown, group == "Commands"), Quality.BAD))
         self._problems = [(at, quality) for at, quality in problems if at]
 
     def judge(self, values: Sequence[float]) -> Quality:

@@ -91,8 +91,9 @@ def test_every_command_is_finite_and_within_its_range_and_rate(preset, law):
                 reading = Reading(list(measured), list(qualities), controller.applied.copy(), 0.0, elapsed=elapsed)
                 sent = controller.step(reading, lambda late=late: late)
                 periods += elapsed
+                dead_drive = any(name.endswith("_not_following") for name in controller.alarms.active)
                 if sent is not None:
-                    check(config, sent[:-2], reading.present_commands, periods)
+                    check(config, sent[:-2], reading.present_commands, math.inf if dead_drive else periods)
                     periods *= not delivered
                     acted.append(controller.modes.mode is Mode.AUTO and controller.laws.name == law)
                 controller.settle(delivered, refused)

@@ -29,11 +29,12 @@ def test_the_shared_cases(path):
 @pytest.mark.parametrize(
     ("preset", "settings", "pressed_for"),
     [
-        ("co2_injection", {}, 2.0),
+        ("co2_injection", {}, 1.3),
         ("co2_injection", HEAVIER_SHAFT, 2.0),
         ("series_train", {}, 2.5),
         ("recycle_loop", {}, 1.0),
-        ("gt2252", {}, 1.3),
+        ("gt2252", {}, 0.7),
+        ("gt2252_lab", {}, 3.0),
         ("gt2252", NO_POSITION_SENSORS, 1.3),
         ("wet_gas", NO_SPEED_SENSOR | {"interlocks.low_flow.action": "warn"}, 2.5),
     ],
