@@ -41,10 +41,11 @@ class Bench:
 
     def take(self, step):
         """Returns the controller's reason, if it refuses."""
+        refusal = None
         if self.ended:
-            return None
-        refusal = self._write(step.name, step.value)
+            return refusal
         try:
+            refusal = self._write(step.name, step.value)
             end = self.rig.steps + step.periods
             while self.rig.steps < end and not self.ended:
                 self._run_scan()

@@ -183,6 +183,10 @@ class Moves(RuleBasedStateMachine):
     def press_the_plcs_stop(self, released, then):
         self._for_a_while("Plc.emergency_stop", 1.0, released, -1 if then % 2 else then // 2)
 
+    @rule(then=PICK)
+    def release_the_plcs_stop(self, then):
+        self._do(*(("Plc.emergency_stop", 0.0) if self._bench.rig.emergency_stop else ("wait", 1.0)), then)
+
     @rule(which=st.none() | PICK, no_position=st.booleans(), mode=st.none() | st.integers(1, 3), then=PICK)
     def hide_commands(self, which, no_position, mode, then):
         for name in self._config.actuators if which is None else [pick(self._config.actuators, which)]:
@@ -191,14 +195,16 @@ class Moves(RuleBasedStateMachine):
             self._do(f"Plc.{name}.unreadable")
         self._do(*(("wait", 1.0) if mode is None else ("Control.mode", mode)), then)
 
-    @rule(then=PICK)
-    def mend_everything(self, then):
+    @rule(and_reset=st.booleans(), then=PICK)
+    def mend_everything(self, and_reset, then):
         for name in list(self._bench.faults.active):
             self._do(name, 0.0)
         for name, healthy in self._config.nominal_inputs.items():
             if self._bench.rig[f"Inputs.{name}"] != healthy:
                 self._do(f"Inputs.{name}", healthy)
         self._do("wait", then=then)
+        if and_reset:
+            self._do("Control.reset")
 
     def _for_a_while(self, name, value, after, then):
         self._do(name, value, then)

@@ -11,6 +11,7 @@ from controller_service.supervision.sequences import Sequences
 from controller_service.supervision.shaft import Shaft, TorqueDrivenShaft
 from controller_service.supervision.surge_protection import SurgeProtection
 from controller_service.supervision.unknown_commands import UnknownCommands
+from plant_emulator.start import starting_point
 from tests.search.search import search
 from tests.search.states import prepared
 
@@ -86,6 +87,17 @@ def an_unknown_command_is_guessed(monkeypatch):
         return commands
 
     _wrap(monkeypatch, UnknownCommands, "present_commands", present_commands)
+
+
+@found_by("NoStartWithoutRequest.shaft")
+def safe_writes_a_nominal_value_for_an_unknown_command(monkeypatch):
+    nominal = starting_point(prepared(PLANT).config, [])[0].commands.tolist()
+
+    def replace_guesses(self, commands, stopping_for):
+        for place in self.places:
+            commands[place] = nominal[place]
+
+    monkeypatch.setattr(UnknownCommands, "replace_guesses", replace_guesses)
 
 
 @found_by("NoRiseOnLimitedReading.command")

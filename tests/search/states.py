@@ -10,6 +10,7 @@ from tests.search.snapshot import Snapshot
 SHADOW, MANUAL, AUTO, SAFE = range(4)
 SETTLING_SCANS = 40
 LONGEST_COAST = 600.0
+BRAKING_SCANS = 400
 
 
 def closing_valves(config):
@@ -25,6 +26,7 @@ class States:
         self._prepare_running()
         self._prepare_standing()
         self._prepare_stall()
+        self._prepare_plc_stop()
         if self.config.protection.enabled:
             self._prepare_surge()
         self.names = list(self._snapshots)
@@ -65,6 +67,10 @@ class States:
         self._keep("accelerating", *full)
         self.restore("manual")
         self._keep("auto", Step("Control.mode", AUTO, SETTLING_SCANS))
+        drive = drives(self.config)[0].name
+        controlled = next(name for name, setpoint in self.config.setpoints.items() if setpoint.actuator == drive)
+        self._keep("at a transmitter's limit", Step(f"Plc.{controlled}.high_limit"))
+        self.restore("auto")
         self._keep("safe", Step("Control.mode", SAFE))
         self.restore("auto")
         delay = max(actuator.safe_delay for actuator in self.config.actuators.values())
@@ -80,6 +86,10 @@ class States:
             assert bench.rig.time < LONGEST_COAST
             bench.coast(100)
         self._keep("standing in shadow", Step("wait", periods=2 * config.control.scans(config.plant.watchdog) + 5))
+        lost = [Step(f"Faults.{name}.bad_status") for name in config.actuators if name in config.sensors]
+        hidden = [Step(f"Plc.{name}.unreadable") for name in config.actuators]
+        self._keep("standing with unknown commands", *lost, *hidden)
+        self.restore("standing in shadow")
         self._take(Step("Control.mode", MANUAL), Step("Control.stop"))
         assert self._wait_for(lambda: bench.scan.sequence == "stopped", LONGEST_COAST)
         self._keep("stopped", Step("wait", periods=config.control.scans(config.supervision.link_timeout)))
@@ -95,6 +105,16 @@ class States:
             self._take(*(Step(f"Manual.{drive.name}", 0.0) for drive in drives(self.config)))
             if self._wait_for(lambda: scan.truth(drive.speed) < 1.5 * drive.standstill, LONGEST_COAST):
                 self._keep("about to stall")
+
+    def _prepare_plc_stop(self):
+        """Only where the shaft comes to rest soon. The PLC still holds the commands that ran it."""
+        drive, patience = drives(self.config)[0], BRAKING_SCANS * self.config.control.period
+        for mode in ("auto", "shadow"):
+            scan = self.restore(mode).scan
+            self._take(Step("Plc.emergency_stop"))
+            if not self._wait_for(lambda scan=scan: scan.truth(drive.speed) < drive.standstill, patience):
+                return
+            self._keep(f"halted by the PLC in {mode}")
 
     def _prepare_surge(self):
         config, machine = self.config, self.config.model.machines[-1]

@@ -31,8 +31,8 @@ class StatusIsTrue(Invariant):
       for two scans and its sensor's delay; 6 standard deviations of noise are allowed. An estimated speed may be off by
       the standstill speed. Exempt are a faulty link, a misleading sensor, and an estimate while the drive has a fault
       or the PLC's own stop acts.
-    - complete: outside shadow, a machine whose commands were sent as safe and whose shafts are measured to stand is stopped
-      within that same time.
+    - complete: outside shadow, a machine whose commands were sent as safe and whose shafts are measured to stand is
+      stopped within that same time.
     """
 
     clauses = ("run", "fault", "stopped", "complete")

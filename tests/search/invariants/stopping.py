@@ -115,7 +115,7 @@ class SafeActionFollowsTime(Invariant):
         command, origins, is_drive = scan.command(place), scan.origins(place), name in self._drive_names
         waited = scan.time - scan.elapsed - self._began >= actuator.safe_delay
         if math.isnan(command):
-            if waited and not (is_drive and actuator.safe > 0):
+            if waited and scan.held[place] != actuator.safe and not (is_drive and actuator.safe > 0):
                 self.expect(scan, "ramp", False, "{} is still not written", name)
             return
         before = max(origins, key=lambda origin: abs(origin - actuator.safe))

@@ -27,6 +27,7 @@ class SurgeResponseIsCompleted(Invariant):
     def check(self, scan):
         for machine in self._machines:
             name, valve = machine.recycle, self.config.actuators[machine.recycle]
+            under_way = scan.time <= self._responses.get(name, (0.0, -math.inf))[1]
             self._note_beginning(scan, machine, valve)
             asked, end = self._responses.get(name, (0.0, -math.inf))
             if scan.time > end:
@@ -38,7 +39,7 @@ class SurgeResponseIsCompleted(Invariant):
             if scan.mode == "shadow" != scan.mode_before:
                 opened = scan.sent[place] >= asked - ROUNDING
                 self.expect(scan, "kept", opened, "{} is let go at {:.4g} of {:.4g}", name, scan.sent[place], asked)
-            elif scan.mode_before in ("manual", "auto") and scan.sequence_before == "running":
+            elif under_way and scan.mode_before in ("manual", "auto") and scan.sequence_before == "running":
                 self.expect(scan, "kept", not scan.accepted("Control.reset"), "a reset is accepted")
             if scan.written:
                 before, command = min(scan.origins(place)), scan.command(place)
