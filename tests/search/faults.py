@@ -35,6 +35,9 @@ class Faults:
         """No scan ran for the link timeout, which is a lost link."""
         self._until["link", ""] = max(self._until.get(("link", ""), 0.0), self._rig.time + self._recovery)
 
+    def has_any_but(self, effect):
+        return any(until > self._rig.time for (other, _), until in self._until.items() if other != effect)
+
     def has(self, effect, subject=""):
         """`effect` is link, emergency_stop, or for a signal: misleading, missing, actuator or unreadable."""
         return self._until.get((effect, subject), -1.0) > self._rig.time

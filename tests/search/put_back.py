@@ -18,6 +18,7 @@ from tests.search.states import prepared
 # It has a torque drive, a recycle valve with protection, and short times in scans.
 PLANT = "co2_injection"
 MOST_SEQUENCES = 2000
+ERROR = "ScanRaisesNoError.error"
 FAULTS = {}
 
 
@@ -27,7 +28,9 @@ def search_with(fault, seed):
     prepared(PLANT)  # by the sound controller, as other searches share these states
     with pytest.MonkeyPatch.context() as monkeypatch:
         patch(monkeypatch)
-        if finding := search(PLANT, MOST_SEQUENCES, seed, until=clause).findings.get(clause):
+        findings = search(PLANT, MOST_SEQUENCES, seed, until={clause, ERROR}).findings
+        assert ERROR not in findings, f"the patch {fault} no longer fits: {findings[ERROR].describe()}"
+        if finding := findings.get(clause):
             finding.shorten()
     return finding
 
@@ -102,7 +105,10 @@ def safe_writes_a_nominal_value_for_an_unknown_command(monkeypatch):
 
 @found_by("NoRiseOnLimitedReading.command")
 def a_limited_reading_is_believed(monkeypatch):
-    monkeypatch.setattr(Saturation, "judge", lambda *args: None)
+    def judge(self, *args, **keywords):
+        self.holds_drives = False
+
+    monkeypatch.setattr(Saturation, "judge", judge)
 
 
 @found_by("SafeActionFollowsTime.ramp")

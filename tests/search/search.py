@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
+from random import Random
 
 import hypothesis
 from hypothesis.stateful import run_state_machine_as_test
@@ -79,8 +80,8 @@ class _Enough(BaseException):
     """Ends the run at once: Hypothesis would replay an Exception."""
 
 
-def search(plant, sequences, seed, until=None):
-    """Run every sequence and keep the shortest for each broken clause, or end once the clause `until` breaks."""
+def search(plant, sequences, seed, until=()):
+    """Run every sequence and keep the shortest for each broken clause, or end once a clause in `until` breaks."""
     states, tally = prepared(plant), Tally()
 
     def on_end(state, steps):
@@ -95,14 +96,15 @@ def search(plant, sequences, seed, until=None):
             known.count += 1
             if len(steps) < len(known.steps):
                 known.state, known.steps = state, steps
-        if until in tally.findings or tally.sequences >= sequences:
+        if tally.findings.keys() & until or tally.sequences >= sequences:
             raise _Enough
 
     # Hypothesis tends to repeat its first draws, so the states are taken in turn.
     firsts = [*states.names, *FAVOURED_STATES]
+    Random(f"{plant} {seed}").shuffle(firsts)
 
     def new_machine():
-        return Moves(states, firsts[(seed + tally.sequences) % len(firsts)], on_end)
+        return Moves(states, firsts[tally.sequences % len(firsts)], on_end)
 
     settings = hypothesis.settings(
         max_examples=2 * sequences,

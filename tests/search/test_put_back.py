@@ -10,7 +10,6 @@ QUICK = [
     "stopped_while_the_shaft_turns",
     "a_dead_drive_does_not_trip",
     "the_safe_ramp_counts_scans",
-    "a_change_of_mode_leaves_safe",
 ]
 
 

@@ -13,6 +13,7 @@ class CommandsKeepTheirLimits(Invariant):
     - rate: each moves by at most its rate times the time since it was last sent or taken over, up to the link
       timeout. It moves from the last value sent; after a takeover or with a faulty link also from the PLC's, or without
       a read-back from the measured position. The safe action may then write `safe` at once for an unreadable one.
+      In a stop in which a drive's `_not_following` has shown, that drive's command may fall in a step.
     - shadow: nothing is written in shadow.
     - unknown: manual and auto are not entered while the last reading in shadow and this one show a command with
       neither a read-back nor a Good position.
@@ -23,10 +24,12 @@ class CommandsKeepTheirLimits(Invariant):
     def __init__(self, config, verdicts):
         super().__init__(config, verdicts)
         self._actuators = list(enumerate(config.actuators.items()))
-        self._unknown = set()
+        self._unknown, self._astray = set(), set()
 
     def check(self, scan):
         self._check_takeover(scan)
+        astray = {drive.name for drive in self.drives if scan.shown(f"Alarms.{drive.name}_not_following")}
+        self._astray = astray | self._astray if scan.stops else astray
         if scan.mode == "shadow":
             self.expect(scan, "shadow", scan.written is None, "{} is written", scan.written)
         for place, (name, actuator) in self._actuators if scan.written else ():
@@ -54,6 +57,7 @@ class CommandsKeepTheirLimits(Invariant):
         time, slack = min(since, self.timeout), ROUNDING * actuator.span
         command, origins = scan.written[place], scan.origins(place)
         rise, fall = actuator.rate * time + slack, actuator.fall_limit * time + slack
+        fall = math.inf if scan.stops and name in self._astray else fall
         within = any(-fall <= command - origin <= rise for origin in origins)
         self.expect(scan, "rate", within, "{} goes from {} to {:.6g} in {:.3g} s", name, origins, command, time)
 

@@ -31,7 +31,7 @@ class StatusIsTrue(Invariant):
       for two scans and its sensor's delay; 6 standard deviations of noise are allowed. An estimated speed may be off by
       the standstill speed. Exempt are a faulty link, a misleading sensor, and an estimate while the drive has a fault
       or the PLC's own stop acts.
-    - complete: outside shadow, a machine whose commands were sent as safe and whose shafts are measured to stand is
+    - complete: outside shadow, a machine whose commands are written as safe and whose shafts are measured to stand is
       stopped within that same time.
     """
 
@@ -55,7 +55,7 @@ class StatusIsTrue(Invariant):
             wrong = self._lasts(scan, drive.name, above) or (above and scan.sequence_before != "stopped")
             if limit is not None:
                 self.expect(scan, "stopped", not wrong, "{} is {:.5g}, above {:.5g}", drive.speed, speed, limit)
-        at_rest = sound and scan.stops and scan.held[: self._run] == self._safe == scan.sent[: self._run]
+        at_rest = sound and scan.stops and scan.held[: self._run] == self._safe == (scan.written or [])[: self._run]
         if self._lasts(scan, "rest", at_rest and all(stands(scan, drive) for drive in self.drives)):
             self.expect(scan, "complete", scan.sequence == "stopped", "the machine stands")
 

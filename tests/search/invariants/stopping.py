@@ -19,6 +19,8 @@ class _Stop:
     acceleration: float = 0.0
     longest_scan: float = 0.0
     excused: bool = False
+    astray_scans: int = 0
+    speed_when_released: float = math.nan
 
 
 class StopAddsNoSpeed(Invariant):
@@ -31,9 +33,11 @@ class StopAddsNoSpeed(Invariant):
       torque's lag. The fall is the time in which a command that drops at its full rate stops the acceleration.
       A stop is exempt from the moment that the drive, its read-back, its speed sensor or the link has a fault, or
       the PLC's own stop acts.
+    - released: if the PLC's own stop is released after a stop has shown the drive's `_not_following` and written once
+      more, the true speed gains at most 1 % of the map's top speed. It needs a speed sensor, and no other fault.
     """
 
-    clauses = ("command", "speed")
+    clauses = ("command", "speed", "released")
 
     def __init__(self, config, verdicts):
         super().__init__(config, verdicts)
@@ -58,10 +62,22 @@ class StopAddsNoSpeed(Invariant):
                 stop.first_load = load if math.isnan(stop.first_load) else stop.first_load
                 stop.least_load = min(stop.least_load, load)
             stop.longest_scan = max(stop.longest_scan, scan.elapsed)
+            self._check_release(scan, drive, stop, speed)
             stop.excused = stop.excused or self._is_hindered(scan, drive)
             if not stop.excused and speed > stop.speed and scan.held[drive.place] > drive.actuator.safe:
                 gain, most = speed - stop.speed, self._unavoidable(drive, stop)
                 self.expect(scan, "speed", gain <= most, "{} gains {:.5g}; {:.5g} at most", drive.speed, gain, most)
+
+    def _check_release(self, scan, drive, stop, speed):
+        if not drive.sensor or scan.faults.has_any_but("emergency_stop"):
+            stop.astray_scans, stop.speed_when_released = 0, math.nan
+        elif "Plc.emergency_stop" in scan.faults.active:
+            stop.astray_scans += bool(scan.shown(f"Alarms.{drive.name}_not_following"))
+            stop.speed_when_released = speed if stop.astray_scans > 1 else math.nan
+        elif not math.isnan(stop.speed_when_released):
+            gain = speed - stop.speed_when_released if scan.held[drive.place] > drive.actuator.safe else 0.0
+            most = SPEED_TOLERANCE * self.config.model.speed_range[1]
+            self.expect(scan, "released", gain <= most, "{} gains {:.5g}; {:.5g} at most", drive.speed, gain, most)
 
     def _is_hindered(self, scan, drive):
         has = scan.faults.has
