@@ -180,7 +180,8 @@ class Controller:
         if reading.link_ok and (
             link.lost or not (modes.writes and self._in_contact) or reading.claim == Claim.LISTENING
         ):
-            self._image.take_from_plant(reading, self._lost_sensors, stopping=modes.is_stopping)
+            about_to_trip = link.lost and modes.writes
+            self._image.take_from_plant(reading, self._lost_sensors, stopping=modes.is_stopping or about_to_trip)
             self._manual = self.applied.copy()  # manual may begin in this very scan
         elif reading.link_ok:
             self._image.follow_until_written(reading, stopping=modes.is_stopping)
