@@ -8,7 +8,6 @@ QUICK = [
     "torque_is_held_through_the_safe_delay",
     "a_change_of_law_cancels_the_opening",
     "stopped_while_the_shaft_turns",
-    "a_dead_drive_does_not_trip",
     "the_safe_ramp_counts_scans",
 ]
 

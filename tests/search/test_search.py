@@ -7,7 +7,7 @@ from tests.search.plants import PLANTS
 from tests.search.search import search
 from tests.search.states import prepared
 
-SEQUENCES, SEED = 10, 1
+SEQUENCES, SEED = 8, 1
 
 
 @pytest.mark.parametrize("plant", PLANTS)

@@ -21,7 +21,7 @@ class LastingCauseTrips(Invariant):
     - interlock: a Good reading is beyond the limit, for `delay`. A frozen sensor is exempt.
     - input: it is unhealthy, not a number, or not Good, for `delay`.
     - sensor: a required one is Bad, stale, forced, not a number or out of range, for `coast_time` longer than it is
-      good; or it is frozen, for `frozen_after`.
+      good; or it was noisy and is frozen, for `frozen_after`.
     - actuator: its true position is further than `follow_tolerance`, its dead band and its sensor's noise from where
       any lag up to its own would have it, for `follow_time` and its delays. A misleading sensor is exempt.
     - dead_drive: while running, a drive without a position sensor gives a tenth or less of a command that is a quarter
@@ -44,7 +44,7 @@ class LastingCauseTrips(Invariant):
             if actuator.follow_tolerance is not None and name in config.sensors
         ]
         self._shown = {}  # by clause and subject: for how long, in how many scans past its time, and its time
-        self._bands = {}
+        self._bands, self._noise = {}, {}
         self._too_late = longest_command_delay(config) + config.io.cycle + 2 * self.period
 
     def check(self, scan):
@@ -54,6 +54,7 @@ class LastingCauseTrips(Invariant):
                 if shown + scan.elapsed >= time / 2:
                     self.expect(scan, clause, True)
             self._shown.clear()
+            self._noise.clear()
             self._note_prompt_trip(scan)
             return
         self._count(scan, "link", "a silent link", not scan.delivered, self.timeout)
@@ -109,10 +110,21 @@ class LastingCauseTrips(Invariant):
                 shown, _, time = self._shown.pop(key)
                 if shown > scan.elapsed:
                     self._shown[key] = shown - scan.elapsed, 0, time
-            frozen = f"Faults.{name}.freeze" in scan.faults.active
+            frozen = self._was_noisy(name, sensor, scan.good_reading(name))
+            frozen = frozen and f"Faults.{name}.freeze" in scan.faults.active
             if good or not frozen:
                 time = max(sensor.frozen_after, FROZEN_CYCLES * self.config.io.cycle)
                 self._count(scan, "sensor", f"a frozen {name}", frozen, time)
+
+    def _was_noisy(self, name, sensor, value):
+        """Whether the reading turned round in most of its last ten changes, by more than rounding explains."""
+        last, change, turns = self._noise.get(name, (value, 0.0, ()))
+        if value is not None and value != last:
+            step = value - last if last is not None else 0.0
+            turned = step * change < -(0.1 * sensor.noise**2 + 1.5 * sensor.resolution**2)
+            last, change, turns = value, step, (*turns[-9:], turned)
+        self._noise[name] = last, change, turns
+        return sum(turns) > 5
 
     def _follow_commands(self, scan):
         """Each band holds the command, and the position that a healthy actuator has."""
