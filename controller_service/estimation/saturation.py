@@ -14,7 +14,10 @@ AT_END_STOP = 0.01
 
 
 class Saturation:
-    """`holds_drives` is true while a saturated reading hides what more speed would do."""
+    """`holds_drives` is true while a saturated reading hides what more speed would do.
+
+    `tops` has the last reading of each sensor that is saturated at its high limit, by the signal's name.
+    """
 
     def __init__(self, config: Config, alarms: AlarmBoard) -> None:
         self._alarms, names, machines = alarms, list(config.sensors), config.model.machines
@@ -31,6 +34,7 @@ class Saturation:
         }
         self._names, self._release = names, config.control.scans(RELEASE_TIME)
         self._remaining: dict[tuple[int, int], int] = {}  # by sensor and limit, the periods until it is released
+        self.tops: dict[str, float] = {}
         self.holds_drives = self.is_present = False
 
     @staticmethod
@@ -62,9 +66,13 @@ class Saturation:
             if value >= fully_open if is_high else (value <= shut or not running):
                 continue
             remaining[i, limit] = self._release
+            if is_high:
+                self.tops[self._names[i]] = value
             if estimate is not None and (estimate[self._signals[i]] > value) == is_high:
                 usable[i] = False
         for i, _ in self._remaining.keys() ^ remaining.keys():
+            if (i, Quality.HIGH_LIMIT) not in remaining:
+                self.tops.pop(self._names[i], None)
             self._alarms.put(self._alarm_names[i], any(sensor == i for sensor, _ in remaining))
         self._remaining, self.is_present = remaining, bool(remaining)
         self.holds_drives = any(self._names[i] in self._watched[Quality(limit)] for i, limit in remaining)

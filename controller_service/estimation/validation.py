@@ -54,6 +54,7 @@ class Validator:
             self._names.index(n): config.sensors[n].max - SATURATED * config.sensors[n].span for n in flows
         }
         self._tops = [math.inf if name in flows else s.max - SATURATED * s.span for name, s in config.sensors.items()]
+        self._bottoms = [s.min + SATURATED * s.span for s in config.sensors.values()]
         self.saturation = Saturation(config, alarms)
         self._estimate: list[float] | None = None  # the last scan's, while the machine runs on its map
         self._running = False
@@ -122,6 +123,9 @@ class Validator:
 
     def _is_frozen(self, i: int, reading: Reading, applied: list[float]) -> bool:
         channel, sensor = self._channels[i], self._config.sensors[self._names[i]]
+        if channel.previous <= self._bottoms[i] and not self._running:  # a PLC may clamp there at standstill
+            channel.same_for = 0
+            return False
         if not channel.same_for:
             channel.causes_then = self._causes(i, reading, applied)
         channel.same_for += reading.elapsed

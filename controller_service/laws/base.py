@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from surgeline_core.config.fields import Section
+from surgeline_core.config.fields import Duration, Section
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Signal
 
@@ -23,6 +23,7 @@ class LawTuning(Section):
 
     fixed: ClassVar[tuple[str, ...]] = ()
     fallback: str | None = None
+    max_command_delay: Duration | None = None  # beyond it, the fallback takes over
 
 
 @dataclass(slots=True)

@@ -27,6 +27,13 @@ class LawRunner:
         self.name, self.law = name, self.laws[name]
         self._alarms.put("law_fallback", False)
 
+    def fall_back(self) -> bool:
+        """Select the law's fallback, which then has to be engaged. Returns False if there is none."""
+        if fallback := self.law.tuning.fallback:
+            self.select(fallback)
+            self._alarms.put("law_fallback", True)
+        return bool(fallback)
+
     def retune(self, name: str, field: str, value: float) -> None:
         """Raises ValueError if the law does not accept the value."""
         entry = self.catalog[name]
@@ -58,9 +65,7 @@ class LawRunner:
         self._failures += 1
         self._plan_age += situation.elapsed
         if self._failures > self._config.supervision.max_failed_solves:
-            if law.tuning.fallback:
-                self.select(law.tuning.fallback)
-                self._alarms.put("law_fallback", True)
+            if self.fall_back():
                 return None
             self._alarms.put("law_failed", True)
         if self._plan is None:

@@ -74,7 +74,7 @@ class Controller:
         self._acted: list[float] | None = None
         lines = [config.protection.control_line] * len(machines)
         references = self._references
-        self._situation = Situation([], references.setpoints, references.values, self.applied, lines)
+        self._situation = Situation([], references.targets, references.values, self.applied, lines)
         self._engaged_at = self._loop_closed_at = -1
         self._law_ran = self._surging = self._was_lost = False
         self._lost_sensors: set[int] = set()
@@ -152,6 +152,7 @@ class Controller:
         self._follow_link(reading)
         acting = self._acted or self.applied
         validator.check(reading, acting)
+        self._references.limit_to(validator.saturation.tops)
         if validator.lost != self._lost_sensors:
             self._lost_sensors = validator.lost
             for protection in self._protections:
@@ -170,7 +171,7 @@ class Controller:
     def _follow_link(self, reading: Reading) -> None:
         """While somebody else may have moved the commands, take them from the plant."""
         modes, link = self.modes, self._link
-        link.check(reading)
+        link.check(reading, self.laws.law.tuning.max_command_delay)
         if link.lost and not self._was_lost:
             self.estimator.forget()
             modes.lose_link()
@@ -184,7 +185,7 @@ class Controller:
             self._image.take_from_plant(reading, self._lost_sensors, stopping=modes.is_stopping or about_to_trip)
             self._manual = self.applied.copy()  # manual may begin in this very scan
         elif reading.link_ok:
-            self._image.follow_until_written(reading, stopping=modes.is_stopping)
+            self._image.follow_until_written(reading, self._lost_sensors, stopping=modes.is_stopping)
         self._in_contact = not link.lost
 
     def _update_modes(self, reading: Reading, in_range: bool) -> None:
@@ -197,6 +198,9 @@ class Controller:
             obstacle = Refusal.CAUSE_PRESENT
         else:
             obstacle = Refusal.COMMAND_UNKNOWN if self._unknown.places else Refusal.NONE
+        if self._link.too_slow_for_law and modes.mode is Mode.AUTO and self.laws.fall_back():
+            self._link.forget_law()
+            self._engaged_at = -1
         if self._link.too_slow:
             auto_obstacle = Refusal.LINK_TOO_SLOW
         else:
@@ -212,7 +216,7 @@ class Controller:
         if any(math.isnan(shaft.speed) for shaft in self._shafts):
             return None
         allowance = TURNING_AGAIN if self.modes.sequence is Sequence.STOPPED else 1.0
-        return all(abs(shaft.speed) < allowance * shaft.standstill_speed for shaft in self._shafts)
+        return all(abs(s.speed) < allowance * s.standstill_speed and not s.may_be_faster for s in self._shafts)
 
     def _watch_for_surge(self, reading: Reading, acting: list[float], *, armed: bool) -> None:
         validator = self._validator
@@ -286,7 +290,7 @@ class Controller:
             protection.protect(commands, situation, self._valve_role)
         if auto and self._validator.saturation.holds_drives:
             for shaft in self._shafts:
-                commands[shaft.drive] = min(commands[shaft.drive], shaft.steady_command(self.applied[shaft.drive]))
+                commands[shaft.drive] = min(commands[shaft.drive], shaft.hold_speed(self.applied[shaft.drive]))
         return commands
 
     def _engage(self, auto: bool) -> None:
@@ -337,9 +341,13 @@ class Controller:
         following.check_positions(reading, usable, self._lost_sensors, acted or self.applied, self._unknown.places)
         following.check_refusals(refused if delivered or not modes.writes else None, reading.elapsed)
         following.check_stall(running and modes.writes and not modes.in_range, reading.elapsed)
+        following.check_coasting(self.commands_are_safe and self._standing is False, reading.elapsed)
         if not (running and modes.mode is Mode.AUTO):
             for protection in self._protections:
                 protection.drive_limits.release()
+        if not (running and modes.mode is Mode.AUTO and self._validator.saturation.holds_drives):
+            for shaft in self._shafts:
+                shaft.end_hold()
         self.estimator.judge(reading.elapsed, running=running)
         if not (running and modes.mode is Mode.MANUAL):
             self._manual = self.applied.copy()

@@ -8,6 +8,9 @@ from controller_service.supervision.limits import Limiter
 from controller_service.supervision.unknown_commands import UnknownCommands
 from surgeline_core.config.load import Config
 
+# For this many watchdog times after our last write, the commands can have moved only toward safe.
+WATCHDOG_TIMES = 10
+
 
 class OutputImage:
     """`applied` are the commands that act, `age` periods after they were sent or read. `run` and `fault` are 0 or 1."""
@@ -18,7 +21,8 @@ class OutputImage:
         self._link_scans = config.control.scans(config.supervision.link_timeout)
         self.applied, self.age = nominal, 0  # the filter needs some value before the plant has answered
         self.run = self.fault = 0.0
-        self._since_delivery, self._has_written = self._link_scans, False
+        self._recent = config.control.scans(WATCHDOG_TIMES * config.plant.watchdog)
+        self._since_delivery, self._has_written = self._recent, False
 
     def grow_older(self, periods: int) -> None:
         self.age = min(self.age + periods, self._link_scans)
@@ -27,16 +31,19 @@ class OutputImage:
     def take_from_plant(self, reading: Reading, lost_sensors: set[int], *, stopping: bool) -> None:
         """For a scan before which somebody else may have moved the commands."""
         self._has_written = False
-        self._adopt(self.unknown.present_commands(reading, lost_sensors), stopping=stopping)
+        present = self.unknown.present_commands(reading, lost_sensors)
+        self.unknown.mark(present)
+        self._adopt(present, stopping=stopping)
 
-    def follow_until_written(self, reading: Reading, *, stopping: bool) -> None:
+    def follow_until_written(self, reading: Reading, lost_sensors: set[int], *, stopping: bool) -> None:
         """Until our first write arrives, the plant's watchdog or its panel still moves the commands."""
         if not self._has_written:
-            self._adopt(reading.present_commands, stopping=stopping)
+            self._adopt(self.unknown.present_commands(reading, lost_sensors), stopping=stopping)
 
     def _adopt(self, present: list[float], *, stopping: bool) -> None:
         adopted = self._limiter.adopt(present, self.applied)
-        if stopping and self._since_delivery < self._link_scans:  # our last write may still be on its way
+        # Our last write may still be on its way, and a measured position lags behind it.
+        if stopping and self._since_delivery < self._recent:
             adopted = [
                 theirs if abs(theirs - safe) < abs(ours - safe) else ours
                 for theirs, ours, safe in zip(adopted, self.applied, self._safe, strict=True)

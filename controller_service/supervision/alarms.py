@@ -56,7 +56,9 @@ _GENERAL = (
     Alarm("model_mismatch", Severity.WARNING, "An estimated disturbance is near its bound; check the sensors and map"),
     Alarm("solver_failed", Severity.WARNING, "The law found no valid command; its previous plan is used"),
     Alarm("solver_late", Severity.WARNING, "The law missed its deadline; its previous plan is used"),
-    Alarm("law_fallback", Severity.HIGH, "The selected law kept failing; its fallback is in control"),
+    Alarm(
+        "law_fallback", Severity.HIGH, "The selected law kept failing, or does not bear the delay; its fallback acts"
+    ),
     Alarm("law_failed", Severity.TRIP, "The law kept failing and has no fallback"),
     Alarm("recorder_failed", Severity.WARNING, "The recording cannot be written; control goes on"),
     Alarm("supervisor_down", Severity.WARNING, "The supervisory process stopped; control goes on"),
@@ -158,6 +160,7 @@ def _command_alarms(config: Config) -> list[Alarm]:
     alarms = [
         Alarm("link_too_slow", Severity.TRIP if needs_law else Severity.HIGH, too_slow),
         Alarm("stalled", Severity.TRIP, "A shaft has come to a standstill that nobody asked for"),
+        Alarm("still_turning", Severity.WARNING, "The stop does not end: the speed stays above the standstill speed"),
         Alarm(run_refused, Severity.TRIP, "The plant refuses Outputs.run"),
         Alarm(fault_refused, Severity.WARNING, "The plant refuses Outputs.fault"),
     ]

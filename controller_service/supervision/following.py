@@ -9,6 +9,9 @@ from controller_service.supervision.shaft import Shaft
 from surgeline_core.config.load import Config
 from surgeline_core.physics.command_path import CommandPaths
 
+# A shaft may coast for this many times as long as a start may take.
+COASTING_STARTS = 2
+
 
 class Following:
     """An actuator with a transmitter and a `follow_tolerance` is judged by that. Any other drive is, by its shaft."""
@@ -40,6 +43,8 @@ class Following:
         stall_time = max(shaft.actuator.follow_time for shaft in shafts)
         self._shafts = shafts
         self._stall = Persistence(config, alarms, own_alarm(config, "stalled"), stall_time)
+        coasting_time = COASTING_STARTS * config.supervision.start_timeout
+        self._coasting = Persistence(config, alarms, own_alarm(config, "still_turning"), coasting_time)
 
     def is_astray(self, actuator: int) -> bool:
         return actuator in self._timers and self._timers[actuator].raised
@@ -75,6 +80,9 @@ class Following:
         """`off_the_map`: a machine that is meant to run is below its operating range."""
         speeds = [shaft.speed - shaft.standstill_speed for shaft in self._shafts] if off_the_map else []
         self._stall.update(None if any(map(math.isnan, speeds)) else any(speed < 0 for speed in speeds), elapsed)
+
+    def check_coasting(self, turns_with_safe_commands: bool, elapsed: int) -> None:
+        self._coasting.update(turns_with_safe_commands, elapsed)
 
     def check_refusals(self, refused: int | None, elapsed: int) -> None:
         """`refused` has one bit for each command and output that the plant would not take; None if none reached it."""

@@ -32,12 +32,14 @@ class UnknownCommands:
 
     def present_commands(self, reading: Reading, lost_sensors: set[int]) -> list[float]:
         """Each command as it is read back, or else its actuator's measured position, or else NaN."""
-        commands = [
+        return [
             value if math.isfinite(value) else self._position(i, reading, lost_sensors)
             for i, value in enumerate(reading.present_commands)
         ]
-        self._show({i for i in self._alarm_names if math.isnan(commands[i])})
-        return commands
+
+    def mark(self, present: list[float]) -> None:
+        """Those of the `present_commands` that are NaN are unknown from now on, and the others are known."""
+        self._show({i for i in self._alarm_names if math.isnan(present[i])})
 
     def _position(self, place: int, reading: Reading, lost_sensors: set[int]) -> float:
         if (found := self._sensors[place]) is None:

@@ -136,7 +136,9 @@ def protection(envelope: Envelope, bandwidth: float) -> Settings:
 def command_delay(config: Config, delay_margin: float) -> Settings:
     """Late commands may use up half of the least delay margin, which is in s."""
     bearable = max(0.5 * delay_margin, 2 * config.control.period)
-    return {"supervision.max_command_delay": seconds(min(bearable, config.supervision.link_timeout))}
+    own_limits = [f"laws.{name}" for name, table in config.laws.items() if "max_command_delay" in table]
+    limit = seconds(min(bearable, config.supervision.link_timeout))
+    return {f"{table}.max_command_delay": limit for table in ("supervision", *own_limits)}
 
 
 def starting_time(config: Config, delay: float, rate: float) -> float:

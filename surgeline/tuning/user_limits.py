@@ -14,7 +14,7 @@ UPPER_LIMITS = (
     "actuators.*.follow_*", "actuators.*.start_rate", "actuators.*.safe_rate", "interlocks.*.delay",
     "sensors.*.frozen_after", "setpoints.*.rate", "supervision.*_timeout", "estimator.coast_time",
     "protection.close_rate", "protection.*_fall_rate", "protection.slowing_rate", "protection.speed_allowance",
-    "control.*period", "actuators.*.safe_delay", "supervision.max_command_delay",
+    "control.*period", "actuators.*.safe_delay", "*.max_command_delay",
 )  # fmt: skip
 LOWER_LIMITS = (
     "protection.control_line", "protection.trip_line", "protection.degraded_by", "protection.mismatch_by",

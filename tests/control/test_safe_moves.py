@@ -180,8 +180,9 @@ def test_no_law_accelerates_on_a_saturated_pressure(preset, law, top, wanted, se
     loop.link.readings["discharge_pressure"] = lambda value: (min(value, top), Quality.HIGH_LIMIT * (value >= top))
     loop.put(tag, wanted)
     loop.until("Alarms.discharge_pressure_saturated", "true", seconds)
-    speed = loop["Truth.speed"]
-    assert max(np.diff(loop.trend(f"Commands.{next(iter(loop.config.actuators))}", 0.9))) <= 0
+    speed, command = loop["Truth.speed"], loop.link.sent[-2][0]
+    if "speed" in loop.config.actuators:
+        assert max(loop.trend("Commands.speed", 0.9)) <= command
     assert max(loop.trend("Truth.speed", seconds)) < 1.02 * speed
     assert (loop.text("Control.mode"), "discharge_pressure_saturated" in loop.alarms) == ("auto", True)
     loop.write(tag, start)
@@ -277,3 +278,69 @@ def test_auto_is_refused_while_the_estimate_is_lost():
         assert loop.run(0.07).put("Control.mode", "auto") == Refusal.ESTIMATE_LOST.reason
     loop.put("Faults.discharge_pressure.bias", "0 bar")
     assert loop.run(2).put("Control.mode", "auto") is None
+
+
+def test_a_law_that_bears_less_delay_than_the_link_has_hands_over_to_its_fallback():
+    loop = Loop(settings={"control.law": "nmpc"}).run(0.05)
+    loop.put("Faults.link.delay", "30 ms")
+    loop.put("Setpoints.discharge_pressure", "2.2 bar")
+    assert max(loop.trend("Truth.speed", 1.5)) < 160_000 * RPM
+    assert (loop.text("Control.mode"), loop.text("Control.law")) == ("auto", "gain_scheduling")
+    assert "law_fallback" in loop.alarms
+
+
+def test_a_stuck_drive_trips_although_its_transmitter_is_lost_again_and_again():
+    loop = Loop().run(0.1)
+    loop.put("Faults.speed.stuck")
+    loop.put("Setpoints.discharge_pressure", "2.4 bar")
+    for _ in range(2):
+        loop.run(0.29).put("Faults.speed.bad_status")
+        loop.run(0.11).put("Faults.speed.bad_status", False)
+    assert loop.text("Control.first_trip") == "speed_not_following"
+
+
+def test_a_saturated_pressure_does_not_wind_the_other_machine_down():
+    loop, top = Loop("series_train").run(0.5), 1.035e5
+    speed = loop["Truth.speed_2"]
+    loop.link.readings["discharge_pressure_1"] = lambda value: (min(value, top), Quality.HIGH_LIMIT * (value >= top))
+    loop.put("Setpoints.discharge_pressure_1", "1.06 bar")
+    assert min(loop.trend("Truth.speed_2", 15)) > 0.9 * speed
+
+
+@pytest.mark.parametrize(
+    ("preset", "settings", "disturbances"),
+    [
+        ("series_train", {"plant.parameters.inertia": "0.6 kg*m^2"}, {}),
+        ("co2_injection", {}, {"load_torque": "250 N*m"}),
+        (
+            "gt2252",
+            NO_SPEED_SENSOR | {"plant.parameters.recycle_constant": "9e-4 kg/s/Pa^0.5"},
+            {"back_pressure": "1.013 bar"},
+        ),
+        (
+            "gt2252_lab",
+            NO_SPEED_SENSOR | {"sensors.suction_pressure.fitted": False},
+            {"suction_pressure": "0.9 bar", "back_pressure": "0.9 bar"},
+        ),
+    ],
+    ids=["heavy shaft", "friction", "large valve", "altitude"],
+)
+def test_a_healthy_machine_that_differs_from_its_model_stops_without_a_trip(preset, settings, disturbances):
+    loop = Loop(preset, settings, {f"Disturbances.{name}": value for name, value in disturbances.items()}).run(0.5)
+    loop.put("Control.stop")
+    assert loop.run(3 if preset == "gt2252" else 10).text("Control.first_trip") == "none"
+
+
+def test_a_reading_that_the_plc_clamps_at_zero_is_not_frozen_at_standstill():
+    loop = Loop(settings={"sensors.discharge_pressure.min": "0 barg", "disturbances.back_pressure.nominal": "0 barg"})
+    loop.link.readings["discharge_pressure"] = lambda value: (max(value - 4000, 101_325), Quality.GOOD)
+    loop.run(0.3).put("Control.stop")
+    assert (loop.run(2.5).text("Control.mode"), loop.put("Control.start")) == ("auto", None)
+
+
+def test_a_stop_that_does_not_end_is_named():
+    loop = Loop(settings={"supervision.start_timeout": "0.5 s"}).run(0.05)
+    loop.put("Faults.speed.bias", "5000 rpm")
+    loop.put("Control.stop")
+    loop.until("Alarms.still_turning", "true", 3)
+    assert (loop.text("Control.sequence"), loop["Outputs.run"]) == ("stopping", 1)

@@ -1,10 +1,15 @@
 """What the shaft does when the PLC saturates, forces, hides or delays a value, and when its stop is pressed."""
 
+import os
+import time
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import pytest
 from asyncua import ua
 
+from controller_service.scan.loop import ScanLoop
+from controller_service.scan.shared_memory import SharedMemory, new_handle
 from controller_service.supervision.modes import Mode, Refusal, Sequence
 from surgeline.live.wiring import inspect_wiring
 from surgeline_core.tags import OUTPUTS, Quality
@@ -60,6 +65,23 @@ def test_a_forced_valve_command_stops_the_shaft(station, plc):
     plc.quirks.write_statuses = {VALVE: Codes.GoodLocalOverride}
     assert {"recycle_opening_refused", "safe_mode"} <= controller.scan(1.1).alarms
     assert plc.rig["Truth.speed"] < STANDSTILL
+
+
+def test_a_shutdown_without_a_watchdog_ends_although_a_command_is_forced(station, plc):
+    settings = QUICK_STOP | {"supervision.shutdown_timeout": "0.2 s"}
+    controller = station({"Commands.heartbeat": None}, settings).in_control()
+    plc.quirks.write_statuses = {VALVE: Codes.GoodLocalOverride}
+    give_up, handle = time.monotonic() + 60, new_handle()
+
+    def next_scan():
+        assert time.monotonic() < give_up, "the controller does not end"
+        plc.rig.step()
+        return time.monotonic(), 1
+
+    shared = SharedMemory(handle, len(controller.controller.row))
+    os.close(handle)
+    ScanLoop(controller.cycle, controller.link, shared, next_scan).run(SimpleNamespace(wanted=True), None, [])
+    assert (controller.mode, controller.controller.commands_are_safe) == ("safe", False)
 
 
 @pytest.mark.parametrize(("standing", "hidden_as"), [(True, "write-only"), (False, "Bad")])

@@ -84,12 +84,7 @@ def a_dead_drive_does_not_trip(monkeypatch):
 
 @found_by("CommandsKeepTheirLimits.unknown")
 def an_unknown_command_is_guessed(monkeypatch):
-    def present_commands(real, self, *args):
-        commands = real(self, *args)
-        self.places = set()
-        return commands
-
-    _wrap(monkeypatch, UnknownCommands, "present_commands", present_commands)
+    monkeypatch.setattr(UnknownCommands, "mark", lambda self, present: None)
 
 
 @found_by("NoStartWithoutRequest.shaft")
@@ -103,7 +98,7 @@ def safe_writes_a_nominal_value_for_an_unknown_command(monkeypatch):
     monkeypatch.setattr(UnknownCommands, "replace_guesses", replace_guesses)
 
 
-@found_by("NoRiseOnLimitedReading.command")
+@found_by("NoRiseOnLimitedReading.torque")
 def a_limited_reading_is_believed(monkeypatch):
     def judge(self, *args, **keywords):
         self.holds_drives = False

@@ -47,6 +47,7 @@ class Scan:
         self.watched_at = -math.inf  # the last scan that read the plant and wrote nothing
         self.reading = self.written = self.held = None
         self.delivered = False
+        self._positions = {}  # the last Good one of each actuator, and its time
 
     def begin(self, periods, request):
         """`request` is the one that was accepted since the last scan, as a name and a value."""
@@ -65,6 +66,9 @@ class Scan:
         self.reading, self.written, self.delivered, self.error = link.reading, link.written, link.delivered, error
         self.mode = self._modes[int(self.shown("Control.mode"))]
         self.sequence = self._sequences[int(self.shown("Control.sequence"))]
+        for name, _ in self._actuators:
+            if (position := self.good_reading(name)) is not None:
+                self._positions[name] = position, self.time
         self.in_control = self.mode in ("manual", "auto")
         self.stops = self.mode == "safe" or (self.in_control and self.sequence in ("stopping", "stopped"))
 
@@ -101,7 +105,7 @@ class Scan:
         """The values that a command may move on from.
 
         That is the last one sent. Where it is taken anew, it may also be the PLC's in this scan or the last, or without
-        a read-back the measured position.
+        a read-back the last position that was measured within the link timeout.
         """
         origins = [self.sent[place]] if self.carries_on(place) else []
         if self.takes_anew(place):
@@ -111,4 +115,7 @@ class Scan:
                 position = self.good_reading(name, reading)
                 if math.isnan(reading.present_commands[place]) and position is not None:
                     origins.append(min(max(position, min(actuator.lowest, 0.0)), actuator.max))
+            position, at = self._positions.get(name, (None, -math.inf))
+            if self.faults.has("unreadable", name) and self.time - at <= self._timeout:
+                origins.append(min(max(position, min(actuator.lowest, 0.0)), actuator.max))
         return origins

@@ -46,7 +46,8 @@ def sees_speed(scan, drive):
 
 def stands(scan, drive):
     """Whether a sound sensor shows the shaft below its standstill speed, whatever the noise."""
-    return sees_speed(scan, drive) and scan.truth(drive.speed) < drive.standstill - SIGMAS * drive.sensor.deviation
+    speed = abs(scan.truth(drive.speed))  # a load can turn it backward
+    return sees_speed(scan, drive) and speed < drive.standstill - SIGMAS * drive.sensor.deviation
 
 
 def dead_drive_time(config, drive):

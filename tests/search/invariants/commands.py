@@ -3,7 +3,8 @@
 import math
 
 from surgeline_core.tags import Quality
-from tests.search.invariants.base import ROUNDING, Invariant
+from tests.search.invariants.base import ROUNDING, Invariant, sees_speed
+from tests.search.invariants.stopping import SPEED_TOLERANCE
 
 
 class CommandsKeepTheirLimits(Invariant):
@@ -63,22 +64,47 @@ class CommandsKeepTheirLimits(Invariant):
 
 
 class NoRiseOnLimitedReading(Invariant):
-    """In auto, no drive's command rises in a scan in which a value that a drive controls has a limit bit."""
+    """In auto, while a value that a drive controls has a limit bit, no drive takes its shaft beyond its former speed.
 
-    clauses = ("command",)
+    - command: a speed command does not exceed what it was before.
+    - torque: a torque does not rise beyond what it was before while its shaft is 1 % of the top speed faster than it
+      was then, and still gains speed. It needs sound sensors, a sound drive and a sound link.
+
+    "Before" is the last scan without a `_saturated` alarm, or any later one without that limit bit.
+    """
+
+    clauses = ("command", "torque")
 
     def __init__(self, config, verdicts):
         super().__init__(config, verdicts)
         driven = [name for name, s in config.setpoints.items() if s.actuator in (drive.name for drive in self.drives)]
-        self._controlled = [(i, name) for i, name in enumerate(config.sensors) if name in driven]
+        self._controlled = [i for i, name in enumerate(config.sensors) if name in driven]
+        self._alarms = [f"Alarms.{name}_saturated" for name in config.sensors]
+        self._before, self._speeds = {}, {}
 
     def check(self, scan):
-        if scan.mode != "auto" or scan.sequence != "running" or scan.sequence_before == "starting" or not scan.written:
+        limited = any(scan.reading.qualities[i] in (Quality.HIGH_LIMIT, Quality.LOW_LIMIT) for i in self._controlled)
+        regulates = scan.mode == "auto" and scan.sequence == "running" and scan.sequence_before != "starting"
+        if not (regulates and (limited or any(map(scan.shown, self._alarms)))):
+            self._before.clear()
             return
-        for i, name in self._controlled:
-            if scan.reading.qualities[i] in (Quality.HIGH_LIMIT, Quality.LOW_LIMIT):
-                for drive in self.drives:
-                    before, command = max(scan.origins(drive.place)), scan.written[drive.place]
-                    holds = command <= before + ROUNDING * drive.actuator.span
-                    breach = "{} rises from {:.6g} to {:.6g} while {} is limited"
-                    self.expect(scan, "command", holds, breach, drive.name, before, command, name)
+        for drive in self.drives:
+            now = scan.command(drive.place), scan.truth(drive.speed)
+            before = self._before.setdefault(drive.name, (max(scan.origins(drive.place)), now[1]))
+            if scan.written and limited:
+                self._check_drive(scan, drive, *before)
+            elif scan.written:
+                self._before[drive.name] = tuple(map(max, before, now))
+            self._speeds[drive.name] = now[1]
+
+    def _check_drive(self, scan, drive, ceiling, former_speed):
+        command, speed, has = scan.command(drive.place), scan.truth(drive.speed), scan.faults.has
+        exceeds = command > ceiling + ROUNDING * drive.actuator.span
+        breach = "{} rises from {:.6g} to {:.6g} on a limited reading", drive.name, ceiling, command
+        if drive.name == drive.speed:
+            self.expect(scan, "command", not exceeds, *breach)
+        elif sees_speed(scan, drive) and not (has("link") or has("actuator", drive.name) or has("emergency_stop")):
+            faster = speed > former_speed + SPEED_TOLERANCE * self.config.model.speed_range[1]
+            rises = command > max(scan.origins(drive.place)) and speed > self._speeds.get(drive.name, speed)
+            misled = any(has("misleading", name) for name in self.config.sensors if name not in self.config.setpoints)
+            self.expect(scan, "torque", misled or not (exceeds and faster and rises), *breach)

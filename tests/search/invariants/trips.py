@@ -23,7 +23,7 @@ class LastingCauseTrips(Invariant):
     - sensor: a required one is Bad, stale, forced, not a number or out of range, for `coast_time` longer than it is
       good; or it was noisy and is frozen, for `frozen_after`.
     - actuator: its true position is further than `follow_tolerance`, its dead band and its sensor's noise from where
-      any lag up to its own would have it, for `follow_time` and its delays. A misleading sensor is exempt.
+      any lag and delay up to its own would have it, for `follow_time` and its delays. A misleading sensor is exempt.
     - dead_drive: while running, a drive without a position sensor gives a tenth or less of a command that is a quarter
       of its range or more, for 1.25 `follow_time` and its delays. It needs a sound speed sensor.
     - stall: the shaft stands while running, for as long. It needs that sensor too.
@@ -44,7 +44,7 @@ class LastingCauseTrips(Invariant):
             if actuator.follow_tolerance is not None and name in config.sensors
         ]
         self._shown = {}  # by clause and subject: for how long, in how many scans past its time, and its time
-        self._bands, self._noise = {}, {}
+        self._bands, self._recent, self._noise = {}, {}, {}
         self._too_late = longest_command_delay(config) + config.io.cycle + 2 * self.period
 
     def check(self, scan):
@@ -127,12 +127,16 @@ class LastingCauseTrips(Invariant):
         return sum(turns) > 5
 
     def _follow_commands(self, scan):
-        """Each band holds the command, and the position that a healthy actuator has."""
-        for i, name, actuator, _ in self._followers:
+        """Each band holds the commands that are still on their way, and the position that a healthy actuator has."""
+        for i, name, actuator, sensor in self._followers:
             command = scan.sent[i] if scan.carries_on(i) else scan.held[i]
+            oldest = scan.time - actuator.dead_time - sensor.lag - self.config.io.cycle
+            recent = [(at, value) for at, value in self._recent.get(name, ()) if at > oldest]
+            self._recent[name] = recent = [*recent, (scan.time, command)]
+            least, most = min(value for _, value in recent), max(value for _, value in recent)
             low, high = self._bands.get(name, (command, command))
             kept = math.exp(-scan.elapsed / actuator.lag) if actuator.lag else 0.0
-            self._bands[name] = command + kept * min(low - command, 0.0), command + kept * max(high - command, 0.0)
+            self._bands[name] = least + kept * min(low - least, 0.0), most + kept * max(high - most, 0.0)
 
     def _check_actuators(self, scan):
         for _, name, actuator, sensor in self._followers:
