@@ -23,7 +23,7 @@ class LawTuning(Section):
 
     fixed: ClassVar[tuple[str, ...]] = ()
     fallback: str | None = None
-    max_command_delay: Duration | None = None  # beyond it, the fallback takes over
+    max_command_delay: Duration | None = None  # beyond it the fallback takes over, or else auto ends
 
 
 @dataclass(slots=True)

@@ -38,9 +38,6 @@ def law_catalog(config: Config) -> dict[str, LawEntry]:
             law: type[Law] = at_key(("laws", name), load_plugin, "law", name)
             entries[name] = LawEntry(name, law, validate(law.Tuning, table, ("laws", name)))
         for name in entries:
-            if entries[name].tuning.max_command_delay and not entries[name].tuning.fallback:
-                problem = "needs a fallback; without one, give supervision.max_command_delay"
-                raise SettingError(("laws", name, "max_command_delay"), problem)
             chain = [name]
             while (fallback := entries[chain[-1]].tuning.fallback) is not None:
                 key = ("laws", chain[-1], "fallback")

@@ -171,7 +171,7 @@ class Controller:
     def _follow_link(self, reading: Reading) -> None:
         """While somebody else may have moved the commands, take them from the plant."""
         modes, link = self.modes, self._link
-        link.check(reading, self.laws.law.tuning.max_command_delay)
+        link.check(reading, self.laws.law.tuning)
         if link.lost and not self._was_lost:
             self.estimator.forget()
             modes.lose_link()

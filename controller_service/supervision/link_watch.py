@@ -2,6 +2,7 @@
 
 import math
 
+from controller_service.laws.base import LawTuning
 from controller_service.scan.reading import Claim, Reading
 from controller_service.supervision.alarms import AlarmBoard, own_alarm
 from surgeline_core.config.load import Config
@@ -35,15 +36,15 @@ class LinkWatch:
         self._silent_for = self._undelivered_for = 0
         self._failing = self._missing = 0.0
         self._claim = Claim.FREE
-        self._longest_delay = (longest_command_delay(config) + config.io.cycle) * (1 + 1e-9)
+        self._longest_delay = longest_command_delay(config)
         self._too_slow_alarm = own_alarm(config, "link_too_slow")
         self._late_scans = self._late_for_law = self._in_time_for = 0
         self._io_cycle = config.io.cycle
         self.lost, self.too_slow = True, False
         alarms.put("link_lost", True)
 
-    def check(self, reading: Reading, law_delay: float | None = None) -> None:
-        """`law_delay` is the delay in s that the selected law bears, if it has a limit of its own."""
+    def check(self, reading: Reading, law: LawTuning) -> None:
+        """`law` is the selected law's tuning, which may bear less delay than the others."""
         # A stall of our own counts too: the plant's watchdog cannot tell the two apart.
         silence = self._silent_for + reading.elapsed - reading.link_ok
         self._silent_for = 0 if reading.link_ok else silence
@@ -59,9 +60,7 @@ class LinkWatch:
             self._alarms.put("second_controller", reading.claim in (Claim.TAKEN, Claim.INTRUDED))
             self._alarms.put("link_slow", reading.claim == Claim.LAGGING)
         if reading.link_ok and (reading.command_delay or self._late_scans or self._late_for_law or self.too_slow):
-            late_for_law = reading.command_delay > ((law_delay or math.inf) + self._io_cycle) * (1 + 1e-9)
-            self._late_for_law = self._late_for_law + 1 if late_for_law else 0
-            self._check_delay(reading)
+            self._check_delay(reading, law)
 
     @property
     def too_slow_for_law(self) -> bool:
@@ -70,8 +69,11 @@ class LinkWatch:
     def forget_law(self) -> None:
         self._late_for_law = 0
 
-    def _check_delay(self, reading: Reading) -> None:
-        late = reading.command_delay > self._longest_delay
+    def _check_delay(self, reading: Reading, law: LawTuning) -> None:
+        delay = (reading.command_delay - self._io_cycle) * (1 - 1e-9)
+        late_for_law = delay > (law.max_command_delay or math.inf)
+        self._late_for_law = self._late_for_law + 1 if late_for_law else 0
+        late = delay > self._longest_delay or (late_for_law and not law.fallback)
         self._late_scans = self._late_scans + 1 if late else 0
         self._in_time_for = 0 if late else self._in_time_for + reading.elapsed
         self.too_slow = self._late_scans >= LATE_SCANS or (self.too_slow and self._in_time_for < self._second)

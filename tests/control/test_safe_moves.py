@@ -289,6 +289,12 @@ def test_a_law_that_bears_less_delay_than_the_link_has_hands_over_to_its_fallbac
     assert "law_fallback" in loop.alarms
 
 
+def test_such_a_law_without_a_fallback_ends_auto():
+    loop = Loop(settings={"control.law": "pi", "laws.pi.max_command_delay": "10 ms"}).run(0.05)
+    loop.put("Faults.link.delay", "20 ms")
+    assert loop.run(0.1).text("Control.mode") == "manual"
+
+
 def test_a_stuck_drive_trips_although_its_transmitter_is_lost_again_and_again():
     loop = Loop().run(0.1)
     loop.put("Faults.speed.stuck")
