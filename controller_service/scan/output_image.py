@@ -21,6 +21,7 @@ class OutputImage:
         self._link_scans = config.control.scans(config.supervision.link_timeout)
         self.applied, self.age = nominal, 0  # the filter needs some value before the plant has answered
         self.run = self.fault = 0.0
+        self._delivered = nominal
         self._recent = config.control.scans(WATCHDOG_TIMES * config.plant.watchdog)
         self._since_delivery, self._has_written = self._recent, False
 
@@ -46,7 +47,7 @@ class OutputImage:
         if stopping and self._since_delivery < self._recent:
             adopted = [
                 theirs if abs(theirs - safe) < abs(ours - safe) else ours
-                for theirs, ours, safe in zip(adopted, self.applied, self._safe, strict=True)
+                for theirs, ours, safe in zip(adopted, self._delivered, self._safe, strict=True)
             ]
         self.applied, self.age = adopted, 1
 
@@ -60,5 +61,5 @@ class OutputImage:
                 for i, (old, new) in enumerate(zip((*self.applied, self.run, self.fault), sent, strict=True))
             )
         self.applied, self.run, self.fault = commands, self.run if math.isnan(run) else run, fault
-        self.age = self._since_delivery = 0
+        self._delivered, self.age, self._since_delivery = commands, 0, 0
         self._has_written = True

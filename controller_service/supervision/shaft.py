@@ -215,9 +215,14 @@ class TorqueDrivenShaft(Shaft):
         super().__init__(config, machine)
         dynamics, signals = config.dynamics, config.model.signals
         names, torque = [*dynamics.state_names, *dynamics.disturbance_names], dynamics.expressions[machine.drive]
-        # The filter puts a missing torque down to its load disturbance, so that counts as nominal here.
-        loads = [n for n in dynamics.disturbance_names if signals[n].dimension == signals[machine.drive].dimension]
         acceleration = dynamics.rates[self._estimate] if self._estimate < len(dynamics.state_names) else ca.SX(0)
+        # The filter puts a missing torque down to this shaft's load disturbance, so that counts as nominal here.
+        loads = [
+            name
+            for name in dynamics.disturbance_names
+            if signals[name].dimension == signals[machine.drive].dimension
+            and ca.depends_on(acceleration, dynamics.expressions[name])
+        ]
         for name in loads:
             nominal = ca.SX(config.disturbances[name].nominal)
             acceleration = ca.substitute(acceleration, dynamics.expressions[name], nominal)

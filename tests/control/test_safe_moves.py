@@ -31,7 +31,7 @@ def test_the_shared_cases(path):
     [
         ("co2_injection", {}, 1.3),
         ("co2_injection", HEAVIER_SHAFT, 2.0),
-        ("series_train", {}, 2.5),
+        ("series_train", {}, 1.5),
         ("recycle_loop", {}, 1.0),
         ("gt2252", {}, 0.7),
         ("gt2252_lab", {}, 3.0),
