@@ -26,7 +26,8 @@ class Following:
             if (sensor is not None or name in by_drive) and config.is_wired(f"Commands.{name}"):
                 alarm = own_alarm(config, f"{name}_not_following")
                 self._timers[i] = Persistence(config, alarms, alarm, actuator.follow_time)
-                self._checks.append((i, actuator.lag, sensor, actuator.follow_tolerance or 0.0, by_drive.get(name)))
+                decay = math.exp(-self._period / actuator.lag) if actuator.lag else 0.0
+                self._checks.append((i, decay, sensor, actuator.follow_tolerance or 0.0, by_drive.get(name)))
         self._expected = [math.nan] * len(actuators)
         # A transmitter's lag shows as a delay.
         delayed = [
@@ -67,17 +68,19 @@ class Following:
                 astray = abs(reading.values[sensor] - self._expected[i]) > tolerance
             if i in unknown:
                 astray, self._expected[i] = False, math.nan
-            self._timers[i].update(astray, reading.elapsed)
+            if astray or self._timers[i].present_for:
+                self._timers[i].update(astray, reading.elapsed)
 
     def _advance(self, commands: list[float]) -> None:
         """Where each actuator should be one period later."""
         expected, acting = self._expected, self._paths.advance(commands)
-        for i, lag, _, _, _ in self._checks:
-            decay = math.exp(-self._period / lag) if lag else 0.0
+        for i, decay, _, _, _ in self._checks:
             expected[i] = acting[i] if math.isnan(expected[i]) else acting[i] + decay * (expected[i] - acting[i])
 
     def check_stall(self, off_the_map: bool, elapsed: int) -> None:
         """`off_the_map`: a machine that is meant to run is below its operating range."""
+        if not (off_the_map or self._stall.present_for):
+            return
         speeds = [shaft.speed - shaft.standstill_speed for shaft in self._shafts] if off_the_map else []
         self._stall.update(None if any(map(math.isnan, speeds)) else any(speed < 0 for speed in speeds), elapsed)
 

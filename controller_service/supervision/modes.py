@@ -19,6 +19,9 @@ class Sequence(IntEnum):
     STARTING = 3
 
 
+_MEANT_TO_RUN = (Sequence.RUNNING, Sequence.STARTING)
+
+
 class Refusal(IntEnum):
     """Why a request was not carried out."""
 
@@ -87,7 +90,7 @@ class Modes:
 
     @property
     def wants_to_run(self) -> bool:
-        return self.sequence is Sequence.RUNNING or self.sequence is Sequence.STARTING
+        return self.sequence in _MEANT_TO_RUN
 
     @property
     def is_stopping(self) -> bool:
