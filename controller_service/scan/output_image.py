@@ -43,8 +43,9 @@ class OutputImage:
 
     def _adopt(self, present: list[float], *, stopping: bool) -> None:
         adopted = self._limiter.adopt(present, self.applied)
-        # Our last write may still be on its way, and a measured position lags behind it.
-        if stopping and self._since_delivery < self._recent:
+        if not stopping:  # somebody else has had the plant, so our last write says nothing any more
+            self._since_delivery = self._recent
+        elif self._since_delivery < self._recent:  # that write may be on its way, and a measured position lags it
             adopted = [
                 theirs if abs(theirs - safe) < abs(ours - safe) else ours
                 for theirs, ours, safe in zip(adopted, self._delivered, self._safe, strict=True)

@@ -154,6 +154,14 @@ def test_a_command_that_is_lost_with_the_link_is_not_guessed(preset):
     assert set(drive) == {0}
 
 
+def test_a_stop_after_shadow_ramps_from_what_the_panel_has_set_since():
+    loop = Loop().run(0.1)
+    loop.put("Control.mode", "shadow")
+    loop.run(0.05).rig.write_commands([150_000 * RPM, 0.0], 0)
+    loop.run(0.2).put("Control.mode", "safe")
+    assert loop.run(0.05)["Commands.speed"] == pytest.approx(150_000 * RPM)
+
+
 def test_a_measured_position_stands_in_for_a_command_unless_it_is_forced():
     loop = Loop(initial={"Control.mode": "shadow"})
     loop.link.unreadable = {"speed"}
