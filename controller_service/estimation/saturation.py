@@ -24,9 +24,8 @@ class Saturation:
         self._alarm_names = [own_alarm(config, f"{name}_saturated") for name in names]
         self._signals = [config.dynamics.index[name] for name in names]
         self._end_stops = [self._travel(config, name) for name in names]
-        drives = {machine.drive for machine in machines}
         watched = {machine.signal(name) for machine in machines for name in ("speed", "discharge_pressure")}
-        watched |= {name for name, setpoint in config.setpoints.items() if setpoint.actuator in drives}
+        watched |= {name for name, setpoint in config.setpoints.items() if setpoint.actuator in config.drives}
         trips = [lock for lock in config.interlocks.values() if lock.action == "trip"]
         self._watched = {
             Quality.HIGH_LIMIT: watched | {lock.signal for lock in trips if lock.max < math.inf},

@@ -1,10 +1,7 @@
 """The scan as a pure step: validate, estimate, law, protect, limit. No I/O and no clock."""
 
 import math
-import struct
 from collections.abc import Callable
-
-import numpy as np
 
 from controller_service.estimation.estimator import Estimator
 from controller_service.estimation.validation import Validator
@@ -14,13 +11,12 @@ from controller_service.scan.layout import (
     BY_OPERATOR,
     BY_SHADOW,
     BY_SHUTDOWN,
-    FIRST_TRIP,
     NO_CAUSE,
-    START_BLOCKED_BY,
     Layout,
 )
 from controller_service.scan.output_image import OutputImage
 from controller_service.scan.reading import Claim, Reading
+from controller_service.scan.telemetry import Telemetry
 from controller_service.supervision.alarms import AlarmBoard
 from controller_service.supervision.following import Following
 from controller_service.supervision.interlocks import Interlocks
@@ -30,8 +26,10 @@ from controller_service.supervision.measured_margin import MeasuredMargin
 from controller_service.supervision.modes import Mode, Modes, Refusal, Sequence
 from controller_service.supervision.references import References
 from controller_service.supervision.sequences import Sequences
-from controller_service.supervision.shaft import shafts_of
+from controller_service.supervision.shaft import Shaft
+from controller_service.supervision.speed_driven_shaft import SpeedDrivenShaft
 from controller_service.supervision.surge_protection import SurgeProtection, ValveRole
+from controller_service.supervision.torque_driven_shaft import TorqueDrivenShaft
 from surgeline_core.config.fields import at_key
 from surgeline_core.config.load import Config
 
@@ -57,7 +55,10 @@ class Controller:
         with config.document.blame():
             self.estimator = at_key(("setpoints",), Estimator, config, self._validator, alarms)
         self._link, self._interlocks = LinkWatch(config, alarms), Interlocks(config, alarms)
-        self._shafts = shafts_of(config)
+        self._shafts: list[Shaft] = [
+            (SpeedDrivenShaft if machine.drive == machine.signal("speed") else TorqueDrivenShaft)(config, machine)
+            for machine in config.model.machines
+        ]
         self._following = Following(config, alarms, self._shafts)
         self._sequences = Sequences(config, self._shafts, self._following)
         self._references, self._limiter = References(config), Limiter(config)
@@ -70,7 +71,7 @@ class Controller:
 
         self._image = OutputImage(config, alarms, self._limiter, self.estimator.nominal_commands)
         self._unknown = self._image.unknown
-        self._commands, self._manual = self.applied, self.applied.copy()
+        self._manual = self.applied.copy()
         self._acted: list[float] | None = None
         lines = [config.protection.control_line] * len(machines)
         references = self._references
@@ -83,12 +84,11 @@ class Controller:
         self._first_trip = NO_CAUSE
         self.error: Exception | None = None
 
-        self.row = np.zeros(len(self.layout.tags))
-        self._row_buffer = self.row.data
-        self._pack = struct.Struct(f"{len(self.layout.every_scan)}d").pack_into
-        self._trip_codes, self._block_codes = (self._codes(name) for name in (FIRST_TRIP, START_BLOCKED_BY))
-        self._terms = {name: self._term_slice(name) for name in self.laws.laws}
-        self._show_settings()
+        self._telemetry = Telemetry(self.layout, self.laws)
+        self.row = self._telemetry.row
+        for name, value in zip(config.setpoints, references.setpoints, strict=True):
+            self._telemetry.write_setpoint(name, value)
+        self._telemetry.write_laws()
         alarms.changed = True
 
     @property
@@ -99,13 +99,6 @@ class Controller:
     @applied.setter
     def applied(self, commands: list[float]) -> None:
         self._image.applied = commands
-
-    def _codes(self, tag: str) -> dict[str, int]:
-        return {name: code for code, name in enumerate(self.layout.tags[self.layout.index[tag]].choices)}
-
-    def _term_slice(self, law: str) -> slice:
-        places = [place for name, place in self.layout.index.items() if name.startswith(f"Terms.{law}.")]
-        return slice(places[0], places[-1] + 1) if places else slice(0)
 
     def step(self, reading: Reading, is_late: Callable[[], bool] = never_late) -> list[float] | None:
         """The commands for this reading, then Outputs.run and Outputs.fault; or None if nothing may be written.
@@ -126,13 +119,13 @@ class Controller:
             wanted = self._sequences.plain_stop(self.applied, modes.scans_in_state, self._image.age)
         running = modes.sequence is Sequence.RUNNING
         origin = self._sequences.ramp_origin(self.applied) if modes.is_stopping else self.applied
-        self._commands = self._limiter.limit(wanted, origin, running=running, periods=self._image.age)
+        commands = self._limiter.limit(wanted, origin, running=running, periods=self._image.age)
         if not (modes.writes and reading.link_ok):
             return None
         if self._unknown.places:
             stopping_for = -1.0 if modes.wants_to_run else modes.scans_in_state * self.config.control.period
-            self._unknown.replace_guesses(self._commands, stopping_for)
-        self._sent = [*self._commands, *self._discrete_outputs()]
+            self._unknown.replace_guesses(commands, stopping_for)
+        self._sent = [*commands, *self._discrete_outputs()]
         return self._sent
 
     def _discrete_outputs(self) -> tuple[float, float]:
@@ -163,7 +156,7 @@ class Controller:
         for shaft in self._shafts:
             shaft.observe(reading, validator.usable, estimator.signals if estimator.ready else None)
             if shaft.drive in self._unknown.places:
-                shaft.doubt_estimate()
+                shaft.assume_top_speed()
         estimator.on_map = in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
         self._watch_for_surge(reading, acting, armed=in_range)
         self._update_modes(reading, in_range)
@@ -334,7 +327,7 @@ class Controller:
             for protection in self._protections:
                 protection.remove_feed_forward(own)
             self.laws.track(own)
-            self.row[self._terms[self.laws.name]] = self.laws.law.terms
+            self._telemetry.write_terms()
         self._link.account(reading, undelivered=modes.writes and not delivered)
         running = modes.sequence is Sequence.RUNNING
         following, usable = self._following, self._validator.usable
@@ -363,20 +356,20 @@ class Controller:
             protecting.append(measured.value)
         if modes.mode is not Mode.SAFE:
             self._first_trip = NO_CAUSE
-        self._pack(
-            self._row_buffer, 0, *reading.values, *reading.qualities, *reading.present_commands,
+        telemetry = self._telemetry
+        telemetry.write_scan(
+            *reading.values, *reading.qualities, *reading.present_commands,
             *reading.inputs, *reading.input_qualities, reading.command_delay,
             reading.link_ok, reading.elapsed, reading.claim, self.laws.late, delivered, refused,
-            modes.mode, modes.sequence, self._trip_codes[self._first_trip], self._block_codes[self._start_block()],
+            modes.mode, modes.sequence,
+            telemetry.trip_codes[self._first_trip], telemetry.block_codes[self._start_block()],
             self._image.run, self._image.fault, *self.applied, *self._manual, *self._references.values,
             *self.estimator.signals, *protecting,
         )  # fmt: skip
         alarms.put("safe_mode", modes.mode is Mode.SAFE)
         if alarms.changed:
-            alarms.changed, active = False, alarms.active
-            first = self.layout.index[self.layout.alarms[0].tag]
-            self.row[first : first + len(alarms.catalog)] = [name in active for name in alarms.catalog]
-            self._show_law()
+            alarms.changed = False
+            telemetry.write_alarms(alarms)
         if modes.mode is Mode.SAFE:  # these causes end with the activity that they belong to
             for name in ("start_failed", "law_failed", "internal_error"):
                 alarms.put(name, False)
@@ -389,18 +382,6 @@ class Controller:
         if causes or blocking:
             return (causes or blocking)[0]
         return "safe_mode" if modes.mode is Mode.SAFE else BY_SHADOW if modes.mode is Mode.SHADOW else NO_CAUSE
-
-    def _show_law(self) -> None:
-        self.row[self.layout.index["Control.law"]] = list(self.laws.laws).index(self.laws.name)
-
-    def _show_settings(self) -> None:
-        index = self.layout.index
-        self._show_law()
-        for name, value in zip(self.config.setpoints, self._references.setpoints, strict=True):
-            self.row[index[f"Setpoints.{name}"]] = value
-        for name, entry in self.laws.catalog.items():
-            for field in entry.tunables():
-                self.row[index[f"Tuning.{name}.{field}"]] = getattr(self.laws.laws[name].tuning, field)
 
     def request(self, name: str, value: float = 1.0) -> Refusal:
         """Carry out a write to one of `layout.requests`, with its value in SI."""
@@ -447,7 +428,8 @@ class Controller:
 
     def _change_setpoint(self, name: str, value: float) -> None:
         i = list(self.config.setpoints).index(name)
-        self._references.setpoints[i] = self.row[self.layout.index[f"Setpoints.{name}"]] = value
+        self._references.setpoints[i] = value
+        self._telemetry.write_setpoint(name, value)
         if self._law_ran and self._references.drop_unreached(i, self.estimator.signals, self.applied):
             self._engaged_at = -1
 
@@ -460,7 +442,7 @@ class Controller:
             self.laws.select(law)
         if law == self.laws.name:
             self._engaged_at = -1
-        self._show_settings()
+        self._telemetry.write_laws()
 
     def _reset(self) -> Refusal:
         running = self.modes.writes and self.modes.wants_to_run

@@ -51,7 +51,7 @@ class ScanLoop:
         self._scan(SHUT_DOWN.name)
         modes, supervision = self._controller.modes, self._controller.config.supervision
         began = heard_at = moved_at = self._began
-        waits = max(actuator.safe_delay for actuator in self._controller.config.actuators.values())
+        longest_delay = max(actuator.safe_delay for actuator in self._controller.config.actuators.values())
         while modes.writes and not self._controller.commands_are_safe:
             before = self._controller.applied
             self._scan()
@@ -61,7 +61,7 @@ class ScanLoop:
             if self._link.feeds_watchdog:
                 if self._began - began > supervision.shutdown_timeout or self._began - heard_at > 1.0:
                     break
-            elif self._began - min(heard_at, moved_at + waits) > supervision.shutdown_timeout:
+            elif self._began - min(heard_at, moved_at + longest_delay) > supervision.shutdown_timeout:
                 break
 
     def _is_late(self) -> bool:

@@ -128,7 +128,7 @@ def _actuator_alarms(config: Config, name: str) -> list[Alarm]:
     if actuator.follow_tolerance is not None and name in config.sensors:
         sensor = labelled(f"Sensors.{name}", config.sensors[name].label)
         alarms.append(Alarm(not_following, Severity.TRIP, f"{sensor} does not follow its command"))
-    elif any(machine.drive == name for machine in config.model.machines):
+    elif name in config.drives:
         alarms.append(Alarm(not_following, Severity.TRIP, f"The shaft does not answer {command}"))
     return alarms
 

@@ -13,7 +13,7 @@ import numpy as np
 from controller_service.laws.base import Situation
 from controller_service.supervision.alarms import AlarmBoard, protection_alarm
 from surgeline_core.config.load import Config
-from surgeline_core.physics.model import Machine
+from surgeline_core.physics.model import Machine, PlantModel
 from surgeline_core.units import SPEED
 
 SPEEDS = 49
@@ -27,14 +27,19 @@ SHORT_BY = 0.005
 LEAST_SLOWING = 0.25  # of `slowing_rate`
 
 
+def ratio_at_margin(model: PlantModel) -> ca.Function:
+    """The map's pressure ratio, from a speed and a surge margin."""
+    speed, margin = ca.SX.sym("speed"), ca.SX.sym("margin")
+    ratio = model.map_pressure_ratio((1 + margin) * model.map_surge_flow(speed), speed)
+    return ca.Function("ratio", [speed, margin], [ratio])
+
+
 class _ControlLine:
     """The map's pressure ratio along each possible control line."""
 
     def __init__(self, config: Config) -> None:
-        model, speed, margin = config.model, ca.SX.sym("speed"), ca.SX.sym("margin")
-        ratio = model.map_pressure_ratio((1 + margin) * model.map_surge_flow(speed), speed)
-        speeds, margins = np.linspace(*model.speed_range, SPEEDS), np.arange(0, LARGEST_MARGIN, MARGIN_STEP)
-        along_speed = ca.Function("ratio", [speed, margin], [ratio])
+        speeds, margins = np.linspace(*config.model.speed_range, SPEEDS), np.arange(0, LARGEST_MARGIN, MARGIN_STEP)
+        along_speed = ratio_at_margin(config.model)
         table = np.vstack([along_speed(speeds[None, :], value).full() for value in margins])
         self._speeds: list[float] = speeds.tolist()
         self._best: list[list[float]] = np.maximum.accumulate(table, axis=1).tolist()

@@ -18,13 +18,12 @@ class CommandLimits:
 
 def command_limits(config: Config) -> list[CommandLimits]:
     """The limits in the order of `config.actuators`. A valve that `[io.tags]` leaves out stays shut."""
-    drives = {machine.drive for machine in config.model.machines}
     return [
         CommandLimits(
             actuator.min,
             actuator.max if config.is_wired(f"Commands.{name}") else actuator.min,
             actuator.rate,
-            min(actuator.fall_limit, config.protection_limits.drive_fall_rate if name in drives else math.inf),
+            min(actuator.fall_limit, config.protection_limits.drive_fall_rate if name in config.drives else math.inf),
         )
         for name, actuator in config.actuators.items()
     ]
@@ -33,8 +32,7 @@ def command_limits(config: Config) -> list[CommandLimits]:
 class Limiter:
     def __init__(self, config: Config) -> None:
         period, limits = config.control.period, command_limits(config)
-        drives = {machine.drive for machine in config.model.machines}
-        self._is_drive = [name in drives for name in config.actuators]
+        self._is_drive = [name in config.drives for name in config.actuators]
         self._running = [(c.low, c.high, c.rise_rate * period, c.fall_rate * period) for c in limits]
         # A drive that is found below its safe value is not raised to it.
         self._sequencing = [

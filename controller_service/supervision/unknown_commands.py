@@ -23,10 +23,9 @@ class UnknownCommands:
             for i, name in enumerate(config.actuators)
             if config.is_wired(f"Commands.{name}")
         }
-        drives = {machine.drive for machine in config.model.machines}
         # A drive whose safe value is not standstill could be started by it.
         self.never_written = {
-            i for i, (name, a) in enumerate(config.actuators.items()) if name in drives and a.safe > 0
+            i for i, (name, a) in enumerate(config.actuators.items()) if name in config.drives and a.safe > 0
         }
         self.places: set[int] = set()
 

@@ -5,8 +5,7 @@ from collections.abc import Container
 import numpy as np
 
 from controller_service.scan.layout import MEASURED_MARGIN
-from controller_service.supervision.alarms import sensor_alarm
-from surgeline_core.tags import Quality
+from controller_service.supervision.alarms import SENSOR_PROBLEMS, sensor_alarm
 from surgeline_core.trace import Array, Trace
 
 _FROM_PROTECTION = {"surge_margin": MEASURED_MARGIN, "surge_cycles": "Protection.surge_cycles"}
@@ -38,7 +37,7 @@ def usable_values(trace: Trace, name: str) -> Array:
     """A stand-in's column, with NaN while the controller has given its sensor up."""
     group, _, signal = name.partition(".")
     lost = np.zeros(len(trace.time), dtype=bool)
-    for quality in Quality:
+    for quality in SENSOR_PROBLEMS:
         if group == "Sensors" and (alarm := f"Alarms.{sensor_alarm(signal, quality)}") in trace:
             lost |= trace[alarm] > 0
     return np.where(lost, np.nan, trace[name])

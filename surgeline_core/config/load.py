@@ -161,6 +161,11 @@ class Config:
         return any(map(self.flow_sensors, self.model.machines))
 
     @property
+    def drives(self) -> set[str]:
+        """The names of the actuators that turn a shaft."""
+        return {machine.drive for machine in self.model.machines}
+
+    @property
     def line_valves(self) -> list[str]:
         """The openings of the valves that the controller does not move, such as a throttle."""
         return [name for name in self.model.valves if name in self.disturbances]

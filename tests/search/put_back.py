@@ -8,8 +8,9 @@ from controller_service.estimation.saturation import Saturation
 from controller_service.scan.controller import Controller
 from controller_service.supervision.persistence import Persistence
 from controller_service.supervision.sequences import Sequences
-from controller_service.supervision.shaft import Shaft, TorqueDrivenShaft
+from controller_service.supervision.shaft import Shaft
 from controller_service.supervision.surge_protection import SurgeProtection
+from controller_service.supervision.torque_driven_shaft import TorqueDrivenShaft
 from controller_service.supervision.unknown_commands import UnknownCommands
 from plant_emulator.start import starting_point
 from tests.search.search import search
