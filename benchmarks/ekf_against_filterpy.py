@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 from benchmarks.table import Row
 from controller_service.estimation.ekf import FORCE, Ekf
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import simulate
+from surgeline.scenarios.scenario import load_scenario
+from surgeline.scenarios.simulation import simulate
 from surgeline_core.config.load import Config
 from surgeline_core.physics.dynamics import substeps
 from surgeline_core.trace import Array

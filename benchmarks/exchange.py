@@ -5,7 +5,7 @@ from statistics import median
 
 from benchmarks.running import ROUNDS, jitter, json_from, module
 from benchmarks.table import Row
-from surgeline.live.child import free_port
+from surgeline.hil.child import free_port
 
 PEER = "benchmarks.peers.stock_asyncua"
 PERIOD, SCANS = 5e-3, 800

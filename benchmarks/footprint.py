@@ -9,7 +9,7 @@ import psutil
 
 from benchmarks.running import ROUNDS
 from benchmarks.table import Row
-from surgeline.live.stand import Stand, on_free_ports, on_the_emulator
+from surgeline.hil.stand import Stand, on_free_ports, on_the_emulator
 from surgeline_core.config.load import load_config
 
 

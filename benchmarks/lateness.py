@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.peers.cyclictest import wake_ups
 from benchmarks.running import ROUNDS, in_auto, jitter
 from benchmarks.table import Row
-from surgeline.jitter import load
+from surgeline.timing import load
 from surgeline_core.access.exposure import page_address
 
 TURN = 20.0  # so that the rounds make up a minute

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.table import Row
-from controller_service.scan.reading import Reading
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import Simulation
+from controller_service.signals.reading import Reading
+from surgeline.scenarios.scenario import load_scenario
+from surgeline.scenarios.simulation import Simulation
 from surgeline_core.config.document import Layer, shipped
 from surgeline_core.config.load import Config, load_config
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.running import in_auto
 from benchmarks.table import Row
-from controller_service.supervision.modes import Mode
-from surgeline.jitter.measurement import inject_stall
+from controller_service.protection.modes import Mode
+from surgeline.timing.measurement import inject_stall
 
 FEED, FLOW, BAND = 0.2, 0.27, 0.03
 STALL, STALL_EVERY, RECOVERY = 0.02, 5.0, 0.5

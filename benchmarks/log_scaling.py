@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 
 from benchmarks.table import Row
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import simulate
+from surgeline.scenarios.scenario import load_scenario
+from surgeline.scenarios.simulation import simulate
 from surgeline_core.config.document import Layer
 from surgeline_core.files.trace_csv import write_csv
 

@@ -16,9 +16,9 @@ from benchmarks.table import Row
 from controller_service.laws.base import Situation, SolveError
 from controller_service.laws.mpc.goals import Goal
 from controller_service.laws.nmpc import Nmpc, NmpcTuning
-from surgeline.bench.result import Result
-from surgeline.bench.scenario import Event, load_scenario
-from surgeline.bench.simulation import Simulation
+from surgeline.scenarios.result import Result
+from surgeline.scenarios.scenario import Event, load_scenario
+from surgeline.scenarios.simulation import Simulation
 from surgeline_core.config.document import Layer
 from surgeline_core.config.load import Config
 from surgeline_core.trace import Array

@@ -10,10 +10,10 @@ from statistics import median
 import numpy as np
 
 from benchmarks.table import Row
-from controller_service.recording.service import FLUSH_PERIOD
+from controller_service.recording.recorder import FLUSH_PERIOD
 from controller_service.recording.writer import RecordingWriter
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.virtual_recording import STARTED, VirtualRun
+from surgeline.scenarios.scenario import load_scenario
+from surgeline.scenarios.virtual_recording import STARTED, VirtualRun
 
 HOUR = 3600.0
 LIMIT = 10.0

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from controller_service.supervision.modes import Mode
-from surgeline.live.stand import Stand, on_free_ports, on_the_emulator
+from controller_service.protection.modes import Mode
+from surgeline.hil.stand import Stand, on_free_ports, on_the_emulator
 from surgeline_core.config.load import load_config
 
 ROUNDS = 3

@@ -5,8 +5,8 @@ import time
 from benchmarks.footprint import controller_megabytes
 from benchmarks.running import in_auto
 from benchmarks.table import Row
-from controller_service.supervision.modes import Mode
-from surgeline.jitter import load
+from controller_service.protection.modes import Mode
+from surgeline.timing import load
 from surgeline_core.access.exposure import page_address
 
 

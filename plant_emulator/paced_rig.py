@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from asyncua import ua
 
 from plant_emulator.rig import Rig
+from surgeline_core.analysis.steady_state import OperatingPoint
 from surgeline_core.config.load import Config
 from surgeline_core.errors import RunError
 from surgeline_core.opcua.source import Sample
-from surgeline_core.physics.steady_state import OperatingPoint
 from surgeline_core.realtime.histogram import Histogram
 from surgeline_core.tags import Tag
 

@@ -11,11 +11,11 @@ import numpy as np
 from plant_emulator.faults import ActuatorFaults, LinkFaults, SensorFaults
 from plant_emulator.transmitter import Transmitter
 from plant_emulator.watchdog import Watchdog
+from surgeline_core.analysis.steady_state import OperatingPoint
 from surgeline_core.config.load import Config
 from surgeline_core.errors import RunError
 from surgeline_core.physics.command_path import CommandPaths
 from surgeline_core.physics.compiled import BufferedFunction
-from surgeline_core.physics.steady_state import OperatingPoint
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import FAULT, HEARTBEAT, RUN
 from surgeline_core.units import DIFFERENTIAL_PRESSURE

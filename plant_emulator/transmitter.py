@@ -2,7 +2,7 @@
 
 import math
 
-from surgeline_core.config.signals import Sensor
+from surgeline_core.schema.signals import Sensor
 
 
 class Transmitter:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from surgeline_core.errors import BadInputError, RefusedError, RunError, SurgelineError
 
 if TYPE_CHECKING:
-    from surgeline.live.bench import Bench
+    from surgeline.hil.bench import Bench
 
 __all__ = ["BadInputError", "Bench", "RefusedError", "RunError", "SurgelineError"]
 
@@ -14,5 +14,5 @@ __all__ = ["BadInputError", "Bench", "RefusedError", "RunError", "SurgelineError
 def __getattr__(name: str) -> Any:
     """The bench is loaded on first use, so that the command line and the pytest plugin start fast."""
     if name == "Bench":
-        return import_module("surgeline.live.bench").Bench
+        return import_module("surgeline.hil.bench").Bench
     raise AttributeError(f"module 'surgeline' has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 import os
 
-from surgeline.live import child
+from surgeline.hil import child
 
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     child._PORTS = child._PORTS[int(worker.removeprefix("gw")) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]

@@ -8,8 +8,8 @@ import numpy as np
 from controller_service.estimation.ekf import FORCE, SKIP, Ekf, lag_state
 from controller_service.estimation.first_estimate import FirstEstimate
 from controller_service.estimation.validation import Validator
-from controller_service.scan.reading import Reading
-from controller_service.supervision.alarms import AlarmBoard
+from controller_service.signals.alarms import AlarmBoard
+from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.physics.command_path import CommandPaths
 from surgeline_core.physics.model import capacity_name
@@ -119,7 +119,7 @@ class Estimator:
         """Whether the estimate has lately failed to follow the measurements, on the map."""
         return self._recovering_for > 0
 
-    def forget(self) -> None:
+    def discard_estimate(self) -> None:
         """Start afresh from the next good reading, as the plant may be anywhere by then."""
         self.ready = False
 
@@ -264,7 +264,7 @@ class Estimator:
                 self._forcings = direction + self._forcings * (direction * self._forcings > 0)
         self.rejecting = any(self._rejected_for)
 
-    def judge(self, elapsed: int, *, running: bool) -> None:
+    def check_health(self, elapsed: int, *, running: bool) -> None:
         """Raise the filter's slow alarms; this can wait until the commands are out."""
         self._validator.compare_with(self.signals, on_map=self.on_map, running=running)
         if self._recovering_for:

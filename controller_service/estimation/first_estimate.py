@@ -5,9 +5,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from controller_service.estimation.ekf import Ekf, lag_state
+from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
-from surgeline_core.physics.steady_state import operating_point
 from surgeline_core.trace import Array
 
 MAX_EVALUATIONS = 25

@@ -2,8 +2,8 @@
 
 import math
 
-from controller_service.scan.reading import Reading
-from controller_service.supervision.alarms import AlarmBoard, own_alarm
+from controller_service.signals.alarms import AlarmBoard, own_alarm
+from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Quality
 

@@ -4,8 +4,8 @@ import math
 
 from controller_service.estimation.hidden_closure import HiddenClosure
 from controller_service.estimation.saturation import Saturation
-from controller_service.scan.reading import Reading
-from controller_service.supervision.alarms import AlarmBoard, sensor_alarm
+from controller_service.signals.alarms import AlarmBoard, sensor_alarm
+from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Quality
 

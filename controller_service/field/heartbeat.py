@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from controller_service.scan.reading import Claim, Reading
+from controller_service.signals.reading import Claim, Reading
 from surgeline_core.config.load import Config
 from surgeline_core.tags import COUNTER_MAX
 

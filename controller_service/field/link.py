@@ -4,10 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from controller_service.scan.reading import Reading
+from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.opcua.uadp import Counts
 from surgeline_core.tags import COUNTER_MAX
+
+
+def as_boolean(number: float) -> float:
+    """1 for any whole number but 0. NaN for a floating-point number other than 0 or 1: that is no contact."""
+    return math.nan if isinstance(number, float) and number not in (0, 1) else float(number != 0)
 
 
 class LiveLink(ABC):
@@ -38,7 +43,7 @@ class LiveLink(ABC):
     @abstractmethod
     def write(self, commands: list[float] | None, heartbeat: int) -> int: ...
 
-    def tend(self) -> None:  # noqa: B027
+    def keep_alive(self) -> None:  # noqa: B027
         """Housekeeping, in the spare time after a scan."""
 
     @abstractmethod

@@ -7,11 +7,11 @@ import casadi as ca
 from pydantic import Field
 
 from controller_service.laws.base import Law, LawTuning, Situation
-from surgeline_core.config.fields import Duration, NotNegative, Unit
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.model import Signal
 from surgeline_core.plants.wet_gas import WetGas
+from surgeline_core.schema.section import Duration, NotNegative, Unit
 from surgeline_core.units import MASS_FLOW, PRESSURE
 
 Rate = Annotated[float, Field(ge=0.01, le=1e5), Unit("1/s")]

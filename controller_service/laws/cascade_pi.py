@@ -2,12 +2,12 @@
 
 from typing import Annotated
 
+from controller_service.laws.anti_windup_pi import AntiWindupPi
 from controller_service.laws.base import Law, LawTuning, Situation, single_loop
 from controller_service.laws.pi import SPEED_PER_PRESSURE
-from controller_service.laws.pi_element import PiElement
-from surgeline_core.config.fields import Duration, Positive, Speed, Unit
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Signal
+from surgeline_core.schema.section import Duration, Positive, Speed, Unit
 from surgeline_core.units import RPM, SPEED, TORQUE, Dimension
 
 SpeedGain = Annotated[float, Positive, Unit(Dimension("N*m/(rad/s)", "N·m/rpm", 1 / RPM))]
@@ -46,8 +46,8 @@ class CascadePi(Law):
         if tuning.min_speed >= tuning.max_speed:
             raise ValueError("min_speed must be below max_speed")
         self.tuning, period = tuning, self.config.control.period
-        self._outer = PiElement(tuning.pressure_gain, tuning.pressure_integral_time, period)
-        self._inner = PiElement(tuning.speed_gain, tuning.speed_integral_time, period)
+        self._outer = AntiWindupPi(tuning.pressure_gain, tuning.pressure_integral_time, period)
+        self._inner = AntiWindupPi(tuning.speed_gain, tuning.speed_integral_time, period)
 
     def _within_limits(self, speed: float) -> float:
         return min(max(speed, self.tuning.min_speed), self.tuning.max_speed)

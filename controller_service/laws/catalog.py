@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from controller_service.laws.base import Law, LawTuning
-from surgeline_core.config.fields import SettingError, Unit, at_key, validate
 from surgeline_core.config.load import Config
 from surgeline_core.errors import unknown
 from surgeline_core.plugins import load_plugin
+from surgeline_core.schema.section import SettingError, Unit, at_key, validate
 from surgeline_core.units import Dimension
 
 

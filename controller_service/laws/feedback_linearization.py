@@ -6,15 +6,15 @@ import casadi as ca
 import numpy as np
 from pydantic import Field
 
+from controller_service.laws.anti_windup_pi import AntiWindupPi
 from controller_service.laws.base import Law, LawTuning, Situation
 from controller_service.laws.cascade_pi import SpeedGain
-from controller_service.laws.pi_element import PiElement
-from surgeline_core.config.fields import Delay, Duration, MassFlow, Positive, Share, Unit
+from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Expression, Signal
-from surgeline_core.physics.steady_state import operating_point
+from surgeline_core.schema.section import Delay, Duration, MassFlow, Positive, Share, Unit
 from surgeline_core.units import FRACTION, MASS_FLOW
 
 Pole = Annotated[float, Field(ge=0.01, le=1e5), Unit("1/s")]
@@ -100,7 +100,7 @@ class FeedbackLinearization(Law):
         poles = [pair, pair.conjugate(), -tuning.third_pole, -tuning.fourth_pole]
         _, k3, k2, k1, k0 = np.poly(poles).real.tolist()
         self._gains, self._integral_gain = (k1, k2, k3), period * k0 / k1
-        self._regulator = PiElement(tuning.speed_gain, tuning.speed_integral_time, period)
+        self._regulator = AntiWindupPi(tuning.speed_gain, tuning.speed_integral_time, period)
 
     def _evaluate(self, situation: Situation, commands: list[float]) -> list[float]:
         self._model.inputs[0][:] = situation.signals[: self._known] + situation.applied + commands

@@ -6,14 +6,14 @@ from typing import Annotated
 
 import casadi as ca
 import numpy as np
-import scipy  # its parts load at first use, so the supervisory process never pays for them
+import scipy  # its parts load at first use, so the server process never pays for them
 from pydantic import Field, field_validator
 
 from controller_service.laws.base import Law, LawTuning, Situation, drive_terms, single_loop
-from surgeline_core.config.fields import Duration, Positive, Pressure, Unit
+from surgeline_core.analysis.steady_state import steady_state
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Signal
-from surgeline_core.physics.steady_state import steady_state
+from surgeline_core.schema.section import Duration, Positive, Pressure, Unit
 from surgeline_core.trace import Array
 
 Pole = Annotated[float, Positive, Unit("1/s")]

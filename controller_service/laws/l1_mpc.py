@@ -12,10 +12,10 @@ from controller_service.laws.mpc.horizon import Horizon, HorizonTuning
 from controller_service.laws.mpc.lp import Lp
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.parallel_model import ParallelModel
-from surgeline_core.config.control import Tables
-from surgeline_core.config.fields import Delay, Duration, NotNegative, Positive, Unit
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Signal
+from surgeline_core.schema.control import Tables
+from surgeline_core.schema.section import Delay, Duration, NotNegative, Positive, Unit
 from surgeline_core.units import NUMBER, PRESSURE, TORQUE
 
 # The LP counts in these units, at the same cost for each: so a limit outweighs a set point.

@@ -12,11 +12,11 @@ from controller_service.laws.mpc.horizon import Horizon, HorizonTuning
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.prediction import LinearModel
 from controller_service.laws.mpc.qp import Qp
-from surgeline_core.config.control import Tables
-from surgeline_core.config.fields import Number, Share, Unit
+from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Signal
-from surgeline_core.physics.steady_state import operating_point
+from surgeline_core.schema.control import Tables
+from surgeline_core.schema.section import Number, Share, Unit
 from surgeline_core.units import FRACTION, NUMBER, TIME
 
 Weight = Annotated[Number, Field(ge=0, le=1e4)]

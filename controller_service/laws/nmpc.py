@@ -11,10 +11,10 @@ from controller_service.laws.mpc.horizon import Horizon, HorizonTuning
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.qp import Qp
 from controller_service.laws.mpc.trajectory import Trajectory
-from surgeline_core.config.control import Tables
-from surgeline_core.config.fields import Share, Unit
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Signal
+from surgeline_core.schema.control import Tables
+from surgeline_core.schema.section import Share, Unit
 from surgeline_core.trace import Array
 from surgeline_core.units import FRACTION, NUMBER
 

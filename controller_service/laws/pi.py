@@ -2,11 +2,11 @@
 
 from typing import Annotated
 
+from controller_service.laws.anti_windup_pi import AntiWindupPi
 from controller_service.laws.base import Law, LawTuning, Situation, drive_terms, single_loop
-from controller_service.laws.pi_element import PiElement
-from surgeline_core.config.fields import Duration, Positive, Unit
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Signal
+from surgeline_core.schema.section import Duration, Positive, Unit
 from surgeline_core.units import PRESSURE, RPM, SPEED, Dimension
 
 SPEED_PER_PRESSURE = Dimension("rad/s/Pa", "rpm/bar", RPM / PRESSURE.scale)
@@ -35,7 +35,7 @@ class Pi(Law):
 
     def retune(self, tuning: PiTuning) -> None:
         self.tuning = tuning
-        self._element = PiElement(tuning.gain, tuning.integral_time, self.config.control.period)
+        self._element = AntiWindupPi(tuning.gain, tuning.integral_time, self.config.control.period)
 
     def engage(self, situation: Situation) -> None:
         error = situation.references[0] - situation.signals[self._pressure]

@@ -9,7 +9,7 @@ from typing import Any
 
 import structlog
 
-from controller_service.supervisory.events import Event
+from controller_service.exchange.events import Event
 from surgeline_core.errors import BadInputError
 
 FORMAT_VERSION = 1

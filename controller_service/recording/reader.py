@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from controller_service.exchange.events import Event
 from controller_service.recording import schema
-from controller_service.supervisory.events import Event
 from surgeline_core.config.document import Table
 from surgeline_core.config.load import Config, config_from_table
 from surgeline_core.errors import BadInputError

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
+from controller_service.exchange.events import EdgeFinder, Event
 from controller_service.recording import schema
 from controller_service.recording.size_cap import SizeCap
 from controller_service.scan.layout import SHUT_DOWN, Layout
-from controller_service.supervisory.events import EdgeFinder, Event
 from surgeline_core.config.load import Config
 from surgeline_core.trace import Array
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from asyncua import ua
 
+from controller_service.exchange import timing_statistics
+from controller_service.exchange.alarm_list import AlarmState
 from controller_service.scan.layout import ACTIONS, Layout
-from controller_service.supervision.alarms import Alarm
-from controller_service.supervisory import timing
-from controller_service.supervisory.alarm_list import AlarmState
+from controller_service.signals.alarms import Alarm
 from surgeline_core.config.load import Config
 from surgeline_core.opcua import wire
 from surgeline_core.opcua.events import CONDITION_ID, UaEvent
@@ -27,7 +27,7 @@ _CONDITION_VARIABLES = ("Quality", "LastSeverity", "Comment")
 
 
 def served_tags(layout: Layout) -> list[Tag]:
-    return [*layout.public_tags, *timing.TAGS]
+    return [*layout.public_tags, *timing_statistics.TAGS]
 
 
 def recorded_names(config: Config, layout: Layout) -> set[str]:

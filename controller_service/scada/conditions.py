@@ -3,9 +3,9 @@
 from collections import deque
 from typing import Any
 
+from controller_service.exchange.events import Event
+from controller_service.exchange.hub import Hub
 from controller_service.scada.address_space import condition_event, condition_name
-from controller_service.supervisory.events import Event
-from controller_service.supervisory.hub import Hub
 from surgeline_core.opcua.attributes import Method
 from surgeline_core.opcua.events import CONDITION_ID, UaEvent
 from surgeline_core.opcua.nodes import Ids, Nodes, Types, node_id

@@ -4,9 +4,9 @@ import math
 import time
 from collections.abc import Callable
 
+from controller_service.exchange.hub import Hub, ScanBusyError
+from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import MEASURED_MARGIN
-from controller_service.supervision.modes import Refusal
-from controller_service.supervisory.hub import Hub, ScanBusyError
 from surgeline_core.opcua.source import Sample
 from surgeline_core.opcua.wire import GOOD, Status
 from surgeline_core.tags import Quality, Tag

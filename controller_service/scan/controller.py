@@ -7,6 +7,18 @@ from controller_service.estimation.estimator import Estimator
 from controller_service.estimation.validation import Validator
 from controller_service.laws.base import Situation
 from controller_service.laws.runner import LawRunner
+from controller_service.protection.actuator_monitor import ActuatorMonitor
+from controller_service.protection.anti_surge import AntiSurge, ValveRole
+from controller_service.protection.interlocks import Interlocks
+from controller_service.protection.limiter import Limiter
+from controller_service.protection.link_monitor import LinkMonitor
+from controller_service.protection.measured_margin import MeasuredMargin
+from controller_service.protection.modes import Mode, Modes, Refusal, Sequence
+from controller_service.protection.references import References
+from controller_service.protection.sequences import Sequences
+from controller_service.protection.shaft import Shaft
+from controller_service.protection.speed_driven_shaft import SpeedDrivenShaft
+from controller_service.protection.torque_driven_shaft import TorqueDrivenShaft
 from controller_service.scan.layout import (
     BY_OPERATOR,
     BY_SHADOW,
@@ -15,23 +27,11 @@ from controller_service.scan.layout import (
     Layout,
 )
 from controller_service.scan.output_image import OutputImage
-from controller_service.scan.reading import Claim, Reading
 from controller_service.scan.telemetry import Telemetry
-from controller_service.supervision.alarms import AlarmBoard
-from controller_service.supervision.following import Following
-from controller_service.supervision.interlocks import Interlocks
-from controller_service.supervision.limits import Limiter
-from controller_service.supervision.link_watch import LinkWatch
-from controller_service.supervision.measured_margin import MeasuredMargin
-from controller_service.supervision.modes import Mode, Modes, Refusal, Sequence
-from controller_service.supervision.references import References
-from controller_service.supervision.sequences import Sequences
-from controller_service.supervision.shaft import Shaft
-from controller_service.supervision.speed_driven_shaft import SpeedDrivenShaft
-from controller_service.supervision.surge_protection import SurgeProtection, ValveRole
-from controller_service.supervision.torque_driven_shaft import TorqueDrivenShaft
-from surgeline_core.config.fields import at_key
+from controller_service.signals.alarms import AlarmBoard
+from controller_service.signals.reading import Claim, Reading
 from surgeline_core.config.load import Config
+from surgeline_core.schema.section import at_key
 
 # A stopped shaft turns again from this many times its standstill speed, so that noise cannot flip the sequence.
 TURNING_AGAIN = 2.0
@@ -54,19 +54,19 @@ class Controller:
         self._validator = Validator(config, alarms)
         with config.document.blame():
             self.estimator = at_key(("setpoints",), Estimator, config, self._validator, alarms)
-        self._link, self._interlocks = LinkWatch(config, alarms), Interlocks(config, alarms)
+        self._link, self._interlocks = LinkMonitor(config, alarms), Interlocks(config, alarms)
         self._shafts: list[Shaft] = [
             (SpeedDrivenShaft if machine.drive == machine.signal("speed") else TorqueDrivenShaft)(config, machine)
             for machine in config.model.machines
         ]
-        self._following = Following(config, alarms, self._shafts)
-        self._sequences = Sequences(config, self._shafts, self._following)
+        self._actuator_monitor = ActuatorMonitor(config, alarms, self._shafts)
+        self._sequences = Sequences(config, self._shafts, self._actuator_monitor)
         self._references, self._limiter = References(config), Limiter(config)
         machines = config.model.machines
         measured = {m: MeasuredMargin(config, m) for m in machines if config.flow_sensors(m)}
         self._measured_margins = list(measured.values())
         protected = machines if config.protection.enabled else ()
-        self._protections = [SurgeProtection(config, m, alarms, measured.get(m)) for m in protected]
+        self._protections = [AntiSurge(config, m, alarms, measured.get(m)) for m in protected]
         self._start_scans = config.control.scans(config.supervision.start_timeout)
 
         self._image = OutputImage(config, alarms, self._limiter, self.estimator.nominal_commands)
@@ -149,7 +149,7 @@ class Controller:
         if validator.lost != self._lost_sensors:
             self._lost_sensors = validator.lost
             for protection in self._protections:
-                protection.lose_sensors(validator.lost)
+                protection.set_lost_sensors(validator.lost)
         if not self._link.lost:
             estimator.correct(reading, acting, surging=self._surging)
         self._interlocks.check(reading, validator.usable, estimator.signals)
@@ -166,10 +166,10 @@ class Controller:
         modes, link = self.modes, self._link
         link.check(reading, self.laws.law.tuning)
         if link.lost and not self._was_lost:
-            self.estimator.forget()
+            self.estimator.discard_estimate()
             modes.lose_link()
             for protection in self._protections:
-                protection.lose_link()
+                protection.restart_detector()
         self._was_lost = link.lost
         if reading.link_ok and (
             link.lost or not (modes.writes and self._in_contact) or reading.claim == Claim.LISTENING
@@ -192,7 +192,7 @@ class Controller:
         else:
             obstacle = Refusal.COMMAND_UNKNOWN if self._unknown.places else Refusal.NONE
         if self._link.too_slow_for_law and modes.mode is Mode.AUTO and self.laws.fall_back():
-            self._link.forget_law()
+            self._link.restart_law_check()
             self._engaged_at = -1
         if self._link.too_slow:
             auto_obstacle = Refusal.LINK_TOO_SLOW
@@ -219,7 +219,7 @@ class Controller:
         for protection in self._protections:
             sensor = protection.sensor
             usable = sensor is not None and validator.usable[sensor] and validator.fresh
-            protection.watch(reading.values[sensor or 0] if usable else None, armed=armed)
+            protection.detect_surge(reading.values[sensor or 0] if usable else None, armed=armed)
             self._surging |= protection.surging
 
     def _trip(self) -> None:
@@ -295,10 +295,14 @@ class Controller:
         if auto:
             self.laws.engage(situation)
         self._valve_role = (
-            ValveRole.GUARD if not auto else ValveRole.BACKSTOP if self.laws.law.handles_surge else ValveRole.OWNER
+            ValveRole.OVERRIDES_OPERATOR
+            if not auto
+            else ValveRole.BACKS_UP_LAW
+            if self.laws.law.handles_surge
+            else ValveRole.SETS_VALVE
         )
         for protection in self._protections:
-            protection.engage(situation.signals, self.applied, owns_valve=self._valve_role == ValveRole.OWNER)
+            protection.engage(situation.signals, self.applied, owns_valve=self._valve_role == ValveRole.SETS_VALVE)
 
     def settle(self, delivered: bool = True, refused: int = 0, acted: list[float] | None = None) -> None:
         """Finish the scan, knowing whether its commands arrived; `refused` has a bit for each that was turned down.
@@ -328,9 +332,9 @@ class Controller:
                 protection.remove_feed_forward(own)
             self.laws.track(own)
             self._telemetry.write_terms()
-        self._link.account(reading, undelivered=modes.writes and not delivered)
+        self._link.count_failures(reading, undelivered=modes.writes and not delivered)
         running = modes.sequence is Sequence.RUNNING
-        following, usable = self._following, self._validator.usable
+        following, usable = self._actuator_monitor, self._validator.usable
         following.check_positions(reading, usable, self._lost_sensors, acted or self.applied, self._unknown.places)
         following.check_refusals(refused if delivered or not modes.writes else None, reading.elapsed)
         following.check_stall(running and modes.writes and not modes.in_range, reading.elapsed)
@@ -341,7 +345,7 @@ class Controller:
         if not (running and modes.mode is Mode.AUTO and self._validator.saturation.holds_drives):
             for shaft in self._shafts:
                 shaft.end_hold()
-        self.estimator.judge(reading.elapsed, running=running)
+        self.estimator.check_health(reading.elapsed, running=running)
         if not (running and modes.mode is Mode.MANUAL):
             self._manual = self.applied.copy()
         self.alarms.age(reading.elapsed)
@@ -349,7 +353,7 @@ class Controller:
     def _write_row(self, delivered: bool, refused: int) -> None:
         reading, modes, alarms, protecting = self._reading, self.modes, self.alarms, list[float]()
         for i, protection in enumerate(self._protections):
-            protection.weigh_mismatch(self.estimator.signals)
+            protection.update_mismatch_shift(self.estimator.signals)
             protecting += (protection.control_line, protection.demand, protection.cycles)
             self._situation.control_lines[i] = protection.control_line + protection.shortfall
         for measured in self._measured_margins:

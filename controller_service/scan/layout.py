@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable
 
 from controller_service.laws.catalog import law_catalog
-from controller_service.supervision.alarms import Alarm, Severity, alarm_catalog
-from controller_service.supervision.modes import Mode, Refusal, Sequence
-from surgeline_core.config.fields import SettingError
+from controller_service.protection.modes import Mode, Refusal, Sequence
+from controller_service.signals.alarms import Alarm, Severity, alarm_catalog
 from surgeline_core.config.load import Config
 from surgeline_core.plant_tags import heartbeat_tag, output_tags, setpoint_tags, signal_range, signal_tag
+from surgeline_core.schema.section import SettingError
 from surgeline_core.tags import Kind, Quality, Role, Tag
 from surgeline_core.units import FRACTION, NUMBER, SHORT_TIME, TIME
 
@@ -20,7 +20,7 @@ ACTIONS = (
 # Requests that come from the service itself, never from a user.
 SHUT_DOWN = Tag("Service.shut_down", "Leave the plant safe before the process ends", kind=Kind.FLAG)
 RECORDER_FAILED = Tag("Service.recorder_failed", "The recording cannot be written", kind=Kind.FLAG)
-SUPERVISOR_DOWN = Tag("Service.supervisor_down", "The supervisory process has stopped", kind=Kind.FLAG)
+SERVERS_DOWN = Tag("Service.supervisor_down", "The server process has stopped", kind=Kind.FLAG)
 TIMING_SPANS = {
     "lateness": "From the scan's deadline to its start",
     "read": "Time to get the sensors",
@@ -192,7 +192,7 @@ class Layout:
             with config.document.blame():
                 raise SettingError(("interlocks", clash), "another alarm already has this name")
         writable = [tag for tag in self.tags if tag.writer is not None]
-        self.requests = [*writable, *ACTIONS, SHUT_DOWN, RECORDER_FAILED, SUPERVISOR_DOWN]
+        self.requests = [*writable, *ACTIONS, SHUT_DOWN, RECORDER_FAILED, SERVERS_DOWN]
         self.request_codes = {tag.name: code for code, tag in enumerate(self.requests)}
 
     @property

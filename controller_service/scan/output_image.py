@@ -2,10 +2,10 @@
 
 import math
 
-from controller_service.scan.reading import Reading
-from controller_service.supervision.alarms import AlarmBoard
-from controller_service.supervision.limits import Limiter
-from controller_service.supervision.unknown_commands import UnknownCommands
+from controller_service.protection.limiter import Limiter
+from controller_service.protection.unknown_commands import UnknownCommands
+from controller_service.signals.alarms import AlarmBoard
+from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 
 # For this many watchdog times after our last write, the commands can have moved only toward safe.

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller_service.laws.runner import LawRunner
 from controller_service.scan.layout import FIRST_TRIP, START_BLOCKED_BY, Layout
-from controller_service.supervision.alarms import AlarmBoard
+from controller_service.signals.alarms import AlarmBoard
 
 
 class Telemetry:

@@ -5,10 +5,10 @@ import time
 
 from fastapi import APIRouter, HTTPException
 
+from controller_service.exchange.events import Event
+from controller_service.exchange.hub import Hub, ScanBusyError
+from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import ACTIONS
-from controller_service.supervision.modes import Refusal
-from controller_service.supervisory.events import Event
-from controller_service.supervisory.hub import Hub, ScanBusyError
 from controller_service.web import schemas
 from controller_service.web.context import TheCaller, TheSite, named_tag
 from controller_service.web.displays import role_name

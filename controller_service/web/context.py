@@ -4,11 +4,11 @@ from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
 
-from controller_service.supervisory.hub import Hub
+from controller_service.exchange.hub import Hub
 from controller_service.web.displays import Displays
 from controller_service.web.emulator import Emulator
-from controller_service.web.history import History
 from controller_service.web.logins import Caller, Logins
+from controller_service.web.trend_buffer import History
 from surgeline_core.tags import Tag, find_tag
 
 

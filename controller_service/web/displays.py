@@ -4,10 +4,9 @@ from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from importlib.metadata import version
 
+from controller_service.exchange.hub import Hub
 from controller_service.scan.layout import ACTIONS, MEASURED_MARGIN, reference_names
-from controller_service.supervision.alarms import own_alarm, protection_alarm
-from controller_service.supervisory.hub import Hub
-from controller_service.web.history import TRAIL_SECONDS
+from controller_service.signals.alarms import own_alarm, protection_alarm
 from controller_service.web.inputs import input_infos, shown_outputs
 from controller_service.web.schemas import (
     Action,
@@ -20,7 +19,8 @@ from controller_service.web.schemas import (
     TrendPane,
     rounded,
 )
-from surgeline_core.physics.map_view import MapView, control_line, map_views
+from controller_service.web.trend_buffer import TRAIL_SECONDS
+from surgeline_core.analysis.map_view import MapView, control_line, map_views
 from surgeline_core.physics.model import Machine
 from surgeline_core.tags import Role, Tag
 from surgeline_core.units import SPEED

@@ -2,12 +2,12 @@
 
 import math
 
-from controller_service.supervisory.hub import Hub
-from controller_service.supervisory.quality import LIMITS
+from controller_service.exchange.hub import Hub
+from controller_service.exchange.quality import LIMITS
 from controller_service.web.schemas import Cause, InputHealth, InputInfo, InterlockInfo
 from surgeline_core.config.inputs import labelled
 from surgeline_core.config.load import Config
-from surgeline_core.config.signals import Interlock
+from surgeline_core.schema.signals import Interlock
 from surgeline_core.tags import OUTPUTS, Quality, Tag
 
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 from fastapi import HTTPException
 
-from controller_service.supervisory.events import Event
-from controller_service.supervisory.hub import Hub
+from controller_service.exchange.events import Event
+from controller_service.exchange.hub import Hub
 from surgeline_core.access.accounts import ANONYMOUS, Accounts, User
 from surgeline_core.access.exposure import anonymous_role
-from surgeline_core.config.addresses import host_and_port, is_loopback
 from surgeline_core.errors import BadInputError
+from surgeline_core.schema.addresses import host_and_port, is_loopback
 from surgeline_core.tags import Role
 
 TOKEN_LIFETIME = 12 * 3600.0

@@ -9,10 +9,10 @@ from fastapi.responses import JSONResponse
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
+from controller_service.exchange.hub import Hub
+from controller_service.exchange.quality import LIMITS
+from controller_service.exchange.timing_statistics import SPANS
 from controller_service.scan.layout import COMMAND_DELAY
-from controller_service.supervisory.hub import Hub
-from controller_service.supervisory.quality import LIMITS
-from controller_service.supervisory.timing import SPANS
 from controller_service.web.context import Site, TheSite, identify
 from controller_service.web.inputs import input_health
 from controller_service.web.readings import is_linked

@@ -5,14 +5,14 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query
 
-from controller_service.supervisory.alarm_list import AlarmState
-from controller_service.supervisory.hub import Hub
+from controller_service.exchange.alarm_list import AlarmState
+from controller_service.exchange.hub import Hub
 from controller_service.web import schemas
 from controller_service.web.context import TheSite, named_tag
 from controller_service.web.emulator import EmulatorError
-from controller_service.web.history import EVENTS_KEPT, TREND_SECONDS
 from controller_service.web.inputs import input_health, start_blocks
 from controller_service.web.schemas import json_value, rounded
+from controller_service.web.trend_buffer import EVENTS_KEPT, TREND_SECONDS
 from surgeline_core.tags import Tag
 
 router = APIRouter()

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from surgeline_core.physics.map_view import Curve
+from surgeline_core.analysis.map_view import Curve
 from surgeline_core.tags import Shown, Tag
 
 Value = bool | int | float | str | None
@@ -180,7 +180,7 @@ class Cause(BaseModel):
 
 
 class TripCause(Cause):
-    time: float | None = Field(description="Seconds since 1970, UTC; null if the supervisory process restarted since")
+    time: float | None = Field(description="Seconds since 1970, UTC; null if the server process restarted since")
 
 
 class InputHealth(BaseModel):

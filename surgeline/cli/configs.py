@@ -8,7 +8,7 @@ import typer
 from surgeline.cli import options
 
 if TYPE_CHECKING:
-    from surgeline.live.wiring import Wire
+    from surgeline.hil.wiring import Wire
     from surgeline_core.config.document import Layer
     from surgeline_core.config.load import Config
 
@@ -25,11 +25,11 @@ def _is_scenario(name: str) -> bool:
 
 def _built(name: str, layers: list["Layer"]) -> "Config":
     """Build all that a run would, since a law or a steady state can fail where the file is well formed."""
-    from controller_service.field.points import scan_points
+    from controller_service.field.opcua_client.points import scan_points
     from controller_service.scan.controller import Controller
     from plant_emulator.start import starting_point
-    from surgeline.bench.scenario import load_scenario
-    from surgeline.bench.simulation import Simulation
+    from surgeline.scenarios.scenario import load_scenario
+    from surgeline.scenarios.simulation import Simulation
     from surgeline_core.config.load import load_config
 
     if _is_scenario(name):
@@ -42,8 +42,8 @@ def _built(name: str, layers: list["Layer"]) -> "Config":
 
 
 def _cautions(name: str, config: "Config") -> list[str]:
-    from surgeline.tuning.provenance import can_be_tuned, outdated_tuning
-    from surgeline.tuning.user_limits import overridden_limits
+    from surgeline.commissioning.tuning.provenance import can_be_tuned, outdated_tuning
+    from surgeline.commissioning.tuning.user_limits import overridden_limits
     from surgeline_core.tags import HEARTBEAT
 
     cautions = [
@@ -105,7 +105,7 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Validate a config or a scenario. Nothing is ever written to a plant."""
-    from surgeline.live.wiring import inspect_wiring
+    from surgeline.hil.wiring import inspect_wiring
 
     config = _built(name, options.layers(settings, law, period, {"--plant": ("io.endpoint", plant)}))
     cautions = _cautions(name, config)
@@ -132,8 +132,8 @@ def init(
     ] = False,
 ) -> None:
     """Print a commented config to start from."""
-    from surgeline.data_sheet_form import data_sheet_form
-    from surgeline.starter_config import starter_config
+    from surgeline.commissioning.data_sheet_form import data_sheet_form
+    from surgeline.commissioning.starter_config import starter_config
     from surgeline_core.config.load import load_config
     from surgeline_core.files.output import check_new, check_writable, write_text
 

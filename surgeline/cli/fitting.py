@@ -13,9 +13,9 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.units import FRACTION, NUMBER, SPEED, TIME, Dimension, parse_quantity
 
 if TYPE_CHECKING:
-    from surgeline.fitting.gas import Gas
-    from surgeline.fitting.map_file import MapFile
-    from surgeline.fitting.map_fit import MapFit
+    from surgeline.commissioning.maps.gas import Gas
+    from surgeline.commissioning.maps.map_file import MapFile
+    from surgeline.commissioning.maps.map_fit import MapFit
     from surgeline_core.files.cells import DecimalMark
     from surgeline_core.files.table import Hints
 
@@ -80,7 +80,7 @@ def _quantity(flag: str, text: str, dimension: Dimension, low: float, high: floa
 
 
 def _gas(name: str | None, molar_mass: str | None, kappa: str | None, compressibility: str | None) -> "Gas | None":
-    from surgeline.fitting.gas import MOLAR_MASS, DataSheetGas, NamedGas
+    from surgeline.commissioning.maps.gas import MOLAR_MASS, DataSheetGas, NamedGas
 
     if not (molar_mass or kappa or compressibility):
         return NamedGas(name) if name else None
@@ -94,7 +94,7 @@ def _gas(name: str | None, molar_mass: str | None, kappa: str | None, compressib
 
 
 def _efficiency(text: str | None, hints: "Hints") -> "float | MapFile | None":
-    from surgeline.fitting.map_file import EFFICIENCY, read_map
+    from surgeline.commissioning.maps.map_file import EFFICIENCY, read_map
     from surgeline_core.files.table import Hints
 
     if text is None:
@@ -116,7 +116,7 @@ def written_files(out: Path | None, report: Path | None) -> str:
 
 
 def _map_json(result: "MapFit") -> dict[str, Any]:
-    from surgeline.fitting.map_fit import rms
+    from surgeline.commissioning.maps.map_fit import rms
 
     fits = {
         fit.name: {
@@ -158,12 +158,12 @@ def fit_map(
     as_json: options.Json = False,
 ) -> None:
     """Fit a compressor map, and write a config for the emulator and the controller."""
-    from surgeline.fitting import map_fit, map_report
-    from surgeline.fitting.config_text import check_outputs, config_text
-    from surgeline.fitting.gas import InletState
-    from surgeline.fitting.map_config import map_config
-    from surgeline.fitting.map_file import read_map
-    from surgeline.fitting.map_points import Conditions, measured_map
+    from surgeline.commissioning.config_text import check_outputs, config_text
+    from surgeline.commissioning.maps import map_fit, map_report
+    from surgeline.commissioning.maps.gas import InletState
+    from surgeline.commissioning.maps.map_config import map_config
+    from surgeline.commissioning.maps.map_file import read_map
+    from surgeline.commissioning.maps.map_points import Conditions, measured_map
     from surgeline_core.files.output import write_text
 
     check_outputs(out, report, [file, base, efficiency])
@@ -211,11 +211,11 @@ def identify(
     """Fit volumes, valves, actuators and a map correction to a run."""
     from rich.console import Console
 
-    from surgeline.fitting import identification
-    from surgeline.fitting import identification_report as shown
-    from surgeline.fitting.config_text import check_outputs, config_text
-    from surgeline.fitting.run_log import load_run
-    from surgeline.fitting.unknowns import choose_unknowns
+    from surgeline.commissioning.config_text import check_outputs, config_text
+    from surgeline.commissioning.identification import output_error
+    from surgeline.commissioning.identification import report as shown
+    from surgeline.commissioning.identification.run_log import load_run
+    from surgeline.commissioning.identification.unknowns import choose_unknowns
     from surgeline_core.config.document import merged
     from surgeline_core.files.output import write_text
 
@@ -225,7 +225,7 @@ def identify(
     with Console(stderr=True).status("Reading") as status:  # shown on a terminal only; a long log takes minutes
         run = load_run(file, base, options.layers(settings), _hints(columns, units, decimal, sheet), after, before)
         status.update(f"Fitting {len(run.log.time)} samples")
-        result = identification.identify(run.config, run.log, choose_unknowns(run.config, fit or ()))
+        result = output_error.identify(run.config, run.log, choose_unknowns(run.config, fit or ()))
     text = config_text(merged(run.settings, shown.config_table(result)), shown.config_comments(result), run.base, out)
     if out:
         write_text(out, text)

@@ -14,15 +14,15 @@ from surgeline.cli.scenarios import ScenarioNames
 from surgeline_core.errors import BadInputError
 
 if TYPE_CHECKING:
-    from surgeline.bench.scenario import Scenario
-    from surgeline.live.hil import SetUp
+    from surgeline.hil.real_time_run import SetUp
+    from surgeline.scenarios.scenario import Scenario
 
 app = typer.Typer()
 
 
 def _announce(scenarios: list["Scenario"], setup: "SetUp", allowed: bool) -> None:
     """Say what cannot be judged, and get leave to write, before anything moves."""
-    from surgeline.live.preflight import check_scenarios
+    from surgeline.hil.preflight import check_scenarios
 
     for note in check_scenarios(scenarios, setup, setup.state_dir or options.DEFAULT_STATE_DIR):
         print(note, file=sys.stderr)
@@ -82,8 +82,8 @@ def hil(
 ) -> None:
     """Run scenarios in real time over OPC UA: on the emulator or a rig, under our controller or another."""
     from surgeline.cli.results import finish, load_runs, progress_bar
-    from surgeline.live.hil import SetUp, UnfinishedError, run_in_real_time
-    from surgeline.live.stand import names_a_rig
+    from surgeline.hil.real_time_run import SetUp, UnfinishedError, run_in_real_time
+    from surgeline.hil.stand import names_a_rig
     from surgeline_core.errors import RunError, SurgelineError
     from surgeline_core.files.output import check_writable
     from surgeline_core.realtime.stopping import StopRequest

@@ -26,7 +26,7 @@ def demo(
     as_json: options.Json = False,
 ) -> None:
     """Start the emulator and the controller, in auto, and show them at work."""
-    from surgeline.live.demo import run_demo
+    from surgeline.hil.demo import run_demo
     from surgeline_core.config.load import load_config
 
     length = options.seconds("--duration", duration)
@@ -63,7 +63,7 @@ def plant(
 
     stop = StopRequest(with_stdin=until_stdin_closes)
 
-    from plant_emulator.service import run_plant
+    from plant_emulator.emulator_process import run_plant
     from plant_emulator.start import starting_point
     from surgeline_core.config.load import load_config
 
@@ -97,13 +97,13 @@ def control(
     until_stdin_closes: UntilStdinCloses = False,
 ) -> None:
     """Run the controller alone. It writes nothing until it is in manual or auto."""
-    from controller_service.scan.supervisor import Supervisor
+    from controller_service.runtime.server_process import ServerProcess
     from surgeline_core.realtime.stopping import StopRequest
 
-    stop, supervisor = StopRequest(with_stdin=until_stdin_closes), Supervisor()
+    stop, servers = StopRequest(with_stdin=until_stdin_closes), ServerProcess()
     try:
         from controller_service.recording.retained import retained_layers
-        from controller_service.service import run_controller
+        from controller_service.runtime.scan_process import run_controller
         from surgeline_core.config.load import load_config
 
         length = options.seconds("--duration", duration)
@@ -116,8 +116,8 @@ def control(
         config = load_config(name, options.layers(settings, law, period, flags))
         if retain and (restored := retained_layers(config, state_dir)):
             config = config.with_layers(*restored)
-        run_controller(config, supervisor, state_dir, stop, length, demo=in_demo, retain=retain)
+        run_controller(config, servers, state_dir, stop, length, demo=in_demo, retain=retain)
     finally:
-        summary = supervisor.end()
+        summary = servers.end()
     if as_json:
         options.print_json(summary)

@@ -121,7 +121,7 @@ def export(
             raise BadInputError(f"--out {out}: the name must end in .csv or .mat")
         tags, window = _matching(recording.tags.values(), patterns or ["*"]), _window(recording, after, before)
         if out.suffix.lower() == ".mat":
-            from surgeline.bench.mat_export import write_mat
+            from surgeline.scenarios.mat_export import write_mat
 
             write_mat(out, recording, tags, *window)
         else:
@@ -143,8 +143,8 @@ def replay(
     as_json: options.Json = False,
 ) -> None:
     """Put a recording's inputs and requests through the scan again, and compare the commands."""
-    from surgeline.bench.replay import Replay
     from surgeline.cli.replay_results import run_and_finish
+    from surgeline.scenarios.replay import Replay
 
     with _open(path, out, report) as recording:
         run_and_finish(Replay(recording, options.layers(settings, law)), out=out, report=report, as_json=as_json)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import typer
 
-from surgeline.bench.replay import TOLERANCE, Outcome, Replay, replayed_name
 from surgeline.cli import options
 from surgeline.cli.results import progress_bar
 from surgeline.reports.recording import replay_report
+from surgeline.scenarios.replay import TOLERANCE, Outcome, Replay, replayed_name
 from surgeline_core.files.trace_csv import write_csv
 from surgeline_core.trace import Trace
 

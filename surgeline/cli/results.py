@@ -12,12 +12,12 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from surgeline.bench.expectations import Verdict
-from surgeline.bench.result import Result, by_scenario, tally
-from surgeline.bench.scenario import Scenario, load_scenario
 from surgeline.cli import options
 from surgeline.reports.junit import suite_of, write_junit
 from surgeline.reports.scenarios import scenario_report
+from surgeline.scenarios.expectations import Verdict
+from surgeline.scenarios.result import Result, by_scenario, tally
+from surgeline.scenarios.scenario import Scenario, load_scenario
 from surgeline_core.config.document import shipped
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.trace_csv import write_csv

@@ -63,8 +63,8 @@ def simulate(
 
     With --vary or --runs it is a robustness sweep, and --out has a row for each run.
     """
-    from surgeline.bench.simulation import simulate as run
     from surgeline.cli.results import finish, load_runs, progress_bar
+    from surgeline.scenarios.simulation import simulate as run
     from surgeline_core.files.output import check_writable
 
     check_writable(out, report, junit)

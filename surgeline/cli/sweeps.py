@@ -15,15 +15,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from surgeline.bench.scenario import Scenario
-from surgeline.bench.sweep.cases import Finding, cases
-from surgeline.bench.sweep.pool import run_cases, usable_cores
-from surgeline.bench.sweep.ranges import read_ranges
-from surgeline.bench.sweep.summary import Summary
 from surgeline.cli import options
 from surgeline.cli.results import output_console, print_verdicts, progress_bar
 from surgeline.reports.junit import Suite, write_junit
 from surgeline.reports.sweeps import sweep_report
+from surgeline.scenarios.scenario import Scenario
+from surgeline.scenarios.sweep.cases import Finding, cases
+from surgeline.scenarios.sweep.pool import run_cases, usable_cores
+from surgeline.scenarios.sweep.ranges import read_ranges
+from surgeline.scenarios.sweep.summary import Summary
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.output import check_writable, replacing
 from surgeline_core.files.trace_csv import as_text_cell

@@ -66,12 +66,12 @@ def jitter(
     as_json: options.Json = False,
 ) -> None:
     """Time the real loop, for 10 s unless told otherwise: on the emulator, or in shadow on a given plant."""
-    from surgeline.bench.expectations import Verdict
     from surgeline.cli.results import progress_bar
-    from surgeline.jitter import measurement
-    from surgeline.live.stand import names_a_rig
+    from surgeline.hil.stand import names_a_rig
     from surgeline.reports.junit import Suite, write_junit
     from surgeline.reports.timing import print_timing, timing_report
+    from surgeline.scenarios.expectations import Verdict
+    from surgeline.timing import measurement
     from surgeline_core.config.load import load_config
     from surgeline_core.files.output import check_writable
     from surgeline_core.realtime.stopping import StopRequest

@@ -18,7 +18,7 @@ app = typer.Typer()
 
 def _loaded(name: str, flags: list["Layer"]) -> "Config":
     """The longest period is one of the derived settings, so an inherited one must not refuse the user's."""
-    from surgeline.tuning.user_limits import UserLimits
+    from surgeline.commissioning.tuning.user_limits import UserLimits
     from surgeline_core.config.document import Document, Layer
     from surgeline_core.config.load import Config, read_document
 
@@ -39,10 +39,10 @@ def tune(
     as_json: options.Json = False,
 ) -> None:
     """Derive gains, protection and times from a config's hardware, and prove them in simulation. No rig is touched."""
-    from surgeline.fitting.config_text import check_outputs, config_text
-    from surgeline.tuning import proof
-    from surgeline.tuning import report as shown
-    from surgeline.tuning.derivation import NoSafeTuningError
+    from surgeline.commissioning.config_text import check_outputs, config_text
+    from surgeline.commissioning.tuning import proof
+    from surgeline.commissioning.tuning import report as shown
+    from surgeline.commissioning.tuning.derivation import NoSafeTuningError
     from surgeline_core.config.document import merged
     from surgeline_core.files.output import write_text
 

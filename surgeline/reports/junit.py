@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from surgeline.bench.expectations import Verdict
-from surgeline.bench.result import Result
+from surgeline.scenarios.expectations import Verdict
+from surgeline.scenarios.result import Result
 from surgeline_core.files.output import write_text
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from surgeline.bench.measures import while_turning
 from surgeline.reports.page import GREY, RED, Page, plot_text
 from surgeline.reports.trends import Line, Shown, colour, thinned
-from surgeline_core.physics.map_view import Curve, MapView, map_views
+from surgeline.scenarios.measures import while_turning
+from surgeline_core.analysis.map_view import Curve, MapView, map_views
 from surgeline_core.physics.model import Machine
 
 

@@ -9,18 +9,18 @@ from itertools import groupby
 import numpy as np
 import tomli_w
 
+from controller_service.exchange.events import Event
+from controller_service.protection.modes import Mode
+from controller_service.protection.modes import Sequence as Sequences
 from controller_service.recording.reader import Recording
 from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN, TIMING_SPANS
-from controller_service.supervision.alarms import Severity
-from controller_service.supervision.modes import Mode
-from controller_service.supervision.modes import Sequence as Sequences
-from controller_service.supervisory.events import Event
-from surgeline.bench.measures import least_surge_margins, summary
-from surgeline.bench.replay import Replay, replayed_name
+from controller_service.signals.alarms import Severity
 from surgeline.reports.map_plot import add_maps
 from surgeline.reports.page import COLOURS, GREY, Marked, Page
 from surgeline.reports.scenarios import add_measures, written_now
 from surgeline.reports.trends import Shown, add_trend, add_trends, first_trips, line, plotted_signals, spoiling_alarms
+from surgeline.scenarios.measures import least_surge_margins, summary
+from surgeline.scenarios.replay import Replay, replayed_name
 from surgeline_core.tags import OUTPUTS
 from surgeline_core.trace import Trace
 

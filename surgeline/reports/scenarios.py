@@ -5,12 +5,12 @@ from datetime import UTC, datetime
 
 import tomli_w
 
-from surgeline.bench.expectations import Verdict
-from surgeline.bench.measures import Figure
-from surgeline.bench.result import Result, by_scenario, tally
 from surgeline.reports.map_plot import add_maps
 from surgeline.reports.page import Marked, Page, Tone
 from surgeline.reports.trends import Shown, add_trends
+from surgeline.scenarios.expectations import Verdict
+from surgeline.scenarios.measures import Figure
+from surgeline.scenarios.result import Result, by_scenario, tally
 
 _TONES: dict[str, Tone] = {
     "failed": "bad",

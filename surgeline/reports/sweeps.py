@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from surgeline.bench.sweep.cases import Finding, simulate_case
-from surgeline.bench.sweep.ranges import Range
-from surgeline.bench.sweep.summary import Summary
 from surgeline.reports.map_plot import add_maps
 from surgeline.reports.page import COLOURS, RED, Page, plot_text
 from surgeline.reports.scenarios import verdict_cell, written_now
 from surgeline.reports.trends import Shown, add_trends
+from surgeline.scenarios.sweep.cases import Finding, simulate_case
+from surgeline.scenarios.sweep.ranges import Range
+from surgeline.scenarios.sweep.summary import Summary
 
 _ACROSS = 3
 

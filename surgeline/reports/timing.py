@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from controller_service.supervisory.timing import SPANS, STATISTICS
-from surgeline.bench.expectations import Verdict
+from controller_service.exchange.timing_statistics import SPANS, STATISTICS
 from surgeline.reports.page import COLOURS, GREY, RED, Marked, Page
+from surgeline.scenarios.expectations import Verdict
 
 Run = dict[str, Any]
 Rows = list[list[str]]

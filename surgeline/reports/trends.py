@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_service.exchange.causes import cause_messages, first_trip_text, is_trip_by_alarm
 from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN, NO_CAUSE
-from controller_service.supervision.alarms import alarm_catalog, own_alarm
-from controller_service.supervisory.causes import cause_messages, first_trip_text, is_trip_by_alarm
-from surgeline.bench.measures import best_column, while_turning
+from controller_service.signals.alarms import alarm_catalog, own_alarm
 from surgeline.reports.page import COLOURS, GREY, RED, Page, plot_text
+from surgeline.scenarios.measures import best_column, while_turning
 from surgeline_core.config.load import Config
 from surgeline_core.tags import OUTPUTS, Kind, Tag
 from surgeline_core.trace import Array, Trace

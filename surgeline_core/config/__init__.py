@@ -1,1 +1,1 @@
-"""Config files: their schema, layers and error messages."""
+"""Loading a config: its layers, its error messages, and the checks against the plant's declaration."""

@@ -10,9 +10,9 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, Literal
 
-from surgeline_core.config.fields import Key, SettingError
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.files.text import read_text, with_plain_spaces
+from surgeline_core.schema.section import Key, SettingError
 
 FORMAT_VERSION = 1
 MAX_BYTES = 4 * 2**20

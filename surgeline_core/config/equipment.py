@@ -2,11 +2,11 @@
 
 from typing import Protocol
 
-from surgeline_core.config.control import Estimator, Protection, Tables
-from surgeline_core.config.fields import Key, SettingError, validate
-from surgeline_core.config.hardware import FlowElement, Valve
 from surgeline_core.errors import unknown
 from surgeline_core.physics.model import Hardware, PlantModel, Signal, capacity_name
+from surgeline_core.schema.control import Estimator, Protection, Tables
+from surgeline_core.schema.hardware import FlowElement, Valve
+from surgeline_core.schema.section import Key, SettingError, validate
 from surgeline_core.units import DIFFERENTIAL_PRESSURE, FRACTION, TEMPERATURE
 
 FLOW_SENSORS = ("mass_flow", "flow_dp")

@@ -8,11 +8,11 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from surgeline_core.config.control import Tables
-from surgeline_core.config.fields import Key, Section, SettingError, at_key, validate
-from surgeline_core.config.signals import Interlock, Label
 from surgeline_core.errors import unknown
 from surgeline_core.physics.model import Signal
+from surgeline_core.schema.control import Tables
+from surgeline_core.schema.section import Key, Section, SettingError, at_key, validate
+from surgeline_core.schema.signals import Interlock, Label
 from surgeline_core.tags import Kind, Tag
 from surgeline_core.units import dimension_of, parse_quantity
 

@@ -9,19 +9,19 @@ from typing import Any
 
 from pydantic import Field
 
-from surgeline_core.config.control import Control, Estimator, Plant, Protection, Realtime, Supervision, Tables
 from surgeline_core.config.document import MAX_NESTING, Document, Layer, Table, locate, merged, shipped
 from surgeline_core.config.equipment import FLOW_SENSORS, default_tables, hardware_of, read_valves
-from surgeline_core.config.field import FieldIo, TagMapping
-from surgeline_core.config.fields import Key, Section, SectionT, SettingError, at_key, validate
-from surgeline_core.config.hardware import FlowElement
 from surgeline_core.config.inputs import nominal_inputs, read_input_tags, read_interlock
-from surgeline_core.config.services import Recorder, Servers
-from surgeline_core.config.signals import Actuator, Disturbance, Estimated, Sensor, Setpoint
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Machine, PlantModel, Signal, State
 from surgeline_core.plugins import load_plugin
+from surgeline_core.schema.control import Control, Estimator, Plant, Protection, Realtime, Supervision, Tables
+from surgeline_core.schema.field_io import FieldIo, TagMapping
+from surgeline_core.schema.hardware import FlowElement
+from surgeline_core.schema.section import Key, Section, SectionT, SettingError, at_key, validate
+from surgeline_core.schema.services import Recorder, Servers
+from surgeline_core.schema.signals import Actuator, Disturbance, Estimated, Sensor, Setpoint
 from surgeline_core.tags import HEARTBEAT, OUTPUTS, Kind
 from surgeline_core.units import NUMBER, Dimension, conversion, parse_quantity
 

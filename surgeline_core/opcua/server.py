@@ -15,7 +15,6 @@ from asyncua.server.binary_server_asyncio import OPCUAProtocol
 from surgeline_core.access.accounts import Accounts
 from surgeline_core.access.certificates import TrustList, application_uri, server_certificate
 from surgeline_core.access.exposure import anonymous_role, listen_error, needs_encryption
-from surgeline_core.config.addresses import host_and_port
 from surgeline_core.config.load import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.opcua import monitored_items, sessions, subscriptions, wire
@@ -26,6 +25,7 @@ from surgeline_core.opcua.decoder_limits import limit_decoder
 from surgeline_core.opcua.nodes import FASTEST_SAMPLING_MS, NAMESPACE_INDEX, Ids, Nodes, Types
 from surgeline_core.opcua.sessions import Session
 from surgeline_core.opcua.source import Sample, TagSource
+from surgeline_core.schema.addresses import host_and_port
 from surgeline_core.tags import Role, Tag
 
 __all__ = ["Sample", "TagServer", "TagSource"]

@@ -15,8 +15,8 @@ from surgeline_core.opcua.attributes import Attribute, Attributes
 from surgeline_core.opcua.events import UaEvent
 from surgeline_core.opcua.monitored_items import TICK_MS, DataItem, EventItem, Item
 from surgeline_core.opcua.nodes import Ids, Nodes
+from surgeline_core.opcua.publishing import Subscription
 from surgeline_core.opcua.sessions import Request, Session
-from surgeline_core.opcua.subscription import Subscription
 from surgeline_core.opcua.wire import GOOD, UINT32, Status
 
 MAX_SUBSCRIPTIONS = 200

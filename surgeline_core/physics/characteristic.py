@@ -6,12 +6,12 @@ from typing import Annotated, Literal, Self
 import casadi as ca
 from pydantic import PlainValidator, model_validator
 
-from surgeline_core.config.fields import MassFlow, Number, Section, SettingError, Speed, validate
 from surgeline_core.errors import unknown
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, piecewise_linear, with_surge_branch
 from surgeline_core.physics.model import Expression
 from surgeline_core.physics.speed_lines import SpeedLineMap
 from surgeline_core.physics.stage_map import StageMap
+from surgeline_core.schema.section import MassFlow, Number, Section, SettingError, Speed, validate
 from surgeline_core.units import RPM
 
 KILO_RPM = 1000 * RPM

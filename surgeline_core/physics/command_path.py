@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Sequence
 
-from surgeline_core.config.signals import Actuator
+from surgeline_core.schema.signals import Actuator
 
 
 class _Path:

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from surgeline_core.config.signals import Actuator
 from surgeline_core.physics.model import Expression, PlantModel
+from surgeline_core.schema.signals import Actuator
 
 
 def substeps(duration: float, longest: float) -> int:

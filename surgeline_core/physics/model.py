@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import casadi as ca
 
-from surgeline_core.config.fields import Section
-from surgeline_core.config.hardware import FlowElement, Valve
 from surgeline_core.physics.elements import Expression as Expression
 from surgeline_core.physics.valves import Gas, TrimCurve, capacity_share, standard_flow
+from surgeline_core.schema.hardware import FlowElement, Valve
+from surgeline_core.schema.section import Section
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, POWER, TEMPERATURE, Dimension
 
 ROOM_TEMPERATURE = 293.15

@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 from pydantic import Field, model_validator
 
-from surgeline_core.config.fields import MassFlow, NotNegative, Number, Positive, Section, SettingError, Speed
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, cubic_characteristic
 from surgeline_core.physics.model import Expression
 from surgeline_core.physics.stage_map import StageMap
+from surgeline_core.schema.section import MassFlow, NotNegative, Number, Positive, Section, SettingError, Speed
 from surgeline_core.trace import Array
 
 # Where a line's slopes are given, as shares of the way from its peak to its end. At the peak the slope is zero.

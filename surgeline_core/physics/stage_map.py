@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from surgeline_core.config.fields import Number, Positive, Pressure, Section, Temperature
 from surgeline_core.physics.model import ROOM_TEMPERATURE
+from surgeline_core.schema.section import Number, Positive, Pressure, Section, Temperature
 
 
 class StageMap(Section):

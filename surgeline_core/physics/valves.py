@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from surgeline_core.config.hardware import Valve
 from surgeline_core.physics.elements import Expression, piecewise_linear, signed_root
+from surgeline_core.schema.hardware import Valve
 
 # The standard's constant N6 = 3.16, for kg/h and kPa, in SI.
 FLOW_CONSTANT = 3.16 / 3600 / 1000**0.5

@@ -10,7 +10,11 @@ from typing import Annotated, ClassVar, Self
 import casadi as ca
 from pydantic import Field, model_validator
 
-from surgeline_core.config.fields import (
+from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
+from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.physics.valves import Gas
+from surgeline_core.plants.real_gas import DesignPoint, gas_for
+from surgeline_core.schema.section import (
     MassFlow,
     NotNegative,
     Number,
@@ -23,10 +27,6 @@ from surgeline_core.config.fields import (
     Unit,
     at_key,
 )
-from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
-from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
-from surgeline_core.physics.valves import Gas
-from surgeline_core.plants.co2_injection_gas import DesignPoint, gas_for
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TEMPERATURE, TORQUE, Dimension
 
 ENTHALPY = Dimension("J/kg", "kJ/kg", 1e3)

@@ -10,11 +10,11 @@ from typing import Annotated, ClassVar
 import casadi as ca
 from pydantic import Field
 
-from surgeline_core.config.fields import Positive, Section, Unit
 from surgeline_core.physics.characteristic import Characteristic, PolynomialMap
 from surgeline_core.physics.elements import signed_root
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
 from surgeline_core.physics.valves import Gas
+from surgeline_core.schema.section import Positive, Section, Unit
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED
 
 ValveConstant = Annotated[float, Positive, Unit("kg/s/Pa^0.5")]

@@ -9,11 +9,11 @@ from typing import Annotated, ClassVar, Self
 import casadi as ca
 from pydantic import Field, model_validator
 
-from surgeline_core.config.fields import MassFlow, Number, Positive, Pressure, Section, SettingError, Speed, Unit
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, cubic_characteristic, signed_root
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
 from surgeline_core.physics.valves import Gas
 from surgeline_core.plants.gt2252 import HEAT_CAPACITY_RATIO, ValveConstant
+from surgeline_core.schema.section import MassFlow, Number, Positive, Pressure, Section, SettingError, Speed, Unit
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TORQUE
 
 

@@ -11,11 +11,11 @@ import casadi as ca
 import numpy as np
 from pydantic import Field, model_validator
 
-from surgeline_core.config.fields import NotNegative, Number, Positive, Section, SettingError, Share, Speed, Unit
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
 from surgeline_core.physics.valves import Gas
 from surgeline_core.plants.gt2252 import HEAT_CAPACITY_RATIO, ValveConstant
+from surgeline_core.schema.section import NotNegative, Number, Positive, Section, SettingError, Share, Speed, Unit
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TORQUE
 
 Volume = Annotated[float, Positive, Unit("m^3")]

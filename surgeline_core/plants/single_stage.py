@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from surgeline_core.config.fields import MassFlow, Pressure
 from surgeline_core.plants.gt2252 import Gt2252, RigParameters
+from surgeline_core.schema.section import MassFlow, Pressure
 
 
 class SingleStageParameters(RigParameters):

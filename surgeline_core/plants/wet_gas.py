@@ -9,10 +9,10 @@ from typing import Annotated, ClassVar, Self
 import casadi as ca
 from pydantic import Field, model_validator
 
-from surgeline_core.config.fields import Number, Positive, Section, SettingError, Speed, Unit
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
 from surgeline_core.physics.valves import Gas
+from surgeline_core.schema.section import Number, Positive, Section, SettingError, Speed, Unit
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, Dimension
 
 VOLUME = Dimension("m^3", "L", 1e-3, 5002322)

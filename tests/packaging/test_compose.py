@@ -6,17 +6,16 @@ import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 import yaml
 
-from surgeline.live.child import free_port
-from tests.patience import wait
-from tests.running import PATIENT, SURGELINE, flags
-from tests.tools import require
+from surgeline.hil.child import free_port
+from tests.support.paths import ROOT
+from tests.support.patience import wait
+from tests.support.running import PATIENT, SURGELINE, flags
+from tests.support.tools import require
 
-ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
 

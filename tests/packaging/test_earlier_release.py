@@ -16,16 +16,16 @@ from typer.testing import CliRunner
 from controller_service.recording.audit import read_audit
 from controller_service.recording.reader import open_recording
 from controller_service.recording.retained import retained_layers
-from surgeline.bench.scenario import load_scenario
-from surgeline.bench.simulation import simulate
 from surgeline.cli.main import app
+from surgeline.scenarios.scenario import load_scenario
+from surgeline.scenarios.simulation import simulate
 from surgeline_core.access.accounts import Accounts
+from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import load_config
-from surgeline_core.physics.steady_state import operating_point
 from surgeline_core.plugins import installed
 from surgeline_core.tags import Role
 from surgeline_core.units import RPM
-from tests.running import unmet
+from tests.support.running import unmet
 
 FILES = Path(__file__).with_name("release_0_1_0")
 PLUGINS = [

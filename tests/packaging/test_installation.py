@@ -8,13 +8,11 @@ import sys
 import sysconfig
 import tomllib
 import zipfile
-from pathlib import Path
 
 import pytest
 
-from tests.running import PATIENT, flags, free_addresses, surgeline
-
-ROOT = Path(__file__).parents[2]
+from tests.support.paths import ROOT
+from tests.support.running import PATIENT, flags, free_addresses, surgeline
 
 
 @pytest.mark.live

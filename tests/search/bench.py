@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from controller_service.field.cycle import Cycle
 from controller_service.field.heartbeat import Heartbeat
 from controller_service.scan.controller import Controller
-from controller_service.scan.cycle import Cycle
 from plant_emulator.start import starting_point
 from surgeline_core.errors import RunError
 from tests.search.faults import Faults

@@ -2,9 +2,9 @@
 
 import math
 
-from controller_service.scan.cycle import UNDELIVERED
+from controller_service.field.cycle import UNDELIVERED
 from plant_emulator.rig import Rig
-from surgeline.bench.simulation import RigLink
+from surgeline.scenarios.simulation import RigLink
 from surgeline_core.tags import Quality
 
 # A limit bit appears on a transmitter whose range ends this share of its span short of the present value.

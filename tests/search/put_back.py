@@ -5,13 +5,13 @@ import math
 import pytest
 
 from controller_service.estimation.saturation import Saturation
+from controller_service.protection.anti_surge import AntiSurge
+from controller_service.protection.persistence import Persistence
+from controller_service.protection.sequences import Sequences
+from controller_service.protection.shaft import Shaft
+from controller_service.protection.torque_driven_shaft import TorqueDrivenShaft
+from controller_service.protection.unknown_commands import UnknownCommands
 from controller_service.scan.controller import Controller
-from controller_service.supervision.persistence import Persistence
-from controller_service.supervision.sequences import Sequences
-from controller_service.supervision.shaft import Shaft
-from controller_service.supervision.surge_protection import SurgeProtection
-from controller_service.supervision.torque_driven_shaft import TorqueDrivenShaft
-from controller_service.supervision.unknown_commands import UnknownCommands
 from plant_emulator.start import starting_point
 from tests.search.search import search
 from tests.search.states import prepared
@@ -61,7 +61,7 @@ def a_change_of_law_cancels_the_opening(monkeypatch):
         self.demand = 0.0
         real(self, signals, applied, owns_valve=owns_valve)
 
-    _wrap(monkeypatch, SurgeProtection, "engage", engage)
+    _wrap(monkeypatch, AntiSurge, "engage", engage)
 
 
 @found_by("LastingCauseTrips.actuator")
@@ -80,7 +80,7 @@ def stopped_while_the_shaft_turns(monkeypatch):
 
 @found_by("LastingCauseTrips.dead_drive")
 def a_dead_drive_does_not_trip(monkeypatch):
-    _wrap(monkeypatch, TorqueDrivenShaft, "is_astray", lambda real, *args: real(*args) and False)
+    _wrap(monkeypatch, TorqueDrivenShaft, "is_not_following", lambda real, *args: real(*args) and False)
 
 
 @found_by("CommandsKeepTheirLimits.unknown")

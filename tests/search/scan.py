@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from surgeline_core.config.signals import Actuator, Sensor
+from surgeline_core.schema.signals import Actuator, Sensor
 from surgeline_core.tags import Quality
 
 STANDSTILL_SHARE = 0.02

@@ -11,8 +11,8 @@ import numpy as np
 
 from controller_service.laws.mpc.lp import Lp
 from controller_service.laws.mpc.qp import Qp
-from surgeline_core.config.fields import Section
 from surgeline_core.config.load import Config
+from surgeline_core.schema.section import Section
 from surgeline_core.tags import Tag
 
 OWN_PACKAGES = ("controller_service", "plant_emulator", "surgeline", "tests.search")

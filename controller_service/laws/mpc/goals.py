@@ -11,10 +11,10 @@ from controller_service.laws.base import Situation
 from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.target import SteadyTarget
-from surgeline_core.config.control import Tables
-from surgeline_core.config.fields import Key, Level, Section, SettingError, validate
 from surgeline_core.config.load import Config
 from surgeline_core.errors import unknown
+from surgeline_core.schema.control import Tables
+from surgeline_core.schema.section import Key, Level, Section, SettingError, validate
 from surgeline_core.trace import Array
 
 

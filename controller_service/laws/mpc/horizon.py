@@ -3,11 +3,11 @@
 from typing import Annotated, ClassVar
 
 import numpy as np
-import scipy  # its parts load at first use, so the supervisory process never pays for them
+import scipy  # its parts load at first use, so the server process never pays for them
 from pydantic import Field
 
 from controller_service.laws.base import LawTuning
-from surgeline_core.config.fields import Duration
+from surgeline_core.schema.section import Duration
 from surgeline_core.trace import Array
 
 

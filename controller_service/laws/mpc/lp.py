@@ -2,7 +2,7 @@
 
 import highspy
 import numpy as np
-import scipy  # its parts load at first use, so the supervisory process never pays for them
+import scipy  # its parts load at first use, so the server process never pays for them
 
 from controller_service.laws.base import SolveError
 from surgeline_core.trace import Array

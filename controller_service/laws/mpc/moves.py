@@ -3,8 +3,8 @@
 import numpy as np
 
 from controller_service.laws.base import Plan
+from controller_service.laws.command_limits import command_limits
 from controller_service.laws.mpc.horizon import Horizon
-from controller_service.supervision.limits import command_limits
 from surgeline_core.config.load import Config
 from surgeline_core.trace import Array
 

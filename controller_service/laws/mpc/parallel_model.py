@@ -9,9 +9,9 @@ from controller_service.laws.base import Situation
 from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.prediction import Linearisation
 from controller_service.laws.mpc.propagation import Propagation
+from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
-from surgeline_core.physics.steady_state import operating_point
 from surgeline_core.trace import Array
 
 

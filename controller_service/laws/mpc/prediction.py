@@ -13,9 +13,9 @@ import numpy as np
 from controller_service.laws.base import Situation
 from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.propagation import Propagation
+from surgeline_core.analysis.steady_state import OperatingPoint
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
-from surgeline_core.physics.steady_state import OperatingPoint
 from surgeline_core.trace import Array
 
 

@@ -8,8 +8,8 @@ from controller_service.laws.base import Situation
 from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.prediction import Forecast, Linearisation
 from controller_service.laws.mpc.propagation import Propagation
+from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import Config
-from surgeline_core.physics.steady_state import operating_point
 from surgeline_core.trace import Array
 
 

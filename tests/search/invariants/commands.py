@@ -25,12 +25,12 @@ class CommandsKeepTheirLimits(Invariant):
     def __init__(self, config, verdicts):
         super().__init__(config, verdicts)
         self._actuators = list(enumerate(config.actuators.items()))
-        self._unknown, self._astray = set(), set()
+        self._unknown, self._not_following = set(), set()
 
     def check(self, scan):
         self._check_takeover(scan)
-        astray = {drive.name for drive in self.drives if scan.shown(f"Alarms.{drive.name}_not_following")}
-        self._astray = astray | self._astray if scan.stops else astray
+        not_following = {drive.name for drive in self.drives if scan.shown(f"Alarms.{drive.name}_not_following")}
+        self._not_following = not_following | self._not_following if scan.stops else not_following
         if scan.mode == "shadow":
             self.expect(scan, "shadow", scan.written is None, "{} is written", scan.written)
         for place, (name, actuator) in self._actuators if scan.written else ():
@@ -58,7 +58,7 @@ class CommandsKeepTheirLimits(Invariant):
         time, slack = min(since, self.timeout), ROUNDING * actuator.span
         command, origins = scan.written[place], scan.origins(place)
         rise, fall = actuator.rate * time + slack, actuator.fall_limit * time + slack
-        fall = math.inf if scan.stops and name in self._astray else fall
+        fall = math.inf if scan.stops and name in self._not_following else fall
         within = any(-fall <= command - origin <= rise for origin in origins)
         self.expect(scan, "rate", within, "{} goes from {} to {:.6g} in {:.3g} s", name, origins, command, time)
 

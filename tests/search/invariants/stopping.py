@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from controller_service.scan.reading import Claim
+from controller_service.signals.reading import Claim
 from tests.search.invariants.base import ROUNDING, Invariant, sees_speed
 
 # A gain of less than this share of the map's top speed cannot be told from noise in time.
@@ -19,7 +19,7 @@ class _Stop:
     acceleration: float = 0.0
     longest_scan: float = 0.0
     excused: bool = False
-    astray_scans: int = 0
+    not_following_scans: int = 0
     speed_when_released: float = math.nan
 
 
@@ -70,10 +70,10 @@ class StopAddsNoSpeed(Invariant):
 
     def _check_release(self, scan, drive, stop, speed):
         if not drive.sensor or scan.faults.has_any_but("emergency_stop"):
-            stop.astray_scans, stop.speed_when_released = 0, math.nan
+            stop.not_following_scans, stop.speed_when_released = 0, math.nan
         elif "Plc.emergency_stop" in scan.faults.active:
-            stop.astray_scans += bool(scan.shown(f"Alarms.{drive.name}_not_following"))
-            stop.speed_when_released = speed if stop.astray_scans > 1 else math.nan
+            stop.not_following_scans += bool(scan.shown(f"Alarms.{drive.name}_not_following"))
+            stop.speed_when_released = speed if stop.not_following_scans > 1 else math.nan
         elif not math.isnan(stop.speed_when_released):
             gain = speed - stop.speed_when_released if scan.held[drive.place] > drive.actuator.safe else 0.0
             most = SPEED_TOLERANCE * self.config.model.speed_range[1]

@@ -2,7 +2,7 @@
 
 import math
 
-from controller_service.supervision.link_watch import LATE_SCANS, longest_command_delay
+from controller_service.protection.link_monitor import LATE_SCANS, longest_command_delay
 from surgeline_core.tags import Quality
 from tests.search.invariants.base import SIGMAS, Invariant, dead_drive_time, sees_speed, stands, unhealthy_input
 
@@ -144,9 +144,11 @@ class LastingCauseTrips(Invariant):
                 continue
             (low, high), position = self._bands[name], scan.truth(name)
             tolerance = actuator.follow_tolerance + actuator.deadband + SIGMAS * sensor.deviation
-            astray = not low - tolerance <= position <= high + tolerance and not scan.faults.has("misleading", name)
+            not_following = not low - tolerance <= position <= high + tolerance and not scan.faults.has(
+                "misleading", name
+            )
             time = actuator.follow_time + actuator.dead_time + sensor.lag + self.config.io.cycle
-            self._count(scan, "actuator", name, astray, time)
+            self._count(scan, "actuator", name, not_following, time)
 
     def _check_drives(self, scan):
         for drive in self.drives:

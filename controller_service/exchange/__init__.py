@@ -1,0 +1,1 @@
+"""What passes between the scan process and the server process: shared memory, the hub and events."""

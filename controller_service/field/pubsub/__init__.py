@@ -1,0 +1,1 @@
+"""The link over OPC UA PubSub."""

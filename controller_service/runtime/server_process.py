@@ -1,0 +1,100 @@
+"""Starting the server process, and starting it again whenever it dies. The scan never waits for any of this."""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+from controller_service.exchange.shared_memory import SharedMemory, new_handle
+from surgeline_core.errors import BadInputError, RunError
+
+START_TIMEOUT = 60.0
+END_TIMEOUT = 20.0
+FIRST_RETRY, LONGEST_RETRY = 0.1, 10.0
+_STEADY_AFTER = 5.0
+
+
+class ServerProcess:
+    """It is started before the config is even read, so that both processes load their libraries at the same time."""
+
+    def __init__(self) -> None:
+        self.handle = new_handle()
+        self._process = self._spawn()
+        self._ending, self._respawning = threading.Event(), threading.Lock()
+
+    def _spawn(self) -> "subprocess.Popen[bytes]":
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", "controller_service.servers"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            pass_fds=[self.handle] if isinstance(self.handle, int) else (),
+            # Ctrl-C in a terminal is for the scan, even while this process is still loading.
+            process_group=0 if sys.platform != "win32" else None,
+        )
+
+    def _order(self, orders: dict[str, Any]) -> None:
+        assert self._process.stdin
+        with suppress(OSError):  # it has died already, which the caller sees next
+            self._process.stdin.write(json.dumps(orders | {"memory": self.handle}, default=str).encode() + b"\n")
+            self._process.stdin.flush()
+
+    def begin(self, orders: dict[str, Any]) -> None:
+        self._orders = orders | {"restarts": 0}
+        self._order(self._orders)
+
+    def wait_until_ready(self, shared: SharedMemory) -> None:
+        """Before the first scan, so that a port in use is found before the plant is touched."""
+        give_up = time.monotonic() + START_TIMEOUT
+        while not shared.servers_ready:
+            if self._process.poll() is not None:
+                final_report = self._final_report()
+                error = BadInputError if self._process.returncode == BadInputError.exit_status else RunError
+                raise error(final_report.get("error", "the server process could not start"))
+            if time.monotonic() > give_up:
+                raise RunError(f"the server process was not ready after {START_TIMEOUT:g} s")
+            time.sleep(0.01)
+        threading.Thread(target=self._keep_alive, args=(shared,), name="supervisor", daemon=True).start()
+
+    def _keep_alive(self, shared: SharedMemory) -> None:
+        pause = FIRST_RETRY
+        while True:
+            began = time.monotonic()
+            self._process.wait()
+            shared.servers_ready = False
+            pause = FIRST_RETRY if time.monotonic() - began > _STEADY_AFTER else min(2 * pause, LONGEST_RETRY)
+            self._ending.wait(pause)
+            with self._respawning, suppress(OSError):
+                if self._ending.is_set():
+                    return
+                self._close_pipes()
+                self._process = self._spawn()
+                self._orders["restarts"] += 1
+                self._order(self._orders)
+
+    def _close_pipes(self) -> None:
+        for pipe in filter(None, (self._process.stdin, self._process.stdout)):
+            with suppress(OSError):
+                pipe.close()
+
+    def _final_report(self) -> dict[str, Any]:
+        """It ends when its standard input closes, and prints one JSON object."""
+        try:
+            output, _ = self._process.communicate(timeout=END_TIMEOUT)
+            return json.loads(output)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        except (ValueError, OSError):
+            pass
+        return {}
+
+    def end(self) -> dict[str, Any]:
+        """Let it record the last scans. Returns its summary of the run, which is empty if it had died."""
+        with self._respawning:
+            self._ending.set()
+        if not hasattr(self, "_orders"):
+            self._process.kill()
+        return self._final_report()

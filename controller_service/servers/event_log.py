@@ -1,0 +1,50 @@
+"""The scan's log, written on its behalf."""
+
+import math
+import time
+
+import structlog
+
+from controller_service.exchange.events import Event
+from controller_service.exchange.hub import Hub
+from controller_service.signals.alarms import Severity
+from surgeline_core.trace import Array
+
+log = structlog.get_logger()
+
+
+class EventLog:
+    """Logs every event, and missed scans at most once a second."""
+
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        self._missed, self._logged_at = 0, -math.inf
+        self._errors: list[str] = []
+        self._link = "connecting"
+        hub.event_listeners.append(self._log_event)
+        hub.row_listeners.append(self._log_scan_trouble)
+
+    def _log_event(self, event: Event) -> None:
+        if event.kind == "change":
+            log.info("change", tag=event.name, old=event.old, new=event.new, by=event.actor, outcome=event.text)
+        elif event.kind != "alarm":
+            (log.warning if event.severity >= Severity.WARNING else log.info)(event.text)
+        elif event.new == "true":
+            (log.error if event.severity >= Severity.TRIP else log.warning)(event.text, alarm=event.name)
+        else:
+            log.info("alarm cleared", alarm=event.name)
+
+    def _log_scan_trouble(self, rows: Array) -> None:
+        index, status = self._hub.index, self._hub.status
+        if (link := status.get("link", self._link)) != self._link:
+            self._link, severity = link, Severity.WARNING if status["link_problem"] else 100
+            self._hub.emit(Event(time.time(), "service", "Alarms.link_lost", link, severity=severity))
+        self._missed += int((rows[:, index["Scan.elapsed"]] - 1) @ rows[:, index["Scan.timed"]])
+        if time.monotonic() - self._logged_at < 1.0:
+            return
+        if self._missed:
+            log.warning("scans were missed", count=self._missed)
+            self._missed, self._logged_at = 0, time.monotonic()
+        if (errors := status.get("errors", [])) != self._errors:
+            log.error("the scan met an error", errors=errors)
+            self._errors, self._logged_at = errors, time.monotonic()

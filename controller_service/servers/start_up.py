@@ -1,0 +1,90 @@
+"""The server process. It reads its orders as one line of JSON, and ends when standard input closes."""
+
+import asyncio
+import gc
+import json
+import os
+import sys
+import threading
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from controller_service.exchange.hub import Hub, Run
+from controller_service.exchange.shared_memory import SharedMemory
+from controller_service.recording.recorder import serve_recorder
+from controller_service.scada.opcua_server import serve_scada
+from controller_service.scan.layout import Layout
+from controller_service.servers.event_log import EventLog
+from controller_service.web.http_server import serve_web
+from surgeline_core.access.exposure import page_address
+from surgeline_core.config.load import config_from_table
+from surgeline_core.errors import SurgelineError
+from surgeline_core.logs import configure_logging
+from surgeline_core.opcua.lazy_nodes import standard_nodes
+from surgeline_core.realtime.event_loop import run_event_loop
+from surgeline_core.units import unit_registry
+
+log = structlog.get_logger()
+
+
+async def _scan_has_ended() -> None:
+    loop, ended = asyncio.get_running_loop(), asyncio.Event()
+
+    def watch() -> None:
+        while os.read(sys.stdin.fileno(), 64):
+            pass
+        loop.call_soon_threadsafe(ended.set)
+
+    threading.Thread(target=watch, daemon=True).start()
+    await ended.wait()
+
+
+async def _serve(orders: dict[str, Any]) -> None:
+    config = config_from_table(orders["config"], "the controller's config")
+    layout = Layout(config)
+    shared = SharedMemory(orders["memory"], len(layout.tags))
+    shared.look_over()
+    run = Run(
+        orders["started"], Path(orders["state_dir"]), orders["demo"], orders["restarts"], orders.get("retain", True)
+    )
+    hub = Hub(config, layout, shared, run)
+    EventLog(hub)
+    async with AsyncExitStack() as services:
+        for serve in (serve_recorder, serve_scada, serve_web):
+            await services.enter_async_context(serve(hub))
+        gc.freeze()
+        gc.enable()
+        shared.servers_ready = True
+        log.info("controller ready", scada=config.servers.scada, page=page_address(config))
+        polling = asyncio.create_task(hub.keep_polling())
+        await _scan_has_ended()
+        polling.cancel()
+        hub.poll()
+    if orders["summary"]:
+        hub.update_statistics()
+        mode = layout.tags[layout.index["Control.mode"]]
+        summary = hub.timing.report() | hub.status | {"lost_rows": hub.lost_rows}
+        if hub.latest is not None:
+            summary["mode"] = mode.text(hub.latest[hub.index[mode.name]])
+            counters = [name for name in hub.index if name.startswith("Timing.datagrams_")]
+            summary["datagrams"] = {name.partition("_")[2]: int(hub.latest[hub.index[name]]) for name in counters}
+        summary["alarms"] = [state.alarm.name for state in hub.alarms.values() if state.raised_at]
+        print(json.dumps(summary))
+
+
+def run_servers() -> None:
+    configure_logging()
+    # These are slow and need no orders, so they are built while the scan's process builds the controller.
+    unit_registry()
+    standard_nodes()
+    if line := sys.stdin.readline():
+        try:
+            run_event_loop(_serve(json.loads(line)))
+        except SurgelineError as error:
+            print(json.dumps({"error": str(error)}))
+            if json.loads(line)["restarts"]:  # at the first start, the scan process reports it
+                log.error("the server process cannot start again", cause=str(error))
+            sys.exit(error.exit_status)

@@ -1,0 +1,1 @@
+"""The data that every stage of the scan shares: a reading from the plant, and the alarms."""

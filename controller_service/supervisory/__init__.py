@@ -1,1 +1,0 @@
-"""The second process: everything that the scan must never wait for."""

@@ -1,0 +1,115 @@
+"""The form that `surgeline init --data-sheet` gives: each value of the hardware, its unit, and where to find it."""
+
+import json
+from collections.abc import Iterator
+
+from surgeline.commissioning.starter_config import extends_lines
+from surgeline_core.config.document import flattened
+from surgeline_core.config.load import Config
+
+# A key, the value to show if the config has none, and its unit and source.
+Entry = tuple[str, object, str]
+_PARAMETERS: tuple[Entry, ...] = (
+    ("plenum_volume", None, "m^3 or l: vessel and pipes from the compressor to the valves, from the drawing"),
+    ("duct_area", None, "m^2: the bore of the compressor's inlet pipe"),
+    ("duct_length", None, "m: the pipe from the inlet, through the compressor, to the vessel"),
+)
+_VALVE: tuple[Entry, ...] = (
+    ("kvs", 25, "m^3/h, as a plain number: on the name plate; write cv in place of kvs for a Cv"),
+    ("trim", "linear", "or equal_percentage, quick_opening, butterfly: the data sheet's 'characteristic'"),
+)
+_DRIVE: tuple[Entry, ...] = (
+    ("max", None, "{unit}: the most that may be commanded, from the compressor's or the drive's rating"),
+    ("rate", None, "{unit}/s: the drive's range divided by its acceleration time"),
+    ("lag", "0.5 s", "s: the time to 63 % of a small step, from a trend"),
+)
+_VALVE_ACTUATOR: tuple[Entry, ...] = (
+    ("rate", "50 %/s", "%/s: 100 % divided by the opening time on the actuator's data sheet"),
+    ("fall_rate", "20 %/s", "%/s: the same for the closing time"),
+    ("dead_time", "0.2 s", "s: Td in the positioner's step test, often 0.1 to 0.4 s"),
+    ("deadband", "0.5 %", "%: the positioner's dead band"),
+)
+_FLOW_ELEMENT: tuple[Entry, ...] = (
+    ("flow", "0.25 kg/s", "kg/s: the design flow on the calculation sheet of the orifice or venturi"),
+    ("differential_pressure", "60 mbar", "mbar: at that flow"),
+    ("pressure", "1.013 bar", "bar, absolute: upstream, on the same sheet"),
+    ("temperature", "20 degC", "degC or K: on the same sheet"),
+)
+_NOISE_SOURCE = "a sixth of the spread of a steady reading"
+_TRANSMITTER_LAG: Entry = ("lag", "0.1 s", "s: its response time plus the damping that is set in it")
+_FLOW_TRANSMITTER: tuple[Entry, ...] = (
+    ("min", "0 mbar", "mbar: the transmitter's calibrated range, from"),
+    ("max", "70 mbar", "mbar: to"),
+    ("noise", "0.1 mbar", "mbar: " + _NOISE_SOURCE),
+    _TRANSMITTER_LAG,
+)
+_TRANSMITTER: tuple[Entry, ...] = (
+    ("noise", None, "{unit}: " + _NOISE_SOURCE),
+    _TRANSMITTER_LAG,
+)
+_SETPOINT: tuple[Entry, ...] = (
+    ("initial", None, "{unit}: where you usually run"),
+    ("max", None, "{unit}: the most that an operator may ask for; keep it below the trips"),
+)
+_TIMING: tuple[Entry, ...] = (
+    ("io.cycle", "20 ms", "ms: the PLC's task cycle, or its OPC UA server's sampling interval if that is longer"),
+)
+
+
+def _under(prefix: str, entries: tuple[Entry, ...], unit: str = "") -> list[Entry]:
+    return [(f"{prefix}.{key}", example, source.format(unit=unit)) for key, example, source in entries]
+
+
+def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
+    model, machines = config.model, config.model.machines
+
+    def unit(signal: str) -> str:
+        return model.signals[signal].dimension.display
+
+    yield "Pipework", _under("parameters", _PARAMETERS)
+    for name in ("suction_pressure", "back_pressure"):
+        if name in config.disturbances:
+            source = f"bar, absolute: {model.signals[name].description.lower()}, in normal operation"
+            yield "Pipework", [(f"disturbances.{name}.nominal", None, source)]
+    for valve in model.valves:
+        actuator = _under(f"actuators.{valve}", _VALVE_ACTUATOR) if valve in config.actuators else []
+        yield model.signals[valve].description, _under(f"valves.{valve}", _VALVE) + actuator
+    for machine in machines:
+        yield "Drive", _under(f"actuators.{machine.drive}", _DRIVE, unit(machine.drive))
+    for name in config.setpoints:
+        yield "Set point", _under(f"setpoints.{name}", _SETPOINT, unit(name))
+    for name, interlock in config.interlocks.items():
+        if interlock.signal in model.signals and interlock.action == "trip":
+            source = f"{unit(interlock.signal)}: the machine trips above this; from its rating"
+            yield "Limits", [(f"interlocks.{name}.max", None, source)]
+    flow_title = (
+        "Flow element at the inlet. Without a flow, the surge margin rests on the valves' data sheets.\n"
+        "## For a flow meter, write mass_flow in place of flow_dp, with values in kg/s, and leave flow_element out."
+    )
+    yield flow_title, _under("flow_element", _FLOW_ELEMENT)
+    for machine in machines:
+        yield flow_title, _under(f"sensors.{machine.signal('flow_dp')}", _FLOW_TRANSMITTER)
+    for name in (machine.signal("discharge_pressure") for machine in machines):
+        if name in config.sensors:
+            yield "Pressure transmitter", _under(f"sensors.{name}", _TRANSMITTER, unit(name))
+    for name in (valve for valve in model.valves if valve in config.sensors):
+        yield "Position transmitters", [(f"sensors.{name}.fitted", True, "false if the valve has none")]
+    yield "PLC", list(_TIMING)
+
+
+def data_sheet_form(name: str, config: Config) -> str:
+    """As it stands it changes nothing. A key that has no example is left out where the config lacks it."""
+    present, title = flattened(config.document.table), ""
+    text = (
+        "## Your hardware's data sheet. Remove the # from each line that you know, and enter your value: those shown\n"
+        "## are inherited, or examples. Then run: surgeline tune THIS_FILE --out tuned.toml\n"
+    ) + extends_lines(name)
+    for heading, entries in _sections(config):
+        for key, example, source in entries:
+            if key.endswith(".kvs") and (cv := f"{key[:-3]}cv") in present:
+                key = cv
+            if (value := present.get(key, example)) is not None:
+                text += f"\n## {heading}\n" * (heading != title)
+                title = heading
+                text += f"# {f'{key} = {json.dumps(value, ensure_ascii=False)}':<50} # {source}\n"
+    return text

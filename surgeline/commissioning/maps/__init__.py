@@ -1,0 +1,1 @@
+"""From a compressor map's file to a fitted map in a config."""

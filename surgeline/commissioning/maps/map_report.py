@@ -1,0 +1,93 @@
+"""The fit over the data, with its residuals, as a page."""
+
+from pathlib import Path
+
+import numpy as np
+
+from surgeline.commissioning.maps.map_fit import Fit, MapFit, evaluate, rms
+from surgeline.reports.page import COLOURS, GREY, RED, Page, Plot
+from surgeline_core.trace import Array
+from surgeline_core.units import SPEED
+
+TITLES = {"speed_lines": "Speed lines", "quadratic": "Quadratic", "cubic": "Cubic"}
+SUMMARY_HEADER = ("fit", "RMS error", "worst error", "RMS, line left out")
+_FLOW_AXIS = {"title": {"text": "Mass flow [kg/s]"}}
+
+
+def summary_rows(result: MapFit) -> list[tuple[str, ...]]:
+    return [
+        (fit.name, f"{fit.rms:.4f}", f"{fit.worst:.4f}", "–" if fit.left_out_rms is None else f"{fit.left_out_rms:.4f}")
+        for fit in result.fits.values()
+    ]
+
+
+def _curve(flow: Array, ratio: Array, colour: str, name: str = "", **line: object) -> Plot:
+    style = {"color": colour, "width": 1.5, **line}
+    return {"x": flow, "y": ratio, "mode": "lines", "line": style, "name": name, "showlegend": bool(name)}
+
+
+def _limits(result: MapFit) -> list[Plot]:
+    """The surge branch, the lines between the measured ones, and the two limits that protection respects."""
+    model, lines, traces = result.speed_lines, result.measured.lines, []
+    for i, line in enumerate(lines):
+        flow = np.linspace(0, line.flow[0], 40)
+        ratio = evaluate(model.pressure_ratio, flow, line.speed)
+        traces.append(_curve(flow, ratio, GREY, "" if i else "surge branch (assumed)", dash="dot", width=1))
+    for i, speed in enumerate(np.convolve([line.speed for line in model.lines], [0.5, 0.5], "valid")):
+        flow = np.linspace(float(model.surge_flow(speed)), float(model.end_flow(speed)), 60)
+        traces.append(
+            _curve(flow, evaluate(model.pressure_ratio, flow, speed), GREY, "" if i else "between", width=0.6)
+        )
+    speeds = np.linspace(model.min_speed, model.max_speed, 120)
+    limit = evaluate(model.surge_flow, speeds)
+    surge = np.array([[line.flow[0], line.ratio[0]] for line in lines])
+    return [
+        *traces,
+        _curve(surge[:, 0], surge[:, 1], RED, "measured surge line", dash="dash", width=1),
+        _curve(limit, evaluate(model.pressure_ratio, limit, speeds), RED, "surge limit", width=2),
+    ]
+
+
+def _add_fit(page: Page, result: MapFit, fit: Fit) -> None:
+    page.section(TITLES[fit.name])
+    if fit.formula:
+        page.facts({"Pressure ratio": fit.formula, "Coefficients": ", ".join(f"{c:.9g}" for c in fit.coefficients)})
+    over, residuals = [] if fit.formula else _limits(result), []
+    for i, (line, errors) in enumerate(zip(result.measured.lines, fit.errors, strict=True)):
+        colour, flow = COLOURS[i % len(COLOURS)], np.linspace(line.flow[0], line.flow[-1], 120)
+        points = {"x": line.flow, "name": SPEED.show(line.speed), "marker": {"color": colour, "size": 6}}
+        over += [_curve(flow, fit.curve(flow, line.speed), colour), points | {"y": line.ratio, "mode": "markers"}]
+        residuals.append(points | {"y": errors, "mode": "lines+markers", "line": {"width": 1}, "showlegend": False})
+    flows = _FLOW_AXIS | {"range": [0, 1.04 * max(line.flow[-1] for line in result.measured.lines)]}
+    page.figure(over, {"xaxis": flows, "yaxis": {"title": {"text": "Pressure ratio"}}}, height=520, group=fit.name)
+    errors_axis = {"title": {"text": "Fit − data"}, "zeroline": True, "zerolinecolor": GREY}
+    page.figure(residuals, {"xaxis": flows, "yaxis": errors_axis}, height=240, group=fit.name)
+
+
+def write_map_report(path: Path, result: MapFit, notes: list[str], config: str) -> None:
+    lines, smooth = result.measured.lines, result.fits["speed_lines"]
+    page = Page(
+        "Compressor map", f"{result.measured.name}: {sum(len(x.flow) for x in lines)} points on {len(lines)} lines"
+    )
+    page.table(SUMMARY_HEADER, summary_rows(result), numeric=True)
+    page.text("Errors are in pressure ratio. For the last column, each inner line is predicted from the others.")
+    for note in notes:
+        page.text(note)
+    for fit in result.fits.values():
+        _add_fit(page, result, fit)
+    page.section("Each speed line")
+    header = ("speed", "points", "surge flow [kg/s]", "peak flow [kg/s]", "RMS error", "RMS, left out")
+    rows = [
+        (
+            SPEED.show(line.speed),
+            len(line.flow),
+            f"{line.flow[0]:.4g}",
+            f"{float(result.speed_lines.peak(line.speed)[0]):.4g}",
+            f"{rms([errors]):.4f}",
+            f"{rms([smooth.left_out[line.speed]]):.4f}" if line.speed in smooth.left_out else "–",
+        )
+        for line, errors in zip(lines, smooth.errors, strict=True)
+    ]
+    page.table(header, rows, numeric=True)
+    page.listing("The config", config)
+    page.write(path)

@@ -1,0 +1,162 @@
+"""One timing test of the real loop, the limits on it, and the sweep for the shortest period."""
+
+import math
+import os
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from controller_service.recording.reader import open_recording
+from controller_service.scan.layout import TIMING_SPANS
+from surgeline.hil.stand import Stand, on_free_ports, on_the_emulator
+from surgeline.scenarios.expectations import Verdict
+from surgeline.timing import load
+from surgeline.timing.host import advice, describe_host
+from surgeline_core.access.exposure import page_address
+from surgeline_core.config.load import Config
+from surgeline_core.errors import RunError
+from surgeline_core.files.trace_csv import write_csv
+from surgeline_core.realtime.stopping import StopRequest
+
+SWEPT_PERIODS = (0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 500e-6, 250e-6, 200e-6, 150e-6, 100e-6)
+SWEEP_MISSED_SHARE = 0.01  # unless a limit is given
+_CONTACT = ("connected to", "subscribed on")
+_COLUMNS = [*(f"Scan.{span}" for span in TIMING_SPANS), "Scan.elapsed", "Scan.timed"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    duration: float
+    on_rig: bool = False
+    writes: bool = True
+    load: str = "none"
+    load_size: int | None = None
+    stall: float | None = None
+    state_dir: Path | None = None
+    out: Path | None = None
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Times are limits on p99, in seconds; `missed` is a share of all periods."""
+
+    lateness: float | None = None
+    latency: float | None = None
+    missed: float | None = None
+
+    def judge(self, run: dict[str, Any]) -> list[Verdict]:
+        verdicts = []
+        for span, limit in (("lateness", self.lateness), ("latency", self.latency)):
+            if limit is not None:
+                found = run[f"{span}_us"]["p99"]
+                said = f"{found:.0f} µs" if found == found else "nothing was written"
+                verdicts.append(Verdict(f"p99 {span} is at most {limit * 1e6:g} µs", found <= limit * 1e6, said))
+        if self.missed is not None:
+            share = run["missed_share"]
+            wanted = f"at most {self.missed * 100:g} % of the scans are missed"
+            verdicts.append(Verdict(wanted, share <= self.missed, f"{share * 100:.3g} %"))
+        return verdicts
+
+
+def inject_stall(process_id: int, duration: float) -> None:
+    """From outside, as a host would: the scan cannot know that it is coming."""
+    os.kill(process_id, signal.SIGSTOP)
+    try:
+        time.sleep(duration)
+    finally:
+        os.kill(process_id, signal.SIGCONT)
+
+
+def _wait_out(stand: Stand, plan: Plan, stop: StopRequest, on_progress: Callable[[float], None]) -> None:
+    """An interrupted test still reports what it has."""
+    controller, began, stall = stand.children["controller"], math.inf, plan.stall
+    while controller.process.poll() is None and not stop.wanted:
+        # The test's time runs from the first contact, which may come seconds after the start.
+        if began == math.inf and any(line["event"].startswith(_CONTACT) for line in stand.log.copy()):
+            began = time.monotonic()
+        share = max(time.monotonic() - began, 0.0) / plan.duration
+        on_progress(min(share, 1.0))
+        if stall and share > 0.5:
+            inject_stall(controller.process.pid, stall)
+            stall = None
+        if not plan.on_rig:
+            stand.children["emulator"].check()
+        time.sleep(0.1)
+    if controller.process.returncode:
+        controller.check()
+
+
+def _with_nan(summary: dict[str, Any]) -> dict[str, Any]:
+    """JSON has brought each figure of an empty histogram as null."""
+    spreads = {key: value for key, value in summary.items() if isinstance(value, dict) and "p99" in value}
+    return summary | {key: {k: math.nan if v is None else v for k, v in s.items()} for key, s in spreads.items()}
+
+
+def measure(
+    config: Config, plan: Plan, stop: StopRequest, on_progress: Callable[[float], None] = lambda share: None
+) -> dict[str, Any]:
+    """The figures of one run, with durations in microseconds."""
+    config = on_free_ports(config, emulated=not plan.on_rig)
+    if not plan.on_rig:  # a long stall is a result, and the loop has to go on after it
+        config = on_the_emulator(config.with_settings({"supervision.on_reconnect": "resume"}))
+    if plan.out:
+        config = config.with_settings({"recorder.enabled": True})
+    size = plan.load_size or {"cpu": os.cpu_count() or 1, "scada": 10}.get(plan.load, 0)
+    with Stand(config, plan.state_dir, stop=stop) as stand:
+        with ExitStack() as loads:
+            if not plan.on_rig:
+                stand.start_emulator()
+                stand.wait_until_ready()
+            stand.start_controller("auto" if plan.writes else "shadow", "--duration", f"{plan.duration!r} s")
+            if plan.load == "scada":
+                loads.enter_context(load.running("scada", config.servers.scada, page_address(config), size))
+            stand.wait_until_ready()
+            if plan.load == "cpu":
+                loads.enter_context(load.running("cpu", copies=size))
+            _wait_out(stand, plan, stop, on_progress)
+        stand.stop()
+        if plan.out and stand.recording:
+            with open_recording(stand.recording) as recording:
+                parts = ((part, dict[str, str]()) for part in recording.parts(_COLUMNS))
+                write_csv(plan.out, [recording.tags[name] for name in _COLUMNS], parts)
+    run = stand.summaries["controller"]
+    if not run.get("scans"):
+        raise RunError(f"no scan was timed: {stand.trouble}")
+    run = _with_nan(run)
+    del run["mode"]
+    # Every run ends in the safe action, so that alone is no news.
+    run["alarms"] = [alarm for alarm in run["alarms"] if alarm != "safe_mode"]
+    run |= {
+        "missed_share": run["missed"] / (run["scans"] + run["missed"]),
+        "config": config.model_name,
+        "law": config.control.law,
+        "transport": config.io.transport,
+        "plant": config.io.endpoint if plan.on_rig else "the emulator",
+        "writes": plan.writes,
+        "load": plan.load,
+        "load_size": size,
+        "injected_stall_us": plan.stall and plan.stall * 1e6,
+        "emulator": stand.summaries.get("emulator"),
+        "host": describe_host(),
+    }
+    return run | {"advice": advice(run)}
+
+
+def periods_to_sweep(config: Config) -> list[float]:
+    period = config.control.period
+    return [period, *(shorter for shorter in SWEPT_PERIODS if shorter < period and not math.isclose(shorter, period))]
+
+
+def sweep(config: Config, limits: Limits, run_at: Callable[[Config], dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """Ever shorter periods, up to the first that the host does not hold. Each run gains `holds`."""
+    if limits.missed is None:
+        limits = Limits(limits.lateness, limits.latency, SWEEP_MISSED_SHARE)
+    for period in periods_to_sweep(config):
+        run = run_at(config.with_settings({"control.period": f"{period!r} s"}))
+        yield run | {"holds": (holds := all(verdict.passed for verdict in limits.judge(run)))}
+        if not holds:
+            return

@@ -1,0 +1,99 @@
+"""How the controller reaches the plant."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from surgeline_core.schema.addresses import Address, Endpoint, host_and_port, is_loopback
+from surgeline_core.schema.section import Delay, Duration, Level, Number, Section, SettingError
+
+DataType = Literal[
+    "Double", "Float", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64", "Boolean"
+]
+
+
+class TagMapping(Section):
+    """Where one tag lives on a PLC, and how its numbers are scaled."""
+
+    node: Annotated[str, AfterValidator(str.strip)]
+    unit: str | None = None
+    raw: tuple[Number, Number] | None = None
+    range: tuple[Level, Level] | None = None
+    type: DataType | None = None
+
+    @model_validator(mode="after")
+    def _check_scaling(self) -> Self:
+        if (self.raw is None) != (self.range is None):
+            raise SettingError(("raw" if self.raw else "range",), "raw and range go together")
+        if self.raw and self.unit is not None:
+            raise SettingError(("unit",), "give either unit, or raw with range")
+        for name, pair in (("raw", self.raw), ("range", self.range)):
+            if pair and pair[0] == pair[1]:
+                raise SettingError((name,), "the two ends must differ")
+        return self
+
+
+class FieldSecurity(Section):
+    """Secrets are named here, never written here: the config goes into every recording."""
+
+    mode: Literal["None", "Sign", "SignAndEncrypt"] = "None"
+    policy: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = "Basic256Sha256"
+    certificate: Path | None = None
+    private_key: Path | None = None
+    trust_list: Path | None = None
+    user: str | None = None
+    password_env: str | None = None
+    password_file: Path | None = None
+    user_certificate: Path | None = None
+    user_private_key: Path | None = None
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        for first, second in (("certificate", "private_key"), ("user_certificate", "user_private_key")):
+            if (getattr(self, first) is None) != (getattr(self, second) is None):
+                raise SettingError((first if getattr(self, first) else second,), f"{first} and {second} go together")
+        if self.user and (self.password_env is None) == (self.password_file is None):
+            raise SettingError(("user",), "a user needs one of password_env and password_file")
+        if self.user and self.user_certificate:
+            raise SettingError(("user",), "give either user or user_certificate")
+        return self
+
+
+class PubSub(Section):
+    plant: Address = "127.0.0.1:4850"
+    controller: Address = "127.0.0.1:4851"
+    plant_id: Annotated[int, Field(ge=1, le=65535)] = 1
+    controller_id: Annotated[int, Field(ge=1, le=65535)] = 2
+    lock_to_samples: bool = True
+    allow_unsecured: bool = False
+    outputs: bool | None = None  # by default, if there are inputs
+
+
+class FieldIo(Section):
+    transport: Literal["client-server", "pubsub"] = "client-server"
+    endpoint: Endpoint = "opc.tcp://127.0.0.1:4840"
+    cycle: Annotated[Delay, Field(le=10)] = 0.0
+    timeout: Duration = 0.05
+    max_command_age: Duration = 0.02
+    stale_after: Duration = 0.5
+    watch_timestamps: bool = True
+    session_timeout: Duration = 2.0
+    channel_lifetime: Duration = 3600.0
+    security: FieldSecurity = Field(default_factory=FieldSecurity)
+    pubsub: PubSub = Field(default_factory=PubSub)
+    tags: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _check_pubsub(self) -> Self:
+        if self.transport != "pubsub":
+            return self
+        if self.tags is not None:
+            raise SettingError(("tags",), "PubSub has a fixed layout; these go with the transport client-server")
+        for end in ("plant", "controller"):
+            if not self.pubsub.allow_unsecured and not is_loopback(host_and_port(getattr(self.pubsub, end))[0]):
+                problem = "PubSub has no security, so it stays on loopback unless io.pubsub.allow_unsecured is true"
+                raise SettingError(("pubsub", end), problem)
+        if self.security.mode != "None" and not self.pubsub.allow_unsecured:
+            raise SettingError(("security", "mode"), "does not protect PubSub; say so with io.pubsub.allow_unsecured")
+        return self

@@ -1,0 +1,56 @@
+import shutil
+from contextlib import ExitStack, closing
+
+import pytest
+
+from controller_service.field.opcua_client import client_link
+from surgeline_core.access.certificates import ensure_certificate, server_certificate
+from tests.controller_service.field.plc import Plc
+from tests.controller_service.field.proxy import Proxy
+from tests.controller_service.field.station import Station, write_config
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    """Made once, as that is slow."""
+    folder = tmp_path_factory.mktemp("keys")
+    server_certificate(folder / "state", "client")
+    names = ("plc", "user")
+    return folder, *(ensure_certificate(folder / f"{n}.pem", folder / f"{n}-key.pem", f"urn:lab:{n}") for n in names)
+
+
+@pytest.fixture
+def state(keys, tmp_path):
+    return shutil.copytree(keys[0] / "state", tmp_path / "state")
+
+
+@pytest.fixture(scope="session")
+def _running_plc(keys):
+    with closing(Plc(keys[1])) as plc:
+        yield plc
+
+
+@pytest.fixture
+def plc(_running_plc):
+    _running_plc.reset()
+    return _running_plc
+
+
+@pytest.fixture
+def proxy(plc):
+    with closing(Proxy(plc.port)) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+def station(plc, proxy, state, tmp_path, monkeypatch):
+    """Starts a controller on the PLC, through the proxy. Keywords go under [io]."""
+    monkeypatch.setattr(client_link, "DESCRIBE_EVERY", 0.0)
+    with ExitStack() as stack:
+
+        def start(tags=None, settings=None, **io):
+            started = Station(plc, write_config(tmp_path, proxy.endpoint, tags, **io), state, settings or {})
+            stack.callback(started.link.close)
+            return started
+
+        yield start

@@ -1,0 +1,135 @@
+"""Secure channels, logins and the trust list, against the stock server."""
+
+import time
+
+import pytest
+from asyncua import ua
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from controller_service.field.opcua_client.session import Connector
+from surgeline_core.access.certificates import TrustList, read_certificate, thumbprint
+from surgeline_core.errors import BadInputError
+from surgeline_core.schema.field_io import FieldIo
+from tests.controller_service.field.plc import PASSWORD, PRESSURE, USER, Codes
+from tests.controller_service.field.station import exchange
+
+ENCRYPTED = {"mode": "SignAndEncrypt"}
+LOGIN = {"user": USER, "password_env": "PLC_PASSWORD"}
+
+
+@pytest.fixture
+def trusted(state, keys, monkeypatch):
+    monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
+    TrustList(state).trust(read_certificate(keys[1].certificate))
+
+
+@pytest.mark.parametrize("policy", ["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"])
+@pytest.mark.parametrize("mode", ["Sign", "SignAndEncrypt"])
+def test_every_mode_and_policy_with_a_user(station, plc, proxy, trusted, mode, policy):
+    plc.quirks.needs_login = True
+    assert exchange(station(security={"mode": mode, "policy": policy, **LOGIN}).connected()) == 0
+    assert (PRESSURE.encode() in proxy.seen["requests"]) == (mode == "Sign")
+    assert PASSWORD.encode() not in proxy.seen["requests"]
+
+
+@pytest.mark.parametrize("mode", ["None", "Sign", "SignAndEncrypt"])
+def test_renewing_the_channel_loses_no_scan(station, plc, proxy, trusted, mode):
+    controller = station(security={"mode": mode}, channel_lifetime="100 s").connected()
+    connections, channel = proxy.connections, controller.link._exchange.channel
+    (server_side,) = [client.processor._connection for client in plc.server.bserver.clients if client.processor.session]
+    first = server_side.security_token.TokenId
+    for _ in range(4):
+        channel.renew_at -= 75
+        assert [exchange(controller) for _ in range(3)] == [0, 0, 0]
+    assert (server_side.security_token.TokenId - first, proxy.connections) == (4, connections)
+
+
+def test_an_encrypted_session_is_taken_up_again_after_a_drop(station, plc, proxy, trusted):
+    plc.quirks.needs_login, plc.quirks.most_sessions = True, 1
+    controller = station(security=ENCRYPTED | LOGIN).connected()
+    for _ in range(2):
+        proxy.drop()
+        assert not controller.read().link_ok
+        assert exchange(controller.connected()) == 0
+
+
+def test_a_user_certificate(station, plc, keys, trusted):
+    plc.quirks.needs_login = True
+    plc.quirks.user_certificate = read_certificate(keys[2].certificate).public_bytes(Encoding.DER)
+    files = {"user_certificate": keys[2].certificate.as_posix(), "user_private_key": keys[2].private_key.as_posix()}
+    assert exchange(station(security=ENCRYPTED | files).connected()) == 0
+
+
+def test_a_password_file_beside_the_config(station, plc, tmp_path):
+    plc.quirks.needs_login = True
+    (tmp_path / "secret").write_text(PASSWORD + "\r\n", encoding="utf-8")
+    assert exchange(station(security={"user": USER, "password_file": "secret"}).connected()) == 0
+
+
+def test_an_unknown_server_gets_no_login_until_it_is_trusted(station, plc, state, keys, monkeypatch):
+    monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
+    controller, certificate = station(security=ENCRYPTED | LOGIN), read_certificate(keys[1].certificate)
+    assert f"surgeline certs trust {thumbprint(certificate)[:12]}" in controller.says("is not in the trust list")
+    assert plc.logins == []
+    TrustList(state).trust(read_certificate(state / "pki" / "rejected" / f"{thumbprint(certificate)}.pem"))
+    controller.connected()
+
+
+def test_a_trust_list_of_one_file(station, keys):
+    station(security=ENCRYPTED | {"trust_list": keys[1].certificate.as_posix()}).connected()
+
+
+def test_a_refused_certificate_says_which_file_to_install(station, plc, state, trusted):
+    plc.quirks.certificate_fault = Codes.BadCertificateUntrusted
+    problem = station(security=ENCRYPTED).says("BadCertificateUntrusted")
+    assert f"{state / 'pki' / 'client' / 'certificate.pem'}, in the server's trust list" in problem
+
+
+@pytest.mark.parametrize("final_report", [b"", b"ERRF\x10\0\0\0\0\0\x13\x80\xff\xff\xff\xff"])
+def test_a_server_that_hangs_up_on_our_certificate(station, proxy, trusted, final_report):
+    def refuse(direction, data):
+        is_secure_open = data.startswith(b"OPNF") and b"#Basic256Sha256" in data
+        return final_report if direction == "replies" and is_secure_open else data
+
+    proxy.alter = refuse
+    station(security=ENCRYPTED).says("in the server's trust list")
+
+
+def test_a_wrong_password_is_tried_once_and_never_shown(station, plc, trusted, monkeypatch):
+    monkeypatch.setenv("PLC_PASSWORD", "not-the-password")
+    plc.quirks.needs_login = True
+    refused = station(security=ENCRYPTED | LOGIN)
+    problem = refused.says("BadUserAccessDenied; check the user and password")
+    assert "not-the-password" not in problem
+    assert not plc.sessions
+    time.sleep(0.5)  # any other refusal would have been tried again twice
+    assert (plc.logins, refused.link.problem) == ([USER], problem)
+
+
+def test_a_reply_that_was_changed_on_the_way_is_not_used(station, proxy, trusted):
+    controller = station(security={"mode": "Sign"}).connected()
+    proxy.alter = lambda direction, data: (
+        data[:60] + bytes([data[60] ^ 1]) + data[61:] if direction == "replies" else data
+    )
+    assert not controller.read().link_ok
+
+
+def test_what_the_server_offers_is_named(station, plc, trusted, monkeypatch):
+    endpoints = plc.server.iserver.endpoints
+    only = [e for e in endpoints if e.SecurityMode == ua.MessageSecurityMode.Sign and "Basic256" in e.SecurityPolicyUri]
+    monkeypatch.setattr(plc.server.iserver, "endpoints", only)
+    station().says("offers only Sign/Basic256Sha256; set mode and policy")
+
+
+def test_a_password_never_crosses_a_network_unprotected(station, plc, trusted, monkeypatch):
+    monkeypatch.setattr("controller_service.field.opcua_client.session.is_loopback", lambda host: False)
+    station(security=LOGIN).says("our password would not be safe")
+    assert plc.logins == []
+
+
+def test_a_missing_secret_is_bad_input(state, monkeypatch):
+    monkeypatch.delenv("PLC_PASSWORD", raising=False)
+    with pytest.raises(BadInputError, match="password_env"):
+        Connector(FieldIo(security=LOGIN), state)
+    with pytest.raises(BadInputError, match="absent"):
+        Connector(FieldIo(security={"user": USER, "password_file": state / "absent"}), state)

@@ -1,0 +1,97 @@
+"""Deadlines on a virtual clock, histograms, the shared ring, and refused privileges."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from controller_service.exchange.shared_memory import QUEUE_SLOTS, SharedMemory, new_handle
+from controller_service.exchange.timing_statistics import TimingStatistics
+from controller_service.scan.layout import Layout
+from surgeline_core.config.load import load_config
+from surgeline_core.realtime import clock
+from surgeline_core.realtime.histogram import Histogram
+
+
+class VirtualTime:
+    now = 100.0
+
+    def monotonic(self):
+        self.now += 1e-7
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds + 30e-6
+
+
+def test_deadlines_do_not_drift_and_missed_ones_are_skipped(monkeypatch):
+    monkeypatch.setattr(clock, "time", time := VirtualTime())
+    pacer = clock.Pacer(1e-3, spin=60e-6)
+    for _ in range(1000):
+        deadline, elapsed = pacer.wait()
+        assert elapsed == 1
+        assert 0 <= time.now - deadline < 1e-6
+        time.now += 0.7e-3
+    assert deadline == pytest.approx(101.0, abs=1e-6)
+    time.now += 20e-3
+    assert pacer.wait() == (pytest.approx(101.020, abs=1e-6), 20)
+    assert pacer.wait() == (pytest.approx(101.021, abs=1e-6), 1)
+
+
+def test_percentiles_are_never_too_low_and_barely_too_high():
+    values, histogram = np.random.default_rng(1).lognormal(-10, 1.5, 20_000), Histogram()
+    histogram.add_many(values[100:])
+    for value in values[:100]:
+        histogram.add(value)
+    exact = np.quantile(values, [0.5, 0.99, 0.999, 1], method="inverted_cdf")
+    ratios = np.array(list(histogram.summary().values())) / exact
+    assert ((ratios >= 1) & (ratios < 1.012)).all()
+    assert sum(count for _, count in histogram.bins()) == len(values)
+
+
+def test_missed_scans_count_in_the_percentiles():
+    layout = Layout(load_config())
+    rows, statistics = np.zeros((980, len(layout.tags))), TimingStatistics(layout, 1e-3)
+    elapsed = np.where(np.arange(980) == 500, 21, 1)
+    for name, values in {"elapsed": elapsed, "time": elapsed.cumsum() * 1e-3, "lateness": 1e-5}.items():
+        rows[:, layout.index[f"Scan.{name}"]] = values
+    statistics.add(rows)
+    report = statistics.report()
+    assert (report["scans"], report["missed"], report["worst_scans"][0]["missed"]) == (980, 20, 20)
+    assert report["lateness_us"] == pytest.approx({"p50": 10, "p99": 10_010, "p999": 19_010, "max": 20_010}, rel=0.012)
+
+
+def test_the_ring_never_waits_and_the_queue_is_bounded():
+    handle = new_handle()
+    scan, other = SharedMemory(handle, 20_000), SharedMemory(handle, 20_000)
+    for number in range(scan.capacity + 50):
+        scan.publish(np.full(20_000, number))
+    rows, lost = other.new_rows()
+    assert rows[:, 0].tolist() == list(range(lost, scan.capacity + 50))
+    assert lost == 51
+    assert [other.put_request(3, 0.5) for _ in range(QUEUE_SLOTS + 1)] == [*range(1, QUEUE_SLOTS + 1), None]
+    assert scan.take_request() == (1, 3, 0.5)
+
+
+WITHOUT_PRIVILEGES = """
+import json, os, resource, numpy, structlog
+from surgeline_core.logs import configure_logging
+from surgeline_core.realtime.setup import enter_realtime
+configure_logging()
+for limit in (resource.RLIMIT_RTPRIO, resource.RLIMIT_MEMLOCK):
+    resource.setrlimit(limit, (0, 0))
+if not os.getuid():
+    os.setuid(65534)
+print(json.dumps({grant.setting: grant.granted for grant in enter_realtime(80, 1023)}))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.cpu_count() > 1023, reason="needs Linux")
+def test_refused_settings_are_named_once_with_the_remedy():
+    done = subprocess.run([sys.executable, "-c", WITHOUT_PRIVILEGES], capture_output=True, text=True, check=True)
+    granted, warning = json.loads(done.stdout), json.loads(done.stderr)
+    assert not (granted["priority"] or granted["locked_memory"] or granted["affinity"])
+    assert "CAP_SYS_NICE" in warning["priority"]
