@@ -4,7 +4,8 @@ import asyncio
 import math
 import struct
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Awaitable, Callable
+from typing import Any, Protocol
 
 from asyncua import ua
 from asyncua.common.utils import NotEnoughData, ServiceError
@@ -13,13 +14,13 @@ from asyncua.server.binary_server_asyncio import OPCUAProtocol
 from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary, struct_to_binary, uatcp_to_binary
 
+from surgeline_core.access.certificates import TrustList
 from surgeline_core.opcua import wire
+from surgeline_core.opcua.attributes import Attributes
 from surgeline_core.opcua.nodes import Ids
-from surgeline_core.opcua.sessions import Request, Session
+from surgeline_core.opcua.sessions import Request, Session, Sessions
+from surgeline_core.opcua.subscriptions import Subscriptions
 from surgeline_core.opcua.wire import GOOD, Status
-
-if TYPE_CHECKING:
-    from surgeline_core.opcua.server import TagServer
 
 LARGEST_CHUNK = 65535
 LARGEST_REQUEST = 2**20
@@ -28,6 +29,20 @@ _RESPONSE_AFTER_REQUEST = 3  # the distance between the ids of their encodings
 # Type id, time, handle and result; then no diagnostics, no strings and no additional header.
 _RESPONSE_HEAD = struct.Struct("<BBH8sIIxixxx")
 _UNDECODABLE = (NotEnoughData, struct.error, ValueError, ua.UaError, RecursionError, OverflowError)
+
+# Takes the session and the buffer with the request's parameters. Returns the encoded body of the response.
+Service = Callable[[Session, Any], Awaitable[bytes]]
+
+
+class ServerParts(Protocol):
+    """What a connection needs from its server. All connections of a server share these parts."""
+
+    encrypted_only: bool  # a session needs a channel with the mode SignAndEncrypt
+    trust: TrustList
+    sessions: Sessions
+    attributes: Attributes
+    subscriptions: Subscriptions
+    services: dict[int, Service]  # by the type id of the request
 
 
 def request_id(service: str) -> int:
@@ -227,7 +242,7 @@ class Processor(UaProcessor):
 class TagProtocol(OPCUAProtocol):
     """The asyncio protocol of a `TagServer`, which sets `tag_server` before the connection is made."""
 
-    tag_server: "TagServer"
+    tag_server: ServerParts
     processor: Any
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -20,7 +20,7 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.opcua import monitored_items, sessions, subscriptions, wire
 from surgeline_core.opcua.attributes import Attributes
 from surgeline_core.opcua.browsing import Browsing
-from surgeline_core.opcua.connection import LARGEST_CHUNK, LARGEST_REQUEST, TagProtocol, request_id
+from surgeline_core.opcua.connection import LARGEST_CHUNK, LARGEST_REQUEST, Service, TagProtocol, request_id
 from surgeline_core.opcua.decoder_limits import limit_decoder
 from surgeline_core.opcua.nodes import FASTEST_SAMPLING_MS, NAMESPACE_INDEX, Ids, Nodes, Types
 from surgeline_core.opcua.sessions import Session
@@ -48,8 +48,6 @@ _CAPABILITIES = {
     "MaxMonitoredItemsQueueSize": (monitored_items.LONGEST_DATA_QUEUE, Types.UInt32),
     "LocaleIdArray": (["en"], Types.String),
 }
-
-Service = Callable[[Session, Any], Awaitable[bytes]]
 
 
 class TagServer:
@@ -190,7 +188,10 @@ class TagServer:
 
     def _connect(self) -> Any:
         limits = TransportLimits(LARGEST_CHUNK, LARGEST_CHUNK, LARGEST_REQUEST // 1024, LARGEST_REQUEST)
-        protocol = self._protocol(self.server.iserver, self.server._policies, self._connections, self._closing, limits)
+        server = self.server
+        protocol: TagProtocol = self._protocol(
+            server.iserver, server._policies, self._connections, self._closing, limits
+        )
         protocol.tag_server = self
         return protocol
 
