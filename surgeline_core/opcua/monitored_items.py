@@ -1,5 +1,6 @@
 """What a subscription watches: a sampled attribute, or a stream of events."""
 
+from abc import ABC, abstractmethod
 from collections import deque
 from typing import Any
 
@@ -25,7 +26,7 @@ def ticks(milliseconds: float) -> int:
     return round(clamp(milliseconds, TICK_MS, LONGEST_INTERVAL_MS) / TICK_MS)
 
 
-class Item:
+class Item(ABC):
     def __init__(self, target: Any, mode: int) -> None:
         self.target, self.mode = target, mode
         self.handle, self.ticks, self.queue_size = b"", 0, 1
@@ -37,13 +38,13 @@ class Item:
         if mode == ua.MonitoringMode.Disabled:
             self.queue.clear()
 
+    @abstractmethod
     def configure(self, asked: Any, timestamps: int, publishing_ticks: int) -> int:
         """Take MonitoringParameters, or return why not and stay as before."""
-        raise NotImplementedError
 
+    @abstractmethod
     def take(self) -> bytes:
         """The oldest notification, encoded."""
-        raise NotImplementedError
 
 
 class DataItem(Item):
