@@ -4,7 +4,7 @@ import ctypes
 import gc
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,11 +56,6 @@ def raised_priority(priority: int | None) -> Iterator[None]:
             os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
 
 
-def _may_raise(priority: int) -> bool:
-    with raised_priority(priority):
-        return os.sched_getscheduler(0) & ~os.SCHED_RESET_ON_FORK == os.SCHED_FIFO
-
-
 def _hold_latency() -> None:
     """Keeps the CPUs out of deep idle states for as long as the file is open."""
     _held_files.append(os.open("/dev/cpu_dma_latency", os.O_WRONLY))
@@ -88,10 +83,50 @@ def own_cpu(period: float, from_last: int) -> int | None:
     return cpus[-1 - from_last] if len(cpus) > 1 else None
 
 
-def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True, else_cpu: int | None = None) -> list[Grant]:
-    """Call from the cyclic thread once everything is built. Logs once what was refused and how to grant it.
+def _request(setting: str, apply: Callable[[], None], detail: str = "") -> Grant:
+    """Apply one setting and report the result. `detail` describes the setting if the system grants it."""
+    try:
+        apply()
+    except OSError as error:
+        return Grant(setting, False, f"{error.strerror}; {ADVICE[setting]}")
+    return Grant(setting, True, detail)
 
-    `else_cpu` stands in for a missing `cpu`, but only with priority: without it, a busy CPU has to be left.
+
+def _request_all(priority: int, cpu: int | None, default_cpu: int | None) -> list[Grant]:
+    """Ask Linux for each setting once."""
+    ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, 1, 0, 0, 0)  # needs no privilege, and saves 50 µs without one
+    priority_grant = _request("priority", lambda: raise_priority(priority), f"SCHED_FIFO {priority}")
+    grants = [priority_grant, _request("latency_hold", _hold_latency), _request("locked_memory", _lock_memory)]
+    if cpu is None and priority_grant.granted:
+        cpu = default_cpu
+    if cpu is not None:
+        grants.append(_request("affinity", lambda: os.sched_setaffinity(0, {cpu}), f"CPU {cpu}"))
+    return grants
+
+
+def _none_granted(reason: str, cpu: int | None) -> list[Grant]:
+    """The report for a process that asks for nothing. It lists the affinity only if the user chose a CPU."""
+    settings = ["priority", "latency_hold", "locked_memory"]
+    if cpu is not None:
+        settings.append("affinity")
+    return [Grant(setting, False, reason) for setting in settings]
+
+
+def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True, else_cpu: int | None = None) -> list[Grant]:
+    """Apply the real-time settings, and log once which ones were refused and how to grant them.
+
+    Call it from the cyclic thread, once everything is built. Only that thread gets the priority. Threads that already
+    run keep their CPUs; threads that the caller starts later inherit its CPU, but not its priority.
+
+    Args:
+        priority: The SCHED_FIFO priority, 1 to 99.
+        cpu: The CPU that the user chose, or None. The thread is pinned to it even without the priority.
+        enabled: If false, only the interpreter is tuned, and nothing is asked of the operating system.
+        else_cpu: The default CPU, for when `cpu` is None. The thread is pinned to it only if the priority is
+            granted, because a thread without priority must be free to leave a busy CPU.
+
+    Returns:
+        The grants of the priority, the latency hold, the locked memory and, if it was asked for, the affinity.
     """
     import numpy as np
     import structlog
@@ -100,27 +135,9 @@ def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True, else
     gc.collect()
     gc.freeze()
     sys.setswitchinterval(200e-6)  # how long a helper thread can keep the interpreter from the cyclic one
-    attempts = {
-        "priority": lambda: raise_priority(priority),
-        "latency_hold": _hold_latency,
-        "locked_memory": _lock_memory,
-    }
-    if cpu is not None or (enabled and else_cpu is not None and _may_raise(priority)):
-        cpu = else_cpu if cpu is None else cpu
-        attempts["affinity"] = lambda: os.sched_setaffinity(0, {cpu or 0})
     if not enabled:
-        return [Grant(setting, False, "realtime.enabled is false") for setting in attempts]
-    if sys.platform != "linux":
-        grants = [Grant(setting, False, "needs Linux") for setting in attempts]
-    else:
-        ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, 1, 0, 0, 0)  # needs no privilege, and saves 50 µs without one
-        grants, details = [], {"priority": f"SCHED_FIFO {priority}", "affinity": f"CPU {cpu}"}
-        for setting, attempt in attempts.items():
-            try:
-                attempt()
-                grants.append(Grant(setting, True, details.get(setting, "")))
-            except OSError as error:
-                grants.append(Grant(setting, False, f"{error.strerror}; {ADVICE[setting]}"))
+        return _none_granted("realtime.enabled is false", cpu)
+    grants = _request_all(priority, cpu, else_cpu) if sys.platform == "linux" else _none_granted("needs Linux", cpu)
     if refused := {grant.setting: grant.detail for grant in grants if not grant.granted}:
         structlog.get_logger().warning("running without some real-time settings, so expect more jitter", **refused)
     return grants

@@ -1,9 +1,13 @@
-"""Deadlines on a virtual clock, histograms, the shared ring, and refused privileges."""
+"""Deadlines on a virtual clock, histograms, the shared ring, and granted or refused privileges."""
 
+import errno
 import json
 import os
 import subprocess
 import sys
+import threading
+from dataclasses import astuple
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -12,7 +16,7 @@ from controller_service.exchange.shared_memory import QUEUE_SLOTS, SharedMemory,
 from controller_service.exchange.timing_statistics import TimingStatistics
 from controller_service.scan.layout import Layout
 from surgeline_core.config.load import load_config
-from surgeline_core.realtime import clock
+from surgeline_core.realtime import clock, setup
 from surgeline_core.realtime.histogram import Histogram
 
 
@@ -95,3 +99,78 @@ def test_refused_settings_are_named_once_with_the_remedy():
     granted, warning = json.loads(done.stdout), json.loads(done.stderr)
     assert not (granted["priority"] or granted["locked_memory"] or granted["affinity"])
     assert "CAP_SYS_NICE" in warning["priority"]
+
+
+class FakeScheduler:
+    """Replaces `os` in the set-up. It records each request, and the thread that it would act on."""
+
+    SCHED_OTHER, SCHED_FIFO, SCHED_RESET_ON_FORK = 0, 1, 0x4000_0000
+    sched_param = int
+
+    def __init__(self):
+        self.grants_priority = True
+        self.policies, self.affinities, self.threads = [], [], set()
+
+    def sched_setscheduler(self, thread, policy, priority):
+        self.threads.add(thread or threading.get_native_id())
+        self.policies.append((policy, priority))
+        if not self.grants_priority:
+            raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    def sched_setaffinity(self, thread, cpus):
+        self.threads.add(thread or threading.get_native_id())
+        self.affinities.append(cpus)
+
+
+@pytest.fixture
+def scheduler(monkeypatch):
+    """Nothing that `enter_realtime` sets reaches the process that runs the tests."""
+    monkeypatch.setattr(setup, "os", fake := FakeScheduler())
+    monkeypatch.setattr(setup, "sys", Mock(platform="linux"))
+    for name in ("ctypes", "gc", "_hold_latency", "_lock_memory"):
+        monkeypatch.setattr(setup, name, Mock())
+    with np.errstate():
+        yield fake
+
+
+@pytest.mark.parametrize(
+    ("granted", "cpu", "default_cpu", "pinned_to"),
+    [
+        (True, None, 3, 3),
+        (True, None, 0, 0),
+        (False, None, 3, None),
+        (True, None, None, None),
+        (False, None, None, None),
+        (True, 0, 3, 0),
+        (False, 0, 3, 0),
+        (False, 2, None, 2),
+    ],
+)
+def test_the_priority_is_set_once_and_the_default_cpu_needs_it(scheduler, granted, cpu, default_cpu, pinned_to):
+    scheduler.grants_priority = granted
+    grants = setup.enter_realtime(80, cpu, else_cpu=default_cpu)
+
+    assert scheduler.policies == [(scheduler.SCHED_FIFO | scheduler.SCHED_RESET_ON_FORK, 80)]
+    assert scheduler.affinities == ([] if pinned_to is None else [{pinned_to}])
+    assert scheduler.threads == {threading.get_native_id()}
+    expected = [
+        ("priority", granted, "SCHED_FIFO 80" if granted else f"Operation not permitted; {setup.ADVICE['priority']}"),
+        ("latency_hold", True, ""),
+        ("locked_memory", True, ""),
+    ]
+    if pinned_to is not None:
+        expected.append(("affinity", True, f"CPU {pinned_to}"))
+    assert [astuple(grant) for grant in grants] == expected
+
+
+@pytest.mark.parametrize("cpu", [None, 0])
+@pytest.mark.parametrize(
+    ("enabled", "platform", "reason"), [(False, "linux", "realtime.enabled is false"), (True, "darwin", "needs Linux")]
+)
+def test_the_scheduler_is_not_asked_when_disabled_or_not_on_linux(scheduler, enabled, platform, reason, cpu):
+    setup.sys.platform = platform
+    grants = setup.enter_realtime(80, cpu, enabled=enabled, else_cpu=3)
+
+    assert scheduler.policies == scheduler.affinities == []
+    settings = ["priority", "latency_hold", "locked_memory"] + ([] if cpu is None else ["affinity"])
+    assert grants == [setup.Grant(setting, False, reason) for setting in settings]
