@@ -26,7 +26,7 @@ def long_recording(state_dir: Path, seconds: float) -> Path:
     """The demo's scans over and over, with a running clock and made-up timing, stored as the recorder stores them."""
     run = VirtualRun(load_scenario("gt2252/demo"))
     config, index = run.controller.config, run.controller.layout.index
-    lap, size = np.array(list(run.rows(STARTED))), config.control.scans(FLUSH_PERIOD)
+    lap, size = np.array([run.controller.row.copy() for _ in run.play()]), config.control.scans(FLUSH_PERIOD)
     spans = [index[f"Scan.{name}"] for name in ("lateness", "read", "compute", "write", "latency")]
     lap[:, spans] = np.random.default_rng(1).lognormal(-9, 0.5, (len(lap), len(spans)))
     lap[:, [index["Scan.timed"], index["Scan.elapsed"]]] = 1

@@ -1,4 +1,8 @@
-"""One scan against a link: the same read, step and write for the live service and for `simulate`."""
+"""One cycle of the PLC: read, step, write, finish. The live service, `simulate`, `replay` and the tests all run this.
+
+They differ only in their `Link`, and in the loop that calls `Cycle.run`: `ScanLoop` on the wall clock, and
+`Simulation` in virtual time.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -11,32 +15,51 @@ UNDELIVERED = -1
 
 
 class Link(Protocol):
-    def read(self) -> Reading: ...
+    """The controller's way to a plant. Neither method may raise, or wait beyond its timeout."""
+
+    def read(self) -> Reading:
+        """The plant's present values, or `Reading.nothing` if it does not answer."""
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
-        """Send the heartbeat, and the commands if any. Returns a bit for each refused command, or UNDELIVERED.
+        """Send the heartbeat, and the commands if there are any.
 
-        `commands` has a value for each actuator, then for Outputs.run and Outputs.fault. A NaN is not sent.
+        Args:
+            commands: An SI value for each actuator, then Outputs.run and Outputs.fault. A NaN is not sent. The
+                controller takes what this list holds after the call as sent; only a replay's link changes it.
+            heartbeat: The value for the plant's watchdog.
+
+        Returns:
+            A bit for each value that the plant refused, or UNDELIVERED.
         """
 
 
 class Cycle:
+    """Connects a controller to a link. `heartbeat` feeds the plant's watchdog, and notices other controllers."""
+
     def __init__(self, controller: Controller, link: Link, heartbeat: Heartbeat) -> None:
         self.controller, self.link, self.heartbeat = controller, link, heartbeat
 
     def run(self, elapsed: int = 1, is_late: Callable[[], bool] = never_late) -> None:
+        """Run one scan, `elapsed` periods after the previous one. `is_late` is as in `Controller.step`."""
         reading = self.link.read()
         reading.elapsed = elapsed
         reading.claim = self.heartbeat.judge(reading)
         reading.command_delay = self.heartbeat.delay
         commands = self.controller.step(reading, is_late)
         outcome = UNDELIVERED
-        # After a lost link even the safe action waits until it is sure that the plant has no other controller.
+        # After a lost link, even the safe action waits until it is sure that the plant has no other controller.
         if commands is not None and reading.claim != Claim.LISTENING:
             outcome = self.link.write(commands, self.heartbeat.beat())
         elif reading.link_ok and not self.controller.modes.writes:
-            if "link_lost" in self.controller.alarms.trip_causes:  # no release: the watchdog has to stop the machine
-                self.heartbeat.start_over()
-            elif self.heartbeat.release():
-                self.link.write(None, 0)
-        self.controller.settle(outcome != UNDELIVERED, max(outcome, 0))
+            self._release_plant()
+        if outcome == UNDELIVERED:
+            self.controller.finish(delivered=False)
+        else:
+            self.controller.finish(delivered=True, refused=outcome)
+
+    def _release_plant(self) -> None:
+        """In shadow, a heartbeat of 0 disarms the plant's watchdog. After a lost link it has to stop the machine."""
+        if "link_lost" in self.controller.alarms.trip_causes:
+            self.heartbeat.start_over()
+        elif self.heartbeat.release():
+            self.link.write(None, 0)

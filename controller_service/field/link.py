@@ -1,4 +1,4 @@
-"""What the live scan needs from a transport, beyond reading and writing."""
+"""What a protocol has to provide for the live scan."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,40 +11,57 @@ from surgeline_core.tags import COUNTER_MAX
 
 
 def as_boolean(number: float) -> float:
-    """1 for any whole number but 0. NaN for a floating-point number other than 0 or 1: that is no contact."""
+    """A contact's state as 0 or 1. Any integer but 0 is 1. A floating-point number other than 0 or 1 gives NaN."""
     return math.nan if isinstance(number, float) and number not in (0, 1) else float(number != 0)
 
 
 class LiveLink(ABC):
-    """Times are on the monotonic clock. `wrote_from` and `wrote_until` are NaN in a scan that wrote nothing."""
+    """A `Link` on the wall clock. The scan calls `read`, then perhaps `write`, then `keep_alive`, from one thread.
+
+    A subclass keeps these attributes up to date. Times are in s on the monotonic clock.
+
+    Attributes:
+        asked_at, read_at: When the latest reading was asked for, and when it arrived.
+        wrote_from, wrote_until: When the latest write began and ended. NaN in a scan that wrote nothing.
+        latency: From the sensors' sample to the arrival of the commands.
+        counts: Datagrams that were lost or discarded, for a protocol that has datagrams.
+        state: For people: the plant's address, or what is wrong.
+        problem: Why there is no link, or what is wrong with it. None while all is well.
+        pace: If the plant's samples time the scan: waits for the next one, and returns what `Pacer.wait` does.
+        feeds_watchdog: Whether the plant receives the heartbeat.
+        heartbeat_top: The largest value that the plant's heartbeat can hold.
+    """
 
     def __init__(self, config: Config) -> None:
-        self._nothing = len(config.sensors), len(config.actuators), len(config.inputs)
+        self._signal_counts = len(config.sensors), len(config.actuators), len(config.inputs)
         self._oldest_command = max(config.io.max_command_age, config.control.period)
         self.asked_at = self.read_at = self.wrote_from = self.wrote_until = self.latency = math.nan
         self.counts = Counts()
-        self.state = "connecting"  # for people: the plant's address, or what is wrong
-        self.problem: str | None = None  # why there is no link, or what is wrong with it
-        # If the plant's samples pace the scan: waits for the next, as a Pacer does for its deadline.
+        self.state = "connecting"
+        self.problem: str | None = None
         self.pace: Callable[[], tuple[float, int]] | None = None
         self.feeds_watchdog = True
         self.heartbeat_top = COUNTER_MAX
 
     def no_reading(self) -> Reading:
-        return Reading.nothing(*self._nothing)
+        """The reading of a scan in which the plant did not answer."""
+        return Reading.nothing(*self._signal_counts)
 
     @abstractmethod
     def start(self) -> None:
-        """The first scan is about to run."""
+        """Begin to connect. The first scan is about to run."""
 
     @abstractmethod
-    def read(self) -> Reading: ...
+    def read(self) -> Reading:
+        """As `Link.read` in cycle.py."""
 
     @abstractmethod
-    def write(self, commands: list[float] | None, heartbeat: int) -> int: ...
+    def write(self, commands: list[float] | None, heartbeat: int) -> int:
+        """As `Link.write` in cycle.py."""
 
     def keep_alive(self) -> None:  # noqa: B027
-        """Housekeeping, in the spare time after a scan."""
+        """Do what the connection needs from time to time. This runs in the spare time after a scan."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the connection. The last scan has run."""

@@ -1,28 +1,53 @@
-"""The live scan: wait, take one request, run the cycle, leave a row. It neither logs nor touches a file."""
+"""The loop on the wall clock: wait, take one request, run the cycle, publish a row. It never logs or touches a file."""
 
 import math
 import struct
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 from controller_service.exchange.shared_memory import SharedMemory
 from controller_service.field.cycle import Cycle
 from controller_service.field.link import LiveLink
+from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import SERVERS_DOWN, SHUT_DOWN
 from surgeline_core.realtime.setup import Grant
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import COUNTER_MAX, HEARTBEAT
 
-# With a duration, the plant has at least this long to turn up.
-LEAST_PATIENCE = 5.0
-_NO_REQUEST = (0, 0, 0.0, 0)
-_OWN_REQUEST = COUNTER_MAX  # the id of a request that does not come from the queue
+# A run with a duration waits at least this many seconds for the plant's first answer.
+SHORTEST_WAIT_FOR_PLANT = 5.0
+# During a shutdown, a plant that has a watchdog is left to it after this many seconds without an answer.
+LONGEST_SILENCE = 1.0
+# The first contact starts the filter, which takes milliseconds and delays the next scan. Neither of the two is timed.
+UNTIMED_SCANS = 2
+_INTERNAL_REQUEST_ID = COUNTER_MAX  # for a request that does not come from the queue
+
+
+class _Request(NamedTuple):
+    """The `Request.*` values of a row."""
+
+    id: int
+    code: int
+    value: float
+    refusal: Refusal
+
+
+_NO_REQUEST = _Request(0, 0, 0.0, Refusal.NONE)
 
 
 class ScanLoop:
-    """`wait` returns the next deadline once it has come, and the periods since the previous one."""
+    """Runs the cycle at its period.
+
+    Args:
+        link: The cycle's link.
+        shared: Where requests come from, and rows go.
+        wait: Waits for the next deadline. Returns it in s on the monotonic clock, and the periods since the last one.
+
+    Attributes:
+        first_contact: When the plant first answered, in s on the monotonic clock.
+    """
 
     def __init__(
         self, cycle: Cycle, link: LiveLink, shared: SharedMemory, wait: Callable[[], tuple[float, int]]
@@ -30,90 +55,110 @@ class ScanLoop:
         self._cycle, self._link, self._shared, self._wait = cycle, link, shared, wait
         self._controller = controller = cycle.controller
         self._period = controller.config.control.period
-        first = controller.layout.index[HEARTBEAT]
-        self._pack, self._offset = struct.Struct(f"{len(controller.row) - first}d").pack_into, 8 * first
+        first = controller.layout.index[HEARTBEAT]  # this loop fills the row from here on
+        self._pack = struct.Struct(f"{len(controller.row) - first}d").pack_into
+        self._offset = first * controller.row.itemsize
         self._row_buffer = controller.row.data
         self._link_ok = controller.layout.index["Scan.link_ok"]
-        self._periods = self._scans = self._missed = self._contacts = 0
-        self._began = self._origin = self._wall_origin = math.nan
+        self._periods = self._timed_scans = self._missed_scans = self._untimed_scans = 0
+        self._scan_began = self._origin = self._wall_origin = math.nan
         self._servers_ready = True
-        self._shown: tuple[object, ...] = ()
-        self.reached_at: float | None = None  # when the plant first answered
+        self._published_status: tuple[object, ...] = ()
+        self.first_contact: float | None = None
 
     def run(self, stop: StopRequest, duration: float | None, grants: list[Grant]) -> None:
-        """Scan until asked to stop, or for a duration from the first contact; then leave the plant safe."""
+        """Scan until `stop`, or for `duration` seconds from the first contact. Then leave the plant safe.
+
+        `grants` are the real-time settings that this process has got, for the status.
+        """
         self._grants = [asdict(grant) for grant in grants]
         self._origin, self._wall_origin = time.monotonic(), time.time()
         length = duration or math.inf
-        give_up = self._origin + max(length, LEAST_PATIENCE)
-        while not stop.wanted and not self._began >= (self.reached_at + length if self.reached_at else give_up):
+        give_up_at = self._origin + max(length, SHORTEST_WAIT_FOR_PLANT)
+        while not stop.wanted:
+            if self._scan_began >= (self.first_contact + length if self.first_contact else give_up_at):
+                break
             self._scan()
+        self._shut_down()
+
+    def _shut_down(self) -> None:
+        """Run the safe action to its end, or for as long as that is of any use."""
+        controller = self._controller
+        timeout = controller.config.supervision.shutdown_timeout
+        longest_delay = max(actuator.safe_delay for actuator in controller.config.actuators.values())
         self._scan(SHUT_DOWN.name)
-        modes, supervision = self._controller.modes, self._controller.config.supervision
-        began = heard_at = moved_at = self._began
-        longest_delay = max(actuator.safe_delay for actuator in self._controller.config.actuators.values())
-        while modes.writes and not self._controller.commands_are_safe:
-            before = self._controller.applied
+        began = answered_at = moved_at = self._scan_began
+        while controller.modes.writes and not controller.commands_are_safe:
+            before = controller.applied
             self._scan()
-            heard_at = self._began if self._controller.row[self._link_ok] else heard_at
-            moved_at = self._began if self._controller.applied != before else moved_at
-            # Where the plant has a watchdog, that finishes the safe action; elsewhere only we can, while it takes it.
-            if self._link.feeds_watchdog:
-                if self._began - began > supervision.shutdown_timeout or self._began - heard_at > 1.0:
-                    break
-            elif self._began - min(heard_at, moved_at + longest_delay) > supervision.shutdown_timeout:
+            now = self._scan_began
+            if controller.row[self._link_ok]:
+                answered_at = now
+            if controller.applied != before:
+                moved_at = now
+            if self._link.feeds_watchdog:  # the watchdog finishes what we leave undone
+                give_up = now - began > timeout or now - answered_at > LONGEST_SILENCE
+            else:  # nothing else can, so go on while the plant answers and the commands move
+                give_up = now - min(answered_at, moved_at + longest_delay) > timeout
+            if give_up:
                 break
 
-    def _is_late(self) -> bool:
-        return time.monotonic() - self._began > self._period
-
-    def _scan(self, own_request: str | None = None) -> None:
+    def _scan(self, internal_request: str | None = None) -> None:
         deadline, elapsed = self._wait()
-        self._began = time.monotonic()
-        request = self._request(_OWN_REQUEST, own_request, 1.0) if own_request else self._next_request()
+        self._scan_began = time.monotonic()
+        request = self._carry_out(internal_request, 1.0) if internal_request else self._take_request()
         self._cycle.run(elapsed, self._is_late)
-        self._leave_row(deadline, elapsed, request)
+        self._publish_row(deadline, elapsed, request)
         self._link.keep_alive()
         self._cycle.heartbeat.top = self._link.heartbeat_top
 
-    def _next_request(self) -> tuple[int, int, float, int]:
-        shared = self._shared
-        if shared.servers_ready != self._servers_ready:
+    def _is_late(self) -> bool:
+        return time.monotonic() - self._scan_began > self._period
+
+    def _take_request(self) -> _Request:
+        """Carry out at most one request. A change in the server process's health is one too, so that it is recorded."""
+        if self._shared.servers_ready != self._servers_ready:
             self._servers_ready = not self._servers_ready
-            return self._request(_OWN_REQUEST, SERVERS_DOWN.name, float(not self._servers_ready))
-        if (taken := shared.take_request()) is None:
+            return self._carry_out(SERVERS_DOWN.name, float(not self._servers_ready))
+        if (taken := self._shared.take_request()) is None:
             return _NO_REQUEST
-        return self._request(taken[0], self._controller.layout.requests[taken[1]].name, taken[2])
+        request_id, code, value = taken
+        return self._carry_out(self._controller.layout.requests[code].name, value, request_id)
 
-    def _request(self, number: int, name: str, value: float) -> tuple[int, int, float, int]:
-        return number, self._controller.layout.request_codes[name], value, self._controller.request(name, value)
+    def _carry_out(self, name: str, value: float, request_id: int = _INTERNAL_REQUEST_ID) -> _Request:
+        refusal = self._controller.request(name, value)
+        return _Request(request_id, self._controller.layout.request_codes[name], value, refusal)
 
-    def _leave_row(self, deadline: float, elapsed: int, request: tuple[int, int, float, int]) -> None:
-        controller, link, began = self._controller, self._link, self._began
-        # The first contact starts the filter, which takes milliseconds; the scan after it pays for that.
-        timed = self._contacts > 1 and not controller.modes.shutting_down
+    def _publish_row(self, deadline: float, elapsed: int, request: _Request) -> None:
+        controller, link, began = self._controller, self._link, self._scan_began
+        timed = self._untimed_scans >= UNTIMED_SCANS and not controller.modes.shutting_down
         if timed:
-            self._scans += 1
-            self._missed += elapsed - 1
-        elif self._contacts or controller.row[self._link_ok]:
-            self._contacts, self.reached_at = self._contacts + 1, self.reached_at or began
-        self._periods += elapsed if self._shown else 0
-        # A scan that writes nothing has no commands to time, so all its work counts.
-        decided = link.wrote_from if link.wrote_from == link.wrote_from else time.monotonic()
+            self._timed_scans += 1
+            self._missed_scans += elapsed - 1
+        elif self.first_contact or controller.row[self._link_ok]:
+            self._untimed_scans += 1
+            self.first_contact = self.first_contact or began
+        if self._published_status:  # the time counts from the first scan
+            self._periods += elapsed
+        # A scan that writes nothing has no commands to time, so all its work counts as computing.
+        decided = time.monotonic() if math.isnan(link.wrote_from) else link.wrote_from
         counts = link.counts
+        # One call for all the values, in the order of `_loop_tags` in scan/layout.py.
         self._pack(
-            self._row_buffer, self._offset, self._cycle.heartbeat.value, self._periods * self._period,
-            self._wall_origin + began - self._origin, timed, self._scans, self._missed,
+            self._row_buffer, self._offset,
+            self._cycle.heartbeat.value, self._periods * self._period, self._wall_origin + began - self._origin,
+            timed, self._timed_scans, self._missed_scans,
             began - deadline, link.read_at - began, decided - link.read_at, link.wrote_until - link.wrote_from,
             link.latency, *request, counts.lost, counts.duplicated, counts.reordered, counts.malformed, counts.foreign,
         )  # fmt: skip
         self._shared.publish(controller.row)
-        if (link.state, controller.error, controller.laws.error) != self._shown:
-            self._show_status()
+        if (link.state, controller.error, controller.laws.error) != self._published_status:
+            self._publish_status()
 
-    def _show_status(self) -> None:
+    def _publish_status(self) -> None:
+        """Pass on what is text, and so has no place in a row."""
         controller = self._controller
-        self._shown = self._link.state, controller.error, controller.laws.error
-        errors = [f"{error!r:.500}" for error in self._shown[1:] if error]
+        self._published_status = self._link.state, controller.error, controller.laws.error
+        errors = [f"{error!r:.500}" for error in (controller.error, controller.laws.error) if error]
         status: dict[str, Any] = {"link": self._link.state[:2000], "link_problem": bool(self._link.problem)}
         self._shared.set_status(status | {"realtime": self._grants, "errors": errors})

@@ -1,10 +1,9 @@
-"""The controller as a service: everything is built and checked first, and then the scan runs in this process."""
+"""The start of the scan process. Everything is built and checked before the plant is touched."""
 
 import secrets
 import time
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 from controller_service.exchange.shared_memory import SharedMemory
 from controller_service.field.cycle import Cycle
@@ -22,7 +21,8 @@ from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import COUNTER_MAX
 
 
-def _link(config: Config, state_dir: Path) -> LiveLink:
+def _open_link(config: Config, state_dir: Path) -> LiveLink:
+    """The link for `io.transport`. Only its own libraries are loaded."""
     if config.io.transport == "pubsub":
         from controller_service.field.pubsub.pubsub_link import PubSubLink
 
@@ -42,16 +42,26 @@ def run_controller(
     demo: bool = False,
     retain: bool = True,
 ) -> None:
-    """Control until asked to stop, and leave the plant safe. The caller ends the servers."""
+    """Control until asked to stop, and leave the plant safe.
+
+    Args:
+        servers: The server process, already started. The caller ends it.
+        state_dir: Where recordings, accounts and certificates are kept.
+        stop: Ends the run.
+        duration: Also end this many seconds after the first contact with the plant.
+        demo: Let the page work the emulator's disturbances and faults.
+        retain: Store changed set points and tuning for the next run.
+    """
     for address in (config.servers.scada, config.servers.http):
-        anonymous_role(config, address, state_dir)
+        anonymous_role(config, address, state_dir)  # raises if this address needs accounts that do not exist
         check_port_free(address)
-    orders: dict[str, Any] = {"config": config.document.table, "started": time.time(), "state_dir": str(state_dir)}
+    started = time.time()
     controller = Controller(config)
     shared = SharedMemory(servers.handle, len(controller.row))
     shared.touch()
-    with closing(_link(config, state_dir)) as link:
-        servers.begin(orders | {"demo": demo, "retain": retain, "summary": True})
+    with closing(_open_link(config, state_dir)) as link:
+        run = {"started": started, "state_dir": str(state_dir), "demo": demo, "retain": retain}
+        servers.configure({"config": config.document.table, "summary": True} | run)
         servers.wait_until_ready(shared)
         cycle = Cycle(controller, link, Heartbeat(config, first=1 + secrets.randbelow(COUNTER_MAX)))
         realtime, spare = config.realtime, own_cpu(config.control.period, 0)
@@ -59,5 +69,5 @@ def run_controller(
         link.start()
         loop = ScanLoop(cycle, link, shared, link.pace or Pacer(config.control.period, realtime.spin).wait)
         loop.run(stop, duration, grants)
-    if loop.reached_at is None and not stop.wanted:
+    if loop.first_contact is None and not stop.wanted:
         raise RunError(f"the plant never answered: {link.problem}")

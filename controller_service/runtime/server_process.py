@@ -11,19 +11,25 @@ from typing import Any
 from controller_service.exchange.shared_memory import SharedMemory, new_handle
 from surgeline_core.errors import BadInputError, RunError
 
+# All in s.
 START_TIMEOUT = 60.0
 END_TIMEOUT = 20.0
 FIRST_RETRY, LONGEST_RETRY = 0.1, 10.0
-_STEADY_AFTER = 5.0
+_STEADY_AFTER = 5.0  # a process that has lived this long is restarted after the shortest pause
 
 
 class ServerProcess:
-    """It is started before the config is even read, so that both processes load their libraries at the same time."""
+    """The child process that runs `controller_service.servers`. `handle` names the memory that it shares with us.
+
+    It is started before the config is read, so that both processes load their libraries at the same time.
+    """
 
     def __init__(self) -> None:
         self.handle = new_handle()
         self._process = self._spawn()
-        self._ending, self._respawning = threading.Event(), threading.Lock()
+        self._settings: dict[str, Any] = {}
+        self._ending = threading.Event()
+        self._respawning = threading.Lock()
 
     def _spawn(self) -> "subprocess.Popen[bytes]":
         return subprocess.Popen(
@@ -35,18 +41,20 @@ class ServerProcess:
             process_group=0 if sys.platform != "win32" else None,
         )
 
-    def _order(self, orders: dict[str, Any]) -> None:
+    def _send_settings(self) -> None:
         assert self._process.stdin
+        line = json.dumps(self._settings | {"memory": self.handle}, default=str)
         with suppress(OSError):  # it has died already, which the caller sees next
-            self._process.stdin.write(json.dumps(orders | {"memory": self.handle}, default=str).encode() + b"\n")
+            self._process.stdin.write(line.encode() + b"\n")
             self._process.stdin.flush()
 
-    def begin(self, orders: dict[str, Any]) -> None:
-        self._orders = orders | {"restarts": 0}
-        self._order(self._orders)
+    def configure(self, settings: dict[str, Any]) -> None:
+        """Send the settings that `servers/start_up.py` reads. Each restarted process gets them too."""
+        self._settings = settings | {"restarts": 0}
+        self._send_settings()
 
     def wait_until_ready(self, shared: SharedMemory) -> None:
-        """Before the first scan, so that a port in use is found before the plant is touched."""
+        """Wait before the first scan, so that a port in use is found before the plant is touched."""
         give_up = time.monotonic() + START_TIMEOUT
         while not shared.servers_ready:
             if self._process.poll() is not None:
@@ -56,9 +64,9 @@ class ServerProcess:
             if time.monotonic() > give_up:
                 raise RunError(f"the server process was not ready after {START_TIMEOUT:g} s")
             time.sleep(0.01)
-        threading.Thread(target=self._keep_alive, args=(shared,), name="supervisor", daemon=True).start()
+        threading.Thread(target=self._restart_when_dead, args=(shared,), name="restart", daemon=True).start()
 
-    def _keep_alive(self, shared: SharedMemory) -> None:
+    def _restart_when_dead(self, shared: SharedMemory) -> None:
         pause = FIRST_RETRY
         while True:
             began = time.monotonic()
@@ -71,8 +79,8 @@ class ServerProcess:
                     return
                 self._close_pipes()
                 self._process = self._spawn()
-                self._orders["restarts"] += 1
-                self._order(self._orders)
+                self._settings["restarts"] += 1
+                self._send_settings()
 
     def _close_pipes(self) -> None:
         for pipe in filter(None, (self._process.stdin, self._process.stdout)):
@@ -80,7 +88,7 @@ class ServerProcess:
                 pipe.close()
 
     def _final_report(self) -> dict[str, Any]:
-        """It ends when its standard input closes, and prints one JSON object."""
+        """Close its standard input, which ends it, and return the JSON object that it prints."""
         try:
             output, _ = self._process.communicate(timeout=END_TIMEOUT)
             return json.loads(output)
@@ -92,9 +100,9 @@ class ServerProcess:
         return {}
 
     def end(self) -> dict[str, Any]:
-        """Let it record the last scans. Returns its summary of the run, which is empty if it had died."""
+        """Let it record the last scans, and end it. Returns its summary of the run, which is empty if it had died."""
         with self._respawning:
             self._ending.set()
-        if not hasattr(self, "_orders"):
+        if not self._settings:
             self._process.kill()
         return self._final_report()

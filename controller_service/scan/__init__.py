@@ -1,1 +1,1 @@
-"""The pure step, and the real-time loop around it."""
+"""The scan as a pure step, with no I/O and no clock. Start reading at `Controller.step` in controller.py."""

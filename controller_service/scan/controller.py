@@ -1,461 +1,302 @@
-"""The scan as a pure step: validate, estimate, law, protect, limit. No I/O and no clock."""
+"""One scan, stage by stage. There is no I/O and no clock here: `field/cycle.py` reads and writes round it.
+
+Every trip takes the same path. A block raises an alarm of severity TRIP, which puts it in `alarms.trip_causes`.
+`_update_modes` then enters safe mode, in the same scan. From then on `_decide` takes the commands from `StartStop`,
+which opens the valves and brings the drives down, and `_limit` keeps them within their ranges and rates.
+"""
 
 import math
 from collections.abc import Callable
 
-from controller_service.estimation.estimator import Estimator
-from controller_service.estimation.validation import Validator
-from controller_service.laws.base import Situation
-from controller_service.laws.runner import LawRunner
-from controller_service.protection.actuator_monitor import ActuatorMonitor
-from controller_service.protection.anti_surge import AntiSurge, ValveRole
-from controller_service.protection.interlocks import Interlocks
-from controller_service.protection.limiter import Limiter
-from controller_service.protection.link_monitor import LinkMonitor
-from controller_service.protection.measured_margin import MeasuredMargin
-from controller_service.protection.modes import Mode, Modes, Refusal, Sequence
-from controller_service.protection.references import References
-from controller_service.protection.sequences import Sequences
-from controller_service.protection.shaft import Shaft
-from controller_service.protection.speed_driven_shaft import SpeedDrivenShaft
-from controller_service.protection.torque_driven_shaft import TorqueDrivenShaft
-from controller_service.scan.layout import (
-    BY_OPERATOR,
-    BY_SHADOW,
-    BY_SHUTDOWN,
-    NO_CAUSE,
-    Layout,
-)
-from controller_service.scan.output_image import OutputImage
+from controller_service.protection.modes import BY_SHUTDOWN, Mode, Refusal, Sequence
+from controller_service.protection.state_machine import Event
+from controller_service.scan.blocks import Blocks
+from controller_service.scan.layout import Layout
+from controller_service.scan.regulator import Regulator
+from controller_service.scan.requests import Requests
+from controller_service.scan.start_stop import StartStop
 from controller_service.scan.telemetry import Telemetry
-from controller_service.signals.alarms import AlarmBoard
 from controller_service.signals.reading import Claim, Reading
 from surgeline_core.config.load import Config
-from surgeline_core.schema.section import at_key
 
-# A stopped shaft turns again from this many times its standstill speed, so that noise cannot flip the sequence.
-TURNING_AGAIN = 2.0
+# The event for a lost link, by `supervision.on_reconnect`. Under "safe", the alarm `link_lost` trips like any other.
+_LINK_LOSS_EVENTS = {"shadow": Event.LINK_LOST, "resume": Event.LINK_GAP}
+# No block clears these causes, since the activity that raised them ends with the trip.
+_CAUSES_ENDED_BY_A_TRIP = ("start_failed", "law_failed", "internal_error")
 
 
 def never_late() -> bool:
+    """The `is_late` of a scan that has no deadline."""
     return False
 
 
 class Controller:
-    """Call `step`, send its commands if there are any, then call `settle`. `request` goes between scans.
+    """The soft PLC's program. For each scan: call `step`, send its commands if there are any, then call `finish`.
 
-    `step` does only what the commands depend on. After `settle`, `row` holds the scan's telemetry by `layout`.
+    `step` does only what the commands depend on, so that they leave early. `request` is called between scans.
+
+    Attributes:
+        row: After `finish`, the scan's telemetry in SI, in the order of `layout.tags`.
+        error: The latest exception that a scan has raised. It has tripped the controller.
     """
 
     def __init__(self, config: Config) -> None:
         self.config, self.layout = config, Layout(config)
-        self.alarms = alarms = AlarmBoard(config)
-        self.modes, self.laws = Modes(config), LawRunner(config, alarms)
-        self._validator = Validator(config, alarms)
-        with config.document.blame():
-            self.estimator = at_key(("setpoints",), Estimator, config, self._validator, alarms)
-        self._link, self._interlocks = LinkMonitor(config, alarms), Interlocks(config, alarms)
-        self._shafts: list[Shaft] = [
-            (SpeedDrivenShaft if machine.drive == machine.signal("speed") else TorqueDrivenShaft)(config, machine)
-            for machine in config.model.machines
-        ]
-        self._actuator_monitor = ActuatorMonitor(config, alarms, self._shafts)
-        self._sequences = Sequences(config, self._shafts, self._actuator_monitor)
-        self._references, self._limiter = References(config), Limiter(config)
-        machines = config.model.machines
-        measured = {m: MeasuredMargin(config, m) for m in machines if config.flow_sensors(m)}
-        self._measured_margins = list(measured.values())
-        protected = machines if config.protection.enabled else ()
-        self._protections = [AntiSurge(config, m, alarms, measured.get(m)) for m in protected]
-        self._start_scans = config.control.scans(config.supervision.start_timeout)
-
-        self._image = OutputImage(config, alarms, self._limiter, self.estimator.nominal_commands)
-        self._unknown = self._image.unknown
-        self._manual = self.applied.copy()
-        self._acted: list[float] | None = None
-        lines = [config.protection.control_line] * len(machines)
-        references = self._references
-        self._situation = Situation([], references.targets, references.values, self.applied, lines)
-        self._engaged_at = self._loop_closed_at = -1
-        self._law_ran = self._surging = self._was_lost = False
+        self._blocks = blocks = Blocks(config)
+        self.alarms, self.modes, self.laws, self.estimator = blocks.alarms, blocks.modes, blocks.laws, blocks.estimator
+        self._regulator = Regulator(config, blocks)
+        self._start_stop = StartStop(config, blocks)
+        self._telemetry = Telemetry(config, self.layout, blocks)
+        self._requests = Requests(config, self.layout, blocks, self._regulator, self._telemetry)
         self._lost_sensors: set[int] = set()
-        self._in_contact = self.commands_are_safe = False
-        self._standing: bool | None = None
-        self._first_trip = NO_CAUSE
-        self.error: Exception | None = None
-
-        self._telemetry = Telemetry(self.layout, self.laws)
+        self._surging = False
+        self._recorded_commands: list[float] | None = None  # only in a replay
         self.row = self._telemetry.row
-        for name, value in zip(config.setpoints, references.setpoints, strict=True):
-            self._telemetry.write_setpoint(name, value)
-        self._telemetry.write_laws()
-        alarms.changed = True
+        self.error: Exception | None = None
 
     @property
     def applied(self) -> list[float]:
-        """The commands that act now, in SI."""
-        return self._image.applied
+        """The commands that act now, in SI and in the order of `config.actuators`. Only a replay sets them."""
+        return self._blocks.outputs.applied
 
     @applied.setter
     def applied(self, commands: list[float]) -> None:
-        self._image.applied = commands
+        self._blocks.outputs.applied = commands
+
+    @property
+    def commands_are_safe(self) -> bool:
+        """Whether the safe action has no command left to move."""
+        return self._start_stop.commands_are_safe
+
+    def request(self, name: str, value: float = 1.0) -> Refusal:
+        """Carry out a write of `value`, in SI, to the tag `name` of `layout.requests`. Returns why it is refused."""
+        return self._requests.handle(name, value)
 
     def step(self, reading: Reading, is_late: Callable[[], bool] = never_late) -> list[float] | None:
-        """The commands for this reading, then Outputs.run and Outputs.fault; or None if nothing may be written.
+        """Turn a reading into commands.
 
-        A NaN among them is not to be written. `is_late` is asked once after an optimising law has solved; its answer is
-        part of the telemetry.
+        Args:
+            reading: What the link has read.
+            is_late: Whether the scan's deadline has passed. It is asked once, after an optimising law has solved.
+
+        Returns:
+            A command in SI for each actuator, then Outputs.run and Outputs.fault. A NaN among them must not be written.
+            None if nothing may be written.
         """
-        modes = self.modes
-        self._reading, self._law_ran, self.laws.late = reading, False, False
-        self._image.grow_older(reading.elapsed)
-        if modes.scans_in_state:
-            modes.scans_in_state += reading.elapsed - 1
+        self._begin(reading)
         try:
-            self._observe(reading)
-            wanted = self._decide(is_late)
+            self._check_link(reading)
+            acting = self._recorded_commands or self._blocks.outputs.applied
+            self._validate(reading, acting)
+            self._estimate(reading, acting)
+            in_range = self._check_machine(reading, acting)
+            self._detect_surge(reading, acting, in_range)
+            self._update_modes(reading, in_range)
+            demanded = self._decide(reading, is_late)
         except Exception as error:  # a bug must end in the safe action too
-            self._fail(error)
-            wanted = self._sequences.plain_stop(self.applied, modes.scans_in_state, self._image.age)
-        running = modes.sequence is Sequence.RUNNING
-        origin = self._sequences.ramp_origin(self.applied) if modes.is_stopping else self.applied
-        commands = self._limiter.limit(wanted, origin, running=running, periods=self._image.age)
-        if not (modes.writes and reading.link_ok):
-            return None
-        if self._unknown.places:
-            stopping_for = -1.0 if modes.wants_to_run else modes.scans_in_state * self.config.control.period
-            self._unknown.replace_guesses(commands, stopping_for)
-        self._sent = [*commands, *self._discrete_outputs()]
-        return self._sent
+            self._trip_on_error(error)
+            demanded = self._start_stop.commands_after_error()
+        return self._limit(reading, demanded)
 
-    def _discrete_outputs(self) -> tuple[float, float]:
-        """A stop leaves Outputs.run as it is: false would cut the ramp short, and true might start a shaft."""
-        modes = self.modes
-        complete = modes.sequence is Sequence.STOPPED or (modes.shutting_down and self.commands_are_safe)
-        run = 1.0 if modes.wants_to_run else 0.0 if complete else math.nan
-        return run, float(modes.mode is Mode.SAFE and self._first_trip != BY_SHUTDOWN)
+    def finish(self, delivered: bool = True, refused: int = 0) -> None:
+        """End the scan, once it is known what became of its commands.
 
-    def _fail(self, error: Exception) -> None:
+        Args:
+            delivered: The commands have reached the plant.
+            refused: A bit for each value of `step` that the plant refused, the first in the lowest bit.
+        """
+        reading, blocks, modes = self._reading, self._blocks, self.modes
+        delivered = delivered and modes.writes and reading.link_ok
+        if delivered:
+            blocks.outputs.note_delivery(self._sent, refused)
+        self._recorded_commands = reading.recorded_commands
+        acting = reading.recorded_commands or blocks.outputs.applied
+        try:
+            self._track()
+            self._check_response(reading, acting, delivered, refused)
+        except Exception as error:
+            self._trip_on_error(error)
+        self._regulator.update_control_lines()
+        self._report(reading, delivered, refused)
+        modes.scans_in_state += 1
+        blocks.references.advance()
+        self.estimator.predict(acting)
+
+    # The stages of `step`, in their order. `acting` are the commands that have driven the plant since the last scan.
+
+    def _begin(self, reading: Reading) -> None:
+        """Forget the previous scan's results, and count the periods that were missed."""
+        self._reading = reading
+        self._regulator.law_ran = self.laws.late = False
+        self._blocks.outputs.add_periods(reading.elapsed)
+        if self.modes.scans_in_state:
+            self.modes.scans_in_state += reading.elapsed - 1
+
+    def _check_link(self, reading: Reading) -> None:
+        """Notice a lost link. While somebody else may have moved the commands, take them from the plant."""
+        modes, link, outputs = self.modes, self._blocks.link_monitor, self._blocks.outputs
+        was_lost = link.lost
+        link.check(reading, self.laws.law.tuning)
+        if link.lost and not was_lost:
+            self._on_link_lost()
+        if not reading.link_ok:
+            return
+        if link.lost or was_lost or not modes.writes or reading.claim == Claim.LISTENING:
+            about_to_trip = link.lost and modes.writes
+            outputs.take_from_plant(reading, self._lost_sensors, stopping=modes.is_stopping or about_to_trip)
+            self._regulator.manual = outputs.applied.copy()  # manual may begin in this scan
+        elif not outputs.has_written:
+            outputs.follow_plant(reading, self._lost_sensors, stopping=modes.is_stopping)
+
+    def _on_link_lost(self) -> None:
+        self.estimator.discard_estimate()
+        if event := _LINK_LOSS_EVENTS.get(self.config.supervision.on_reconnect):
+            self.modes.handle(event)
+        for anti_surge in self._blocks.anti_surge:
+            anti_surge.restart_detector()
+
+    def _validate(self, reading: Reading, acting: list[float]) -> None:
+        """Decide which sensors are usable. A required sensor that stays unusable raises a trip alarm here."""
+        blocks, validator = self._blocks, self._blocks.validator
+        validator.check(reading, acting)
+        blocks.references.limit_to(validator.saturation.tops)
+        if validator.lost != self._lost_sensors:
+            self._lost_sensors = validator.lost
+            for anti_surge in blocks.anti_surge:
+                anti_surge.set_lost_sensors(validator.lost)
+
+    def _estimate(self, reading: Reading, acting: list[float]) -> None:
+        """Correct the filter with the usable sensors. For the others it goes on from its model."""
+        if not self._blocks.link_monitor.lost:
+            self.estimator.correct(reading, acting, surging=self._surging)
+
+    def _check_machine(self, reading: Reading, acting: list[float]) -> bool:
+        """Check the interlocks and find each shaft's speed. Returns whether the machine is in its operating range."""
+        blocks, estimator, usable = self._blocks, self.estimator, self._blocks.validator.usable
+        blocks.interlocks.check(reading, usable, estimator.signals)
+        for shaft in blocks.shafts:
+            shaft.observe(reading, usable, estimator.signals if estimator.ready else None)
+            if shaft.drive in blocks.outputs.unknown.places:
+                shaft.assume_top_speed()
+        estimator.on_map = in_range = estimator.ready and blocks.sequences.in_range(estimator.signals, acting)
+        return in_range
+
+    def _detect_surge(self, reading: Reading, acting: list[float], in_range: bool) -> None:
+        """Update the margins that come from the transmitters, and look for surge cycles in the raw readings."""
+        blocks, validator = self._blocks, self._blocks.validator
+        if validator.fresh:
+            for margin in blocks.measured_margins:
+                margin.update(reading.values, validator.usable, self.estimator.signals, acting)
+        self._surging = False
+        for anti_surge in blocks.anti_surge:
+            sensor, sample = anti_surge.sensor, None
+            if sensor is not None and validator.usable[sensor] and validator.fresh:
+                sample = reading.values[sensor]
+            anti_surge.detect_surge(sample, armed=in_range)
+            self._surging |= anti_surge.surging
+
+    def _update_modes(self, reading: Reading, in_range: bool) -> None:
+        """Tell the state machine what is permitted now, and trip if any trip alarm has its cause present."""
+        blocks, modes, causes = self._blocks, self.modes, self.alarms.trip_causes
+        if blocks.link_monitor.too_slow_for_law and modes.mode is Mode.AUTO and self.laws.fall_back():
+            blocks.link_monitor.restart_law_check()
+            self._regulator.engage_again()
+        permissives = modes.permissives
+        permissives.takeover_refusal = self._takeover_refusal(reading)
+        permissives.auto_refusal = self._auto_refusal()
+        permissives.start_blocked = bool(blocks.interlocks.blocking or (causes and causes != ["link_lost"]))
+        permissives.in_range = in_range
+        permissives.standing = None if in_range and modes.wants_to_run else self._start_stop.shafts_stand()
+        modes.apply_permissives()
+        if causes:
+            self._trip()
+
+    def _takeover_refusal(self, reading: Reading) -> Refusal:
+        if reading.claim == Claim.TAKEN:
+            return Refusal.TAKEN
+        if not self.estimator.ready or reading.claim == Claim.LISTENING:
+            return Refusal.NOT_READY
+        if self.alarms.trip_causes:
+            return Refusal.CAUSE_PRESENT
+        return Refusal.COMMAND_UNKNOWN if self._blocks.outputs.unknown.places else Refusal.NONE
+
+    def _auto_refusal(self) -> Refusal:
+        if self._blocks.link_monitor.too_slow:
+            return Refusal.LINK_TOO_SLOW
+        return Refusal.ESTIMATE_LOST if self.estimator.is_lost else Refusal.NONE
+
+    def _trip(self) -> None:
+        """Enter safe mode, unless the controller is in shadow. The trip alarms then stay on until a reset."""
+        event = Event.TRIP_WITHOUT_LINK if self._blocks.link_monitor.lost else Event.TRIP
+        self.modes.handle(event, cause=self.alarms.trip_causes[0])
+        if self.modes.mode is Mode.SAFE:
+            self.alarms.latch_trip_causes()
+
+    def _trip_on_error(self, error: Exception) -> None:
         self.error = error
         self.alarms.put("internal_error", True)
         self._trip()
 
-    def _observe(self, reading: Reading) -> None:
-        estimator, validator = self.estimator, self._validator
-        self._follow_link(reading)
-        acting = self._acted or self.applied
-        validator.check(reading, acting)
-        self._references.limit_to(validator.saturation.tops)
-        if validator.lost != self._lost_sensors:
-            self._lost_sensors = validator.lost
-            for protection in self._protections:
-                protection.set_lost_sensors(validator.lost)
-        if not self._link.lost:
-            estimator.correct(reading, acting, surging=self._surging)
-        self._interlocks.check(reading, validator.usable, estimator.signals)
-        for shaft in self._shafts:
-            shaft.observe(reading, validator.usable, estimator.signals if estimator.ready else None)
-            if shaft.drive in self._unknown.places:
-                shaft.assume_top_speed()
-        estimator.on_map = in_range = estimator.ready and self._sequences.in_range(estimator.signals, acting)
-        self._watch_for_surge(reading, acting, armed=in_range)
-        self._update_modes(reading, in_range)
+    def _decide(self, reading: Reading, is_late: Callable[[], bool]) -> list[float]:
+        """The commands that the mode and the sequence ask for. In safe mode the sequence is always a stop."""
+        self._start_stop.commands_are_safe = False
+        if not self.modes.writes:
+            for anti_surge in self._blocks.anti_surge:
+                anti_surge.stand_by()
+            return self._blocks.outputs.applied
+        if self.modes.is_running:
+            return self._regulator.commands(reading.elapsed, is_late)
+        return self._start_stop.commands()
 
-    def _follow_link(self, reading: Reading) -> None:
-        """While somebody else may have moved the commands, take them from the plant."""
-        modes, link = self.modes, self._link
-        link.check(reading, self.laws.law.tuning)
-        if link.lost and not self._was_lost:
-            self.estimator.discard_estimate()
-            modes.lose_link()
-            for protection in self._protections:
-                protection.restart_detector()
-        self._was_lost = link.lost
-        if reading.link_ok and (
-            link.lost or not (modes.writes and self._in_contact) or reading.claim == Claim.LISTENING
-        ):
-            about_to_trip = link.lost and modes.writes
-            self._image.take_from_plant(reading, self._lost_sensors, stopping=modes.is_stopping or about_to_trip)
-            self._manual = self.applied.copy()  # manual may begin in this very scan
-        elif reading.link_ok:
-            self._image.follow_until_written(reading, self._lost_sensors, stopping=modes.is_stopping)
-        self._in_contact = not link.lost
-
-    def _update_modes(self, reading: Reading, in_range: bool) -> None:
-        modes, causes = self.modes, self.alarms.trip_causes
-        if reading.claim == Claim.TAKEN:
-            obstacle = Refusal.TAKEN
-        elif not self.estimator.ready or reading.claim == Claim.LISTENING:
-            obstacle = Refusal.NOT_READY
-        elif causes:
-            obstacle = Refusal.CAUSE_PRESENT
-        else:
-            obstacle = Refusal.COMMAND_UNKNOWN if self._unknown.places else Refusal.NONE
-        if self._link.too_slow_for_law and modes.mode is Mode.AUTO and self.laws.fall_back():
-            self._link.restart_law_check()
-            self._engaged_at = -1
-        if self._link.too_slow:
-            auto_obstacle = Refusal.LINK_TOO_SLOW
-        else:
-            auto_obstacle = Refusal.ESTIMATE_LOST if self.estimator.is_lost else Refusal.NONE
-        self._standing = standing = None if in_range and modes.wants_to_run else self._shafts_stand()
-        blocked = bool(self._interlocks.blocking or (causes and causes != ["link_lost"]))
-        modes.observe(obstacle, in_range, standing=standing, auto_obstacle=auto_obstacle, start_blocked=blocked)
-        if causes:
-            self._trip()
-
-    def _shafts_stand(self) -> bool | None:
-        """None if a speed is not known."""
-        if any(math.isnan(shaft.speed) for shaft in self._shafts):
+    def _limit(self, reading: Reading, demanded: list[float]) -> list[float] | None:
+        """Keep the commands finite and within their ranges and rates, and add the discrete outputs."""
+        blocks, modes, outputs = self._blocks, self.modes, self._blocks.outputs
+        origin = blocks.sequences.ramp_origin(outputs.applied) if modes.is_stopping else outputs.applied
+        commands = blocks.limiter.limit(demanded, origin, running=modes.is_running, periods=outputs.age)
+        if not (modes.writes and reading.link_ok):
             return None
-        allowance = TURNING_AGAIN if self.modes.sequence is Sequence.STOPPED else 1.0
-        return all(abs(s.speed) < allowance * s.standstill_speed and not s.may_be_faster for s in self._shafts)
+        if outputs.unknown.places:
+            stopping_for = -1.0 if modes.wants_to_run else modes.scans_in_state * self.config.control.period
+            outputs.unknown.replace_guesses(commands, stopping_for)
+        self._sent = [*commands, *self._run_and_fault()]
+        return self._sent
 
-    def _watch_for_surge(self, reading: Reading, acting: list[float], *, armed: bool) -> None:
-        validator = self._validator
-        for measured in self._measured_margins if validator.fresh else ():
-            measured.update(reading.values, validator.usable, self.estimator.signals, acting)
-        self._surging = False
-        for protection in self._protections:
-            sensor = protection.sensor
-            usable = sensor is not None and validator.usable[sensor] and validator.fresh
-            protection.detect_surge(reading.values[sensor or 0] if usable else None, armed=armed)
-            self._surging |= protection.surging
+    def _run_and_fault(self) -> tuple[float, float]:
+        """Outputs.run and Outputs.fault, as 0 or 1.
 
-    def _trip(self) -> None:
-        self.modes.trip(linked=not self._link.lost)
-        if self.modes.mode is Mode.SAFE:
-            self.alarms.latch_trip_causes()
-            self._note_first_trip(self.alarms.trip_causes[0])
-
-    def _note_first_trip(self, cause: str) -> None:
-        if self.modes.mode is Mode.SAFE and self._first_trip == NO_CAUSE:
-            self._first_trip = cause
-
-    def _decide(self, is_late: Callable[[], bool]) -> list[float]:
-        modes, self.commands_are_safe = self.modes, False
-        if modes.mode is Mode.SHADOW:
-            for protection in self._protections:
-                protection.stand_by()
-            return self.applied
-        if modes.sequence is Sequence.RUNNING:
-            return self._regulate(is_late)
-        commands = self._start() if modes.sequence is Sequence.STARTING else self._stop()
-        for protection in self._protections:
-            protection.keep_open(commands)
-        return commands
-
-    def _start(self) -> list[float]:
-        modes = self.modes
-        commands, done = self._sequences.start(self.applied, modes.scans_in_state, self.estimator.signals)
-        self.alarms.put("start_failed", modes.scans_in_state > self._start_scans)
-        if done and modes.in_range and not (modes.mode is Mode.AUTO and modes.auto_obstacle):
-            modes.finish_sequence()
-        return commands
-
-    def _stop(self) -> list[float]:
-        modes, unknown = self.modes, self._unknown
-        commands = self._sequences.stop(self.applied, modes.scans_in_state, self._image.age)
-        self.commands_are_safe = unknown.places <= unknown.never_written and self._sequences.commands_are_safe(
-            self.applied, unknown.places
-        )
-        if modes.sequence is Sequence.STOPPING and self.commands_are_safe and self._standing and not unknown.places:
-            modes.finish_sequence()
-        elif modes.sequence is Sequence.STOPPED and self._standing is False:
-            modes.resume_stop()
-        return commands
-
-    def _regulate(self, is_late: Callable[[], bool]) -> list[float]:
-        situation, auto = self._situation, self.modes.mode is Mode.AUTO
-        situation.signals, situation.applied = self.estimator.signals, self.applied
-        situation.elapsed = self._reading.elapsed
-        if self._engaged_at != self.modes.transfers:
-            self._engage(auto)
-        if auto:
-            commands = self.laws.command(situation, is_late)
-            if commands is None:  # the fallback takes over from the next scan
-                self._engaged_at = -1
-                return self.applied
-            self._law_ran = True
-        else:
-            commands = self._manual.copy()
-        for protection in self._protections:
-            protection.protect(commands, situation, self._valve_role)
-        if auto and self._validator.saturation.holds_drives:
-            for shaft in self._shafts:
-                commands[shaft.drive] = min(commands[shaft.drive], shaft.hold_speed(self.applied[shaft.drive]))
-        return commands
-
-    def _engage(self, auto: bool) -> None:
-        """Bumpless transfer: every stage begins from the commands that act now."""
-        situation, transfers = self._situation, self.modes.transfers
-        if auto and self._loop_closed_at != transfers:
-            self._references.start_from(situation.signals)
-        self._engaged_at = self._loop_closed_at = transfers
-        if auto:
-            self.laws.engage(situation)
-        self._valve_role = (
-            ValveRole.OVERRIDES_OPERATOR
-            if not auto
-            else ValveRole.BACKS_UP_LAW
-            if self.laws.law.handles_surge
-            else ValveRole.SETS_VALVE
-        )
-        for protection in self._protections:
-            protection.engage(situation.signals, self.applied, owns_valve=self._valve_role == ValveRole.SETS_VALVE)
-
-    def settle(self, delivered: bool = True, refused: int = 0, acted: list[float] | None = None) -> None:
-        """Finish the scan, knowing whether its commands arrived; `refused` has a bit for each that was turned down.
-
-        `acted` is for replay: the commands that the plant really had, which the filter and the checks must go by.
+        During a stop, Outputs.run is NaN, and so is not written: 0 would cut the ramp short, and 1 might start a shaft.
         """
-        self._acted = acted
         modes = self.modes
-        delivered = delivered and modes.writes and self._reading.link_ok
-        if delivered:
-            self._image.note_delivery(self._sent, refused)
-        try:
-            self._review(delivered, refused)
-        except Exception as error:
-            self._fail(error)
-        self._write_row(delivered, refused)
-        modes.scans_in_state += 1
-        self._references.advance()
-        self.estimator.predict(acted or self.applied)
-
-    def _review(self, delivered: bool, refused: int) -> None:
-        """Tell the law and the checks what became of the commands."""
-        reading, modes, acted = self._reading, self.modes, self._acted
-        if self._law_ran:
-            own = self.applied.copy()
-            for protection in self._protections:
-                protection.remove_feed_forward(own)
-            self.laws.track(own)
-            self._telemetry.write_terms()
-        self._link.count_failures(reading, undelivered=modes.writes and not delivered)
-        running = modes.sequence is Sequence.RUNNING
-        following, usable = self._actuator_monitor, self._validator.usable
-        following.check_positions(reading, usable, self._lost_sensors, acted or self.applied, self._unknown.places)
-        following.check_refusals(refused if delivered or not modes.writes else None, reading.elapsed)
-        following.check_stall(running and modes.writes and not modes.in_range, reading.elapsed)
-        following.check_coasting(self.commands_are_safe and self._standing is False, reading.elapsed)
-        if not (running and modes.mode is Mode.AUTO):
-            for protection in self._protections:
-                protection.drive_limits.release()
-        if not (running and modes.mode is Mode.AUTO and self._validator.saturation.holds_drives):
-            for shaft in self._shafts:
-                shaft.end_hold()
-        self.estimator.check_health(reading.elapsed, running=running)
-        if not (running and modes.mode is Mode.MANUAL):
-            self._manual = self.applied.copy()
-        self.alarms.age(reading.elapsed)
-
-    def _write_row(self, delivered: bool, refused: int) -> None:
-        reading, modes, alarms, protecting = self._reading, self.modes, self.alarms, list[float]()
-        for i, protection in enumerate(self._protections):
-            protection.update_mismatch_shift(self.estimator.signals)
-            protecting += (protection.control_line, protection.demand, protection.cycles)
-            self._situation.control_lines[i] = protection.control_line + protection.shortfall
-        for measured in self._measured_margins:
-            protecting.append(measured.value)
-        if modes.mode is not Mode.SAFE:
-            self._first_trip = NO_CAUSE
-        telemetry = self._telemetry
-        telemetry.write_scan(
-            *reading.values, *reading.qualities, *reading.present_commands,
-            *reading.inputs, *reading.input_qualities, reading.command_delay,
-            reading.link_ok, reading.elapsed, reading.claim, self.laws.late, delivered, refused,
-            modes.mode, modes.sequence,
-            telemetry.trip_codes[self._first_trip], telemetry.block_codes[self._start_block()],
-            self._image.run, self._image.fault, *self.applied, *self._manual, *self._references.values,
-            *self.estimator.signals, *protecting,
-        )  # fmt: skip
-        alarms.put("safe_mode", modes.mode is Mode.SAFE)
-        if alarms.changed:
-            alarms.changed = False
-            telemetry.write_alarms(alarms)
-        if modes.mode is Mode.SAFE:  # these causes end with the activity that they belong to
-            for name in ("start_failed", "law_failed", "internal_error"):
-                alarms.put(name, False)
-
-    def _start_block(self) -> str:
-        """The first thing that has to be put right before the machine can start."""
-        modes, causes, blocking = self.modes, self.alarms.trip_causes, self._interlocks.blocking
         if modes.wants_to_run:
-            return NO_CAUSE
-        if causes or blocking:
-            return (causes or blocking)[0]
-        return "safe_mode" if modes.mode is Mode.SAFE else BY_SHADOW if modes.mode is Mode.SHADOW else NO_CAUSE
+            return 1.0, 0.0
+        stop_is_complete = modes.sequence is Sequence.STOPPED or (modes.shutting_down and self.commands_are_safe)
+        has_tripped = modes.mode is Mode.SAFE and modes.first_trip != BY_SHUTDOWN
+        return 0.0 if stop_is_complete else math.nan, float(has_tripped)
 
-    def request(self, name: str, value: float = 1.0) -> Refusal:
-        """Carry out a write to one of `layout.requests`, with its value in SI."""
-        group, _, item = name.partition(".")
-        if self.modes.shutting_down and group != "Service":
-            return Refusal.SHUTTING_DOWN
-        try:
-            value = self.layout.requests[self.layout.request_codes[name]].checked(value)
-            return self._carry_out(group, item, value)
-        except ValueError:
-            return Refusal.INVALID
+    # The stages of `finish`, in their order.
 
-    def _carry_out(self, group: str, item: str, value: float) -> Refusal:
-        modes = self.modes
-        match group, item:
-            case "Control", "mode":
-                return self._select(Mode(int(value)))
-            case "Control", "start" | "stop":
-                return modes.run(item == "start") if value else Refusal.NONE
-            case "Control", "reset":
-                return self._reset() if value else Refusal.NONE
-            case "Manual", _:
-                if modes.mode is not Mode.MANUAL or modes.sequence is not Sequence.RUNNING:
-                    return Refusal.NOT_IN_MANUAL
-                self._manual[list(self.config.actuators).index(item)] = value
-            case "Setpoints", _:
-                self._change_setpoint(item, value)
-            case "Service", "shut_down":
-                modes.shut_down()
-                self._note_first_trip(BY_SHUTDOWN)
-            case "Service", _:
-                self.alarms.put(item, bool(value))
-            case _:
-                self._change_law(item, value)
-        return Refusal.NONE
+    def _track(self) -> None:
+        self._regulator.track()
+        if self._regulator.law_ran:
+            self._telemetry.write_terms()
 
-    def _select(self, mode: Mode) -> Refusal:
-        lets_go = mode is Mode.SHADOW and self.modes.mode in (Mode.MANUAL, Mode.AUTO)
-        if lets_go and any(protection.is_opening(self.applied) for protection in self._protections):
-            return Refusal.SURGE_RESPONSE
-        refusal = self.modes.select(mode)
-        self._note_first_trip(BY_OPERATOR)
-        return refusal
+    def _check_response(self, reading: Reading, acting: list[float], delivered: bool, refused: int) -> None:
+        """Check that the link, the actuators and the estimate respond. A trip from here acts in the next scan."""
+        blocks, modes, elapsed = self._blocks, self.modes, reading.elapsed
+        undelivered = modes.writes and not delivered
+        blocks.link_monitor.count_failures(reading, undelivered=undelivered)
+        monitor, unknown = blocks.actuator_monitor, blocks.outputs.unknown.places
+        monitor.check_positions(reading, blocks.validator.usable, self._lost_sensors, acting, unknown)
+        monitor.check_refusals(None if undelivered else refused, elapsed)
+        monitor.check_stall(modes.is_running and modes.writes and not modes.permissives.in_range, elapsed)
+        monitor.check_coasting(self._start_stop.commands_are_safe and modes.permissives.standing is False, elapsed)
+        self.estimator.check_health(elapsed, running=modes.is_running)
+        self.alarms.age(elapsed)
 
-    def _change_setpoint(self, name: str, value: float) -> None:
-        i = list(self.config.setpoints).index(name)
-        self._references.setpoints[i] = value
-        self._telemetry.write_setpoint(name, value)
-        if self._law_ran and self._references.drop_unreached(i, self.estimator.signals, self.applied):
-            self._engaged_at = -1
-
-    def _change_law(self, item: str, value: float) -> None:
-        law, _, field = item.partition(".")
-        if field:
-            self.laws.retune(law, field, value)
-        else:
-            law = list(self.laws.laws)[int(value)]
-            self.laws.select(law)
-        if law == self.laws.name:
-            self._engaged_at = -1
-        self._telemetry.write_laws()
-
-    def _reset(self) -> Refusal:
-        running = self.modes.writes and self.modes.wants_to_run
-        if running and any(protection.is_holding for protection in self._protections):
-            return Refusal.SURGE_RESPONSE
-        refusal = self.modes.reset()
-        if not refusal:
-            self._first_trip = NO_CAUSE
-            self.alarms.unlatch()
-            for protection in self._protections:
-                protection.reset()
-        return refusal
+    def _report(self, reading: Reading, delivered: bool, refused: int) -> None:
+        in_safe_mode = self.modes.mode is Mode.SAFE
+        self.alarms.put("safe_mode", in_safe_mode)
+        self._telemetry.write_scan(reading, self._regulator.manual, delivered, refused)
+        if in_safe_mode:  # only after the row has shown them
+            for name in _CAUSES_ENDED_BY_A_TRIP:
+                self.alarms.put(name, False)

@@ -4,6 +4,10 @@ import math
 from collections.abc import Iterable
 
 from controller_service.laws.catalog import law_catalog
+from controller_service.protection.modes import BY_OPERATOR as BY_OPERATOR
+from controller_service.protection.modes import BY_SHADOW as BY_SHADOW
+from controller_service.protection.modes import BY_SHUTDOWN as BY_SHUTDOWN
+from controller_service.protection.modes import NO_CAUSE as NO_CAUSE
 from controller_service.protection.modes import Mode, Refusal, Sequence
 from controller_service.signals.alarms import Alarm, Severity, alarm_catalog
 from surgeline_core.config.load import Config
@@ -33,8 +37,6 @@ INTERNAL_GROUPS = ("Scan", "Request", "Readback", "Quality")
 
 MEASURED_MARGIN = "Protection.measured_margin"
 COMMAND_DELAY, FIRST_TRIP, START_BLOCKED_BY = "Timing.command_delay", "Control.first_trip", "Control.start_blocked_by"
-# The values of FIRST_TRIP and START_BLOCKED_BY that are no alarm's name.
-NO_CAUSE, BY_OPERATOR, BY_SHUTDOWN, BY_SHADOW = "none", "operator", "shutdown", "shadow"
 
 
 def is_from_plant(tag: str) -> bool:
@@ -42,14 +44,14 @@ def is_from_plant(tag: str) -> bool:
     return tag.startswith(("Sensors.", "Inputs.", "Estimates.", "Innovations.", "TestRatios.", MEASURED_MARGIN))
 
 
-def _state(name: str, description: str, members: Iterable[Mode | Sequence | Quality | Refusal], **more: Role) -> Tag:
-    return Tag(
-        name, description, kind=Kind.STATE, choices=tuple(m.name.lower() for m in members), writer=more.get("writer")
-    )
+def _state(
+    name: str, description: str, members: Iterable[Mode | Sequence | Quality | Refusal], writer: Role | None = None
+) -> Tag:
+    return Tag(name, description, kind=Kind.STATE, choices=tuple(m.name.lower() for m in members), writer=writer)
 
 
 def reference_names(config: Config) -> list[str]:
-    """Each machine's first set point has `Control.reference`; any other adds its own name."""
+    """Each reference's tag: `Control.reference` for a machine's first, and longer names for others."""
     names: list[str] = []
     for setpoint in config.setpoints:
         suffix = next((m.suffix for m in config.model.machines if setpoint.endswith(m.suffix)), "")
@@ -69,7 +71,7 @@ def _cause_tags(alarms: list[Alarm]) -> list[Tag]:
 
 
 def _every_scan(config: Config, alarms: list[Alarm]) -> list[Tag]:
-    """In the order in which `Controller.settle` lists the values."""
+    """In the order in which `Telemetry.write_scan` lists the values."""
     signals, sensors, actuators = config.model.signals, config.sensors, config.actuators
     protected = config.model.machines if config.protection.enabled else ()
     return [
@@ -134,8 +136,8 @@ def _every_scan(config: Config, alarms: list[Alarm]) -> list[Tag]:
     ]
 
 
-def _service_tags() -> list[Tag]:
-    """Filled by the loop round the step, in this order."""
+def _loop_tags() -> list[Tag]:
+    """In the order in which `ScanLoop._publish_row` lists the values."""
     return [
         heartbeat_tag(),
         Tag("Scan.time", "Time since the first scan", TIME),
@@ -156,7 +158,14 @@ def _service_tags() -> list[Tag]:
 
 
 class Layout:
-    """`tags` are the columns of a row. `requests` are all that can be asked of the scan; a code is a place in it."""
+    """The same in both processes, as each builds it from the config.
+
+    Attributes:
+        tags: The columns of a row, whose values are in SI. `index` gives each one's place by name.
+        every_scan: The first of them, which the step writes in every scan.
+        alarms: Every alarm of this config. Each has a column.
+        requests: All that can be asked of the scan. `request_codes` gives each one's place by name.
+    """
 
     def __init__(self, config: Config) -> None:
         laws = law_catalog(config)
@@ -184,7 +193,7 @@ class Layout:
                 for term in entry.law.declare_terms(config)
             ),
             *(Tag(alarm.tag, alarm.message, kind=Kind.FLAG) for alarm in self.alarms),
-            *_service_tags(),
+            *_loop_tags(),
         ]
         self.index = {tag.name: place for place, tag in enumerate(self.tags)}
         if len(self.index) != len(self.tags):
@@ -197,4 +206,5 @@ class Layout:
 
     @property
     def public_tags(self) -> list[Tag]:
+        """Those that SCADA and the page are served."""
         return [tag for tag in self.tags if tag.name.partition(".")[0] not in INTERNAL_GROUPS]

@@ -4,21 +4,31 @@ import struct
 
 import numpy as np
 
-from controller_service.laws.runner import LawRunner
+from controller_service.protection.modes import BY_SHADOW, NO_CAUSE, Mode
+from controller_service.scan.blocks import Blocks
 from controller_service.scan.layout import FIRST_TRIP, START_BLOCKED_BY, Layout
-from controller_service.signals.alarms import AlarmBoard
+from controller_service.signals.reading import Reading
+from surgeline_core.config.load import Config
 
 
 class Telemetry:
-    """`write_scan` takes the values of `layout.every_scan`. The rest of `row` is written only when it changes."""
+    """Copies the blocks' values to `row`, in SI. It changes nothing that control depends on.
 
-    def __init__(self, layout: Layout, laws: LawRunner) -> None:
-        self._layout, self._laws = layout, laws
+    The values of `layout.every_scan` are written in each scan, and the others only when they change.
+    """
+
+    def __init__(self, config: Config, layout: Layout, blocks: Blocks) -> None:
+        self._layout, self._blocks, self._laws = layout, blocks, blocks.laws
         self.row = np.zeros(len(layout.tags))
         self._buffer = self.row.data
         self._pack = struct.Struct(f"{len(layout.every_scan)}d").pack_into
-        self.trip_codes, self.block_codes = (self._codes(name) for name in (FIRST_TRIP, START_BLOCKED_BY))
-        self._terms = {name: self._term_slice(name) for name in laws.laws}
+        self._trip_codes = self._codes(FIRST_TRIP)
+        self._block_codes = self._codes(START_BLOCKED_BY)
+        self._terms = {name: self._term_slice(name) for name in blocks.laws.laws}
+        for name, value in zip(config.setpoints, blocks.references.setpoints, strict=True):
+            self.write_setpoint(name, value)
+        self.write_laws()
+        blocks.alarms.changed = True  # so that the first scan writes them
 
     def _codes(self, tag: str) -> dict[str, int]:
         return {name: code for code, name in enumerate(self._layout.tags[self._layout.index[tag]].choices)}
@@ -27,26 +37,60 @@ class Telemetry:
         places = [place for name, place in self._layout.index.items() if name.startswith(f"Terms.{law}.")]
         return slice(places[0], places[-1] + 1) if places else slice(0)
 
-    def write_scan(self, *values: float) -> None:
-        self._pack(self._buffer, 0, *values)
+    def write_scan(self, reading: Reading, manual: list[float], delivered: bool, refused: int) -> None:
+        """Write one finished scan. `manual` are the `Manual.*` commands; the rest is as in `Controller.finish`."""
+        blocks = self._blocks
+        modes, outputs = blocks.modes, blocks.outputs
+        protection: list[float] = []
+        for anti_surge in blocks.anti_surge:
+            protection += (anti_surge.control_line, anti_surge.demand, anti_surge.cycles)
+        for margin in blocks.measured_margins:
+            protection.append(margin.value)
+        # One call for all the values, as this runs in every scan.
+        self._pack(
+            self._buffer, 0,
+            *reading.values, *reading.qualities, *reading.present_commands,
+            *reading.inputs, *reading.input_qualities, reading.command_delay,
+            reading.link_ok, reading.elapsed, reading.claim, self._laws.late, delivered, refused,
+            modes.mode, modes.sequence, self._trip_codes[modes.first_trip], self._block_codes[self._start_block()],
+            outputs.run, outputs.fault, *outputs.applied, *manual, *blocks.references.values,
+            *blocks.estimator.signals, *protection,
+        )  # fmt: skip
+        if blocks.alarms.changed:
+            self._write_alarms()
 
-    def write_terms(self) -> None:
-        self.row[self._terms[self._laws.name]] = self._laws.law.terms
+    def _start_block(self) -> str:
+        """The first thing that has to be put right before the machine can start."""
+        blocks = self._blocks
+        if blocks.modes.wants_to_run:
+            return NO_CAUSE
+        if causes := blocks.alarms.trip_causes or blocks.interlocks.blocking:
+            return causes[0]
+        if blocks.modes.mode is Mode.SAFE:
+            return "safe_mode"
+        return NO_CAUSE if blocks.modes.writes else BY_SHADOW
 
-    def write_alarms(self, alarms: AlarmBoard) -> None:
+    def _write_alarms(self) -> None:
+        alarms = self._blocks.alarms
+        alarms.changed = False
         first, active = self._layout.index[self._layout.alarms[0].tag], alarms.active
         self.row[first : first + len(alarms.catalog)] = [name in active for name in alarms.catalog]
-        self._write_law()  # a fallback shows as an alarm
+        self._write_selected_law()  # a fallback changes the law, and raises an alarm
+
+    def write_terms(self) -> None:
+        """Write the terms that the selected law has just computed."""
+        self.row[self._terms[self._laws.name]] = self._laws.law.terms
 
     def write_setpoint(self, name: str, value: float) -> None:
+        """Write the set point of the signal `name`, in SI."""
         self.row[self._layout.index[f"Setpoints.{name}"]] = value
 
     def write_laws(self) -> None:
-        """The selected law, and every law's tuning."""
-        self._write_law()
+        """Write which law is selected, and every law's tuning."""
+        self._write_selected_law()
         for name, entry in self._laws.catalog.items():
             for field in entry.tunables():
                 self.row[self._layout.index[f"Tuning.{name}.{field}"]] = getattr(self._laws.laws[name].tuning, field)
 
-    def _write_law(self) -> None:
+    def _write_selected_law(self) -> None:
         self.row[self._layout.index["Control.law"]] = list(self._laws.laws).index(self._laws.name)

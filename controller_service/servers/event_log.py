@@ -1,4 +1,4 @@
-"""The scan's log, written on its behalf."""
+"""The log of the scan process. It is written here, because the scan must never wait for a file or a pipe."""
 
 import math
 import time
@@ -12,6 +12,8 @@ from surgeline_core.trace import Array
 
 log = structlog.get_logger()
 
+_INFORMATION = 100  # a severity below that of every alarm
+
 
 class EventLog:
     """Logs every event, and missed scans at most once a second."""
@@ -21,8 +23,10 @@ class EventLog:
         self._missed, self._logged_at = 0, -math.inf
         self._errors: list[str] = []
         self._link = "connecting"
+        self._has_contact = False
         hub.event_listeners.append(self._log_event)
-        hub.row_listeners.append(self._log_scan_trouble)
+        hub.row_listeners.append(self._log_link)
+        hub.row_listeners.append(self._log_scan_problems)
 
     def _log_event(self, event: Event) -> None:
         if event.kind == "change":
@@ -34,11 +38,17 @@ class EventLog:
         else:
             log.info("alarm cleared", alarm=event.name)
 
-    def _log_scan_trouble(self, rows: Array) -> None:
-        index, status = self._hub.index, self._hub.status
+    def _log_link(self, rows: Array) -> None:
+        status = self._hub.status
         if (link := status.get("link", self._link)) != self._link:
-            self._link, severity = link, Severity.WARNING if status["link_problem"] else 100
+            self._link, severity = link, Severity.WARNING if status["link_problem"] else _INFORMATION
             self._hub.emit(Event(time.time(), "service", "Alarms.link_lost", link, severity=severity))
+        if not self._has_contact and rows[:, self._hub.index["Scan.link_ok"]].any():
+            self._has_contact = True
+            log.info("the plant answers", first_contact=True)  # `jitter` starts its clock on this field
+
+    def _log_scan_problems(self, rows: Array) -> None:
+        index, status = self._hub.index, self._hub.status
         self._missed += int((rows[:, index["Scan.elapsed"]] - 1) @ rows[:, index["Scan.timed"]])
         if time.monotonic() - self._logged_at < 1.0:
             return

@@ -1,4 +1,4 @@
-"""The server process. It reads its orders as one line of JSON, and ends when standard input closes."""
+"""The server process. It reads its settings as one line of JSON, and ends when standard input closes."""
 
 import asyncio
 import gc
@@ -42,13 +42,17 @@ async def _scan_has_ended() -> None:
     await ended.wait()
 
 
-async def _serve(orders: dict[str, Any]) -> None:
-    config = config_from_table(orders["config"], "the controller's config")
+async def _serve(settings: dict[str, Any]) -> None:
+    config = config_from_table(settings["config"], "the controller's config")
     layout = Layout(config)
-    shared = SharedMemory(orders["memory"], len(layout.tags))
+    shared = SharedMemory(settings["memory"], len(layout.tags))
     shared.look_over()
     run = Run(
-        orders["started"], Path(orders["state_dir"]), orders["demo"], orders["restarts"], orders.get("retain", True)
+        settings["started"],
+        Path(settings["state_dir"]),
+        settings["demo"],
+        settings["restarts"],
+        settings.get("retain", True),
     )
     hub = Hub(config, layout, shared, run)
     EventLog(hub)
@@ -63,21 +67,27 @@ async def _serve(orders: dict[str, Any]) -> None:
         await _scan_has_ended()
         polling.cancel()
         hub.poll()
-    if orders["summary"]:
-        hub.update_statistics()
+    if settings["summary"]:
+        print(json.dumps(_summary(hub, layout)))
+
+
+def _summary(hub: Hub, layout: Layout) -> dict[str, Any]:
+    """What `control --json` prints at the end of the run."""
+    hub.update_statistics()
+    summary = hub.timing.report() | hub.status | {"lost_rows": hub.lost_rows}
+    if hub.latest is not None:
         mode = layout.tags[layout.index["Control.mode"]]
-        summary = hub.timing.report() | hub.status | {"lost_rows": hub.lost_rows}
-        if hub.latest is not None:
-            summary["mode"] = mode.text(hub.latest[hub.index[mode.name]])
-            counters = [name for name in hub.index if name.startswith("Timing.datagrams_")]
-            summary["datagrams"] = {name.partition("_")[2]: int(hub.latest[hub.index[name]]) for name in counters}
-        summary["alarms"] = [state.alarm.name for state in hub.alarms.values() if state.raised_at]
-        print(json.dumps(summary))
+        summary["mode"] = mode.text(hub.latest[hub.index[mode.name]])
+        counters = [name for name in hub.index if name.startswith("Timing.datagrams_")]
+        summary["datagrams"] = {name.partition("_")[2]: int(hub.latest[hub.index[name]]) for name in counters}
+    summary["alarms"] = [state.alarm.name for state in hub.alarms.values() if state.raised_at]
+    return summary
 
 
 def run_servers() -> None:
+    """Serve until the scan process ends. An error at the start is printed as JSON, for that process to report."""
     configure_logging()
-    # These are slow and need no orders, so they are built while the scan's process builds the controller.
+    # These are slow and need no settings, so they are built while the scan process builds the controller.
     unit_registry()
     standard_nodes()
     if line := sys.stdin.readline():

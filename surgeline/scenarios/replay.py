@@ -1,4 +1,4 @@
-"""A recording's inputs and requests through the scan again."""
+"""Running a recording's readings and requests through the controller again, and comparing the commands."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,41 +6,45 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from controller_service.field.cycle import Cycle
 from controller_service.protection import modes
 from controller_service.recording.reader import Recording, Stretch
 from controller_service.scan.controller import Controller, never_late
-from controller_service.scan.layout import COMMAND_DELAY
-from controller_service.signals.reading import Claim, Reading
+from controller_service.signals.reading import Claim
+from surgeline.scenarios.recorded_link import RecordedHeartbeat, RecordedLink, RecordedScan, recorded_scans
 from surgeline_core.config.document import Layer
 from surgeline_core.errors import BadInputError
 from surgeline_core.tags import Kind, Tag
 from surgeline_core.trace import Array, Trace
 
 TOLERANCE = 1e-9  # in the unit that a command's tag shows
-# After a gap the filter and the law start cold. They follow the recorded commands for this long, or this many scans.
+# After a gap the filter and the law start cold. They follow the recorded commands for so many seconds, or scans.
 WARM_UP = 2.0
 WARM_UP_SCANS = 200
 
 
 def replayed_name(command: str) -> str:
+    """The column that holds the replay's value of a `Commands.*` tag."""
     return command.replace("Commands.", "Replayed.")
 
 
 @dataclass
 class Difference:
-    """Between one command as recorded and as replayed, in the unit that its tag shows."""
+    """Between one command as recorded and as replayed, in the unit that its tag shows. Times are in s."""
 
     largest: float = 0.0
-    at: float = math.nan
+    at: float = math.nan  # when it was largest
     first_at: float = math.nan  # when it first passed the tolerance
     squares: float = 0.0
     scans: int = 0
 
     @property
     def rms(self) -> float:
+        """The root mean square over all compared scans."""
         return math.sqrt(self.squares / self.scans) if self.scans else math.nan
 
     def add(self, time: Array, errors: Array) -> None:
+        """Take the differences of some more scans. A NaN counts as infinite."""
         errors = np.nan_to_num(np.abs(errors), nan=math.inf)
         if errors.max(initial=0) > self.largest:
             self.largest, self.at = float(errors.max()), float(time[errors.argmax()])
@@ -51,27 +55,30 @@ class Difference:
 
 @dataclass
 class Outcome:
+    """What the replay of one gapless stretch has found."""
+
     stretch: Stretch
-    compared_from: float
-    differences: dict[str, Difference]
-    requests: int = 0
+    compared_from: float  # in s: the end of the warm-up
+    differences: dict[str, Difference]  # by command
+    requests: int = 0  # how many were carried out again
 
     @property
     def from_start(self) -> bool:
-        """Only then is the controller's inner state known, and the replay exact."""
+        """Whether the stretch begins with the run. Only then is the controller's state known, and the replay exact."""
         return self.stretch.first_scan == 0
 
     @property
     def within_tolerance(self) -> bool:
+        """Whether every command came out as recorded."""
         return all(difference.largest <= TOLERANCE for difference in self.differences.values())
 
 
 @dataclass
 class Replay:
-    """`overrides` make it a question of what another law or setting would have commanded.
+    """The replay of a recording. With `overrides`, it shows what another law or setting would have commanded.
 
-    The plant cannot answer to those commands, so the filter and the checks go by the recorded ones, while law,
-    protection and limits go by their own.
+    The recorded plant cannot respond to those other commands. So the filter and the checks use the recorded commands,
+    while the law, protection and the limiter use their own.
     """
 
     recording: Recording
@@ -99,19 +106,19 @@ class Replay:
         }
 
     def overrules(self, name: str) -> bool:
-        """Whether an override has the say over a tag, rather than the recorded requests."""
+        """Whether an override sets this tag, so that the recorded requests to it are ignored."""
         key = tuple(name.lower().replace("tuning.", "laws.").split("."))
         return name.startswith(("Control.law", "Tuning.")) and any(o.depth_of(key) == len(key) for o in self.overrides)
 
     def parts(self) -> Iterator[Trace]:
-        """The recording with a `Replayed.*` column beside each command, bit by bit; `outcomes` fills meanwhile."""
+        """The recording in parts, with a `Replayed.*` column beside each command. `outcomes` fills meanwhile."""
         for stretch in self.recording.stretches:
             warm_up = max(WARM_UP, WARM_UP_SCANS * self.config.control.period) if stretch.first_scan else 0.0
             outcome = Outcome(stretch, stretch.start + warm_up, {name: Difference() for name in self.commands})
             self.outcomes.append(outcome)
-            run = _Run(self, outcome)
+            run = _StretchReplay(self, outcome)
             for part in self.recording.parts(None, stretch.start, stretch.end):
-                commands, compared = run.through(part), part.time >= outcome.compared_from
+                commands, compared = run.commands(part), part.time >= outcome.compared_from
                 columns = dict(part.columns)
                 for name, values in zip(self.commands, commands.T, strict=True):
                     columns[replayed_name(name)] = np.where(compared, values, math.nan)
@@ -120,69 +127,49 @@ class Replay:
                 yield Trace(part.time, self.tags, columns)
 
 
-class _Run:
-    """One controller, through one stretch."""
+class _StretchReplay:
+    """One controller, run through one stretch.
+
+    In a stretch that begins after a gap, the controller starts in shadow, and takes over halfway through the warm-up.
+    """
 
     def __init__(self, replay: Replay, outcome: Outcome) -> None:
         self._replay, self._outcome, self._recording = replay, outcome, replay.recording
         self._exact = outcome.from_start and not replay.overrides
         config = replay.config if outcome.from_start else replay.config.with_settings({"control.mode": "shadow"})
-        self._controller = Controller(config)
-        self._joined = outcome.from_start
-        self._acted: list[float] | None = None
-        self._own_law = replay.overrules("Control.law")
+        self._controller, self._link = Controller(config), RecordedLink()
+        self._cycle = Cycle(self._controller, self._link, RecordedHeartbeat(config))
+        self._has_taken_over = outcome.from_start
+        self._previous_commands: list[float] | None = None
+        self._other_law = replay.overrules("Control.law")
 
-    def through(self, part: Trace) -> Array:
-        """The commands that act after each of these scans."""
+    def commands(self, part: Trace) -> Array:
+        """The commands that act after each of these scans, in SI."""
+        config = self._replay.config
+        commands = [self._scan(scan) for scan in recorded_scans(config, part)]
+        return np.array(commands).reshape(-1, len(config.actuators))
 
-        def rows(*names: str) -> list[list[float]]:
-            return np.column_stack([part[name] for name in names]).tolist() if names else [[]] * len(part.time)
+    def _scan(self, scan: RecordedScan) -> list[float]:
+        if scan.request is not None:
+            code, value = scan.request
+            self._outcome.requests += 1
+            self._request(self._recording.requests[code], value)
+        if not self._has_taken_over:
+            self._take_over(scan)
+        # While it tracks, anti-windup draws the law's unknown state toward the one that gave the recorded commands.
+        tracks = not self._exact and (scan.time < self._outcome.compared_from or not self._replay.overrides)
+        if not self._exact:
+            scan.reading.recorded_commands = scan.commands
+        self._link.load(scan, tracks=tracks)
+        was_late = scan.late and not self._other_law
+        self._cycle.run(scan.reading.elapsed, (lambda: True) if was_late else never_late)
+        commands = self._link.replayed if tracks else self._controller.applied
+        if not self._exact:
+            self._follow_recording(scan, tracks=tracks)
+        return commands
 
-        config, controller = self._replay.config, self._controller
-        scan = ("time", "link_ok", "elapsed", "claim", "late", "delivered", "refused")
-        commands, count = [], len(config.actuators)
-        inputs, input_qualities = (
-            rows(*(f"{group}.{name}" for name in config.inputs)) for group in ("Inputs", "Quality")
-        )
-        # Release 0.1.0 did not record the delay.
-        delays = part[COMMAND_DELAY].tolist() if COMMAND_DELAY in part.columns else [0.0] * len(part.time)
-        for row, (values, qualities, readback, recorded, state, request, facts) in enumerate(
-            zip(
-                rows(*(f"Sensors.{name}" for name in config.sensors)),
-                rows(*(f"Quality.{name}" for name in config.sensors)),
-                rows(*(f"Readback.{name}" for name in config.actuators)),
-                rows(*self._replay.commands),
-                rows("Control.mode", "Control.sequence"),
-                rows("Request.id", "Request.code", "Request.value"),
-                rows(*(f"Scan.{name}" for name in scan)),
-                strict=True,
-            )
-        ):
-            time, link_ok, elapsed, claim, late, delivered, refused = facts
-            qualities_as_int = [int(quality) for quality in qualities]
-            reading = Reading(values, qualities_as_int, readback, math.nan, bool(link_ok), int(elapsed), int(claim))
-            reading.inputs, reading.input_qualities = inputs[row], [int(quality) for quality in input_qualities[row]]
-            reading.command_delay = delays[row]
-            if request[0]:
-                self._outcome.requests += 1
-                self._ask(self._recording.requests[int(request[1])], request[2])
-            led = not self._exact and (time < self._outcome.compared_from or not self._replay.overrides)
-            if not self._joined:
-                self._join(part, row, reading, recorded)
-            sent = controller.step(reading, (lambda: True) if late and not self._own_law else never_late)
-            own = recorded
-            if sent and delivered and not refused:
-                own = [old if math.isnan(new) else new for old, new in zip(recorded, sent, strict=False)]
-            if led and sent:  # anti-windup then draws the law's unknown state toward the recorded one
-                sent[:count] = recorded
-            controller.settle(bool(delivered), int(refused), None if self._exact else recorded)
-            commands.append(own if led else controller.applied)
-            if not self._exact:
-                self._follow(part, row, state, recorded, led=led)
-        return np.array(commands).reshape(-1, count)
-
-    def _ask(self, name: str, value: float) -> None:
-        """Choices go by name, since the overrides may have added a law."""
+    def _request(self, name: str, value: float) -> None:
+        """A law is selected by its name, since the overrides may have added one."""
         layout = self._controller.layout
         if name in layout.request_codes and not self._replay.overrules(name):
             if name == "Control.law":
@@ -190,30 +177,30 @@ class _Run:
                 value = layout.tags[layout.index[name]].choices.index(law)
             self._controller.request(name, value)
 
-    def _join(self, part: Trace, row: int, reading: Reading, recorded: list[float]) -> None:
-        """Watch from shadow until the filter has settled, then take over as the recording stands."""
-        reading.present_commands = self._acted or recorded
-        if reading.claim != Claim.TAKEN:
-            reading.claim = Claim.FREE
+    def _take_over(self, scan: RecordedScan) -> None:
+        """Stay in shadow until the filter has settled. Then take the recording's set points, tuning and mode."""
+        scan.reading.present_commands = self._previous_commands or scan.commands
+        if scan.reading.claim != Claim.TAKEN:
+            scan.reading.claim = Claim.FREE
         outcome, controller = self._outcome, self._controller
-        if part.time[row] < (outcome.stretch.start + outcome.compared_from) / 2:
+        if scan.time < (outcome.stretch.start + outcome.compared_from) / 2:
             return
-        mode = modes.Mode(int(part["Control.mode"][row]))
-        if mode is modes.Mode.SAFE or not controller.modes.obstacle:
+        mode = modes.Mode(int(scan["Control.mode"]))
+        if mode is modes.Mode.SAFE or not controller.modes.permissives.takeover_refusal:
             for name in self._recording.requests:
                 if name.startswith(("Setpoints.", "Tuning.", "Control.law")):
-                    self._ask(name, float(part[name][row]))
+                    self._request(name, scan[name])
             controller.request("Control.mode", mode)
-            running = part["Control.sequence"][row] in (modes.Sequence.RUNNING, modes.Sequence.STARTING)
+            running = scan["Control.sequence"] in (modes.Sequence.RUNNING, modes.Sequence.STARTING)
             controller.request("Control.start" if running else "Control.stop")
-            self._joined = True
+            self._has_taken_over = True
 
-    def _follow(self, part: Trace, row: int, state: list[float], recorded: list[float], *, led: bool) -> None:
-        """Where the law has no say, or is being led, the next scan starts from the recorded commands."""
-        controller, self._acted = self._controller, recorded
-        running = state[1] == modes.Sequence.RUNNING
-        if led or not (running and state[0] == modes.Mode.AUTO):
-            controller.applied = recorded
-        if running and state[0] == modes.Mode.MANUAL:
+    def _follow_recording(self, scan: RecordedScan, *, tracks: bool) -> None:
+        """Unless the law decides freely, the next scan starts from the recorded commands."""
+        controller, self._previous_commands = self._controller, scan.commands
+        running, mode = scan["Control.sequence"] == modes.Sequence.RUNNING, scan["Control.mode"]
+        if tracks or not (running and mode == modes.Mode.AUTO):
+            controller.applied = scan.commands
+        if running and mode == modes.Mode.MANUAL:
             for name in controller.config.actuators:
-                controller.request(f"Manual.{name}", float(part[f"Manual.{name}"][row]))
+                controller.request(f"Manual.{name}", scan[f"Manual.{name}"])

@@ -2,13 +2,13 @@
 
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from controller_service.field.cycle import UNDELIVERED, Cycle
 from controller_service.field.heartbeat import Heartbeat
-from controller_service.scan.controller import Controller
+from controller_service.scan.controller import Controller, never_late
 from controller_service.signals.reading import Reading
 from plant_emulator.rig import Rig
 from surgeline.scenarios.expectations import Verdict
@@ -54,7 +54,10 @@ class RigLink:
 
 
 class Simulation:
-    """A rig and a controller at the scenario's starting point."""
+    """A rig and a controller at the scenario's starting point, and the loop that runs them in virtual time.
+
+    `run` plays the scenario's events and judges the result. `advance` goes on by one scan, with no events.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -63,6 +66,8 @@ class Simulation:
         self.rig = Rig(scenario.config, scenario.start(), config.control.period, scenario.seed)
         self.controller = Controller(config)
         self.cycle = Cycle(self.controller, RigLink(self.rig), Heartbeat(config, first=1, listen=False))
+        self.scan_count = round(scenario.duration / self.rig.step_size) + 1
+        self._request_verdicts: dict[float, Verdict] = {}
         for name, value in scenario.initial.items():
             implied = name.partition(".")[0] in ("Commands", "Manual") or (name == "Control.mode" and mode != "safe")
             if not implied and (refusal := self.write(name, value)):
@@ -70,42 +75,59 @@ class Simulation:
                     raise SettingError(("initial", name), refusal)
 
     def value(self, name: str) -> float:
+        """The present SI value of a tag of the plant, or else of the controller."""
         if name in self.rig.index:
             return self.rig[name]
         return float(self.controller.row[self.controller.layout.index[name]])
 
     def write(self, name: str, value: float) -> str | None:
-        """Write to the plant or to the controller, whichever has the tag. Returns the reason for a refusal."""
+        """Write an SI value to the plant or the controller, whichever has the tag. Returns the reason for a refusal."""
         if name in self.rig.index:
             self.rig.write(self.rig.index[name], value)
             return None
         refusal = self.controller.request(name, value)
         return refusal.reason if refusal else None
 
-    def run(self, on_progress: Callable[[float], None] = lambda share: None) -> Result:
-        began = time.perf_counter()
-        scenario, rig, controller, scan = self.scenario, self.rig, self.controller, self.cycle.run
-        period = rig.step_size
-        count = round(scenario.duration / period) + 1
-        player, surprises = Player(scenario.events, self.value), dict[float, Verdict]()
-        own, plant = np.empty((count, len(controller.row))), np.empty((count, len(rig.image)))
-        pack, memory, row_bytes = struct.Struct(f"{len(rig.image)}d").pack_into, plant.data, plant.strides[0]
-        for k in range(count):
-            for event, value in player.due(k * period):
+    def scan(self, elapsed: int = 1, is_late: Callable[[], bool] = never_late) -> None:
+        """Run the controller's cycle once, while the rig stands still. The arguments are those of `Cycle.run`."""
+        self.cycle.run(elapsed, is_late)
+
+    def advance(self, periods: int = 1, is_late: Callable[[], bool] = never_late) -> None:
+        """Run one scan, and then the rig for some periods. With more than 1, the scans between are missed."""
+        self.scan(periods, is_late)
+        for _ in range(periods):
+            self.rig.step()
+
+    def play(self) -> Iterator[int]:
+        """Play the scenario's events. Yields each scan's number, while the rig is still as that scan has read it."""
+        player, rig = Player(self.scenario.events, self.value), self.rig
+        for number in range(self.scan_count):
+            for event, value in player.due(number * rig.step_size):
                 if verdict := request_verdict(event, value, self.write(event.tag.name, value)):
-                    surprises.setdefault(event.at, verdict)
-            scan()
-            own[k] = controller.row
-            pack(memory, k * row_bytes, *rig.image)
+                    self._request_verdicts.setdefault(event.at, verdict)
+            self.scan()
+            yield number
             rig.step()
-            if not k % _PROGRESS_SCANS:
-                on_progress(k / count)
+
+    def run(self, on_progress: Callable[[float], None] = lambda share: None) -> Result:
+        """Play the scenario, and keep every scan. `on_progress` gets the share that is done, from time to time."""
+        began = time.perf_counter()
+        scenario, rig, controller, count = self.scenario, self.rig, self.controller, self.scan_count
+        own, plant = np.empty((count, len(controller.row))), np.empty((count, len(rig.image)))
+        # Packing a list into the array's memory is several times as fast as assigning it to a row.
+        pack, memory, row_bytes = struct.Struct(f"{len(rig.image)}d").pack_into, plant.data, plant.strides[0]
+        for number in self.play():
+            own[number] = controller.row
+            pack(memory, number * row_bytes, *rig.image)
+            if not number % _PROGRESS_SCANS:
+                on_progress(number / count)
         if controller.error:
             raise RunError(f"{scenario.name}: the scan raised {controller.error!r}") from controller.error
-        return Result(scenario, self._trace(own, plant), time.perf_counter() - began, list(surprises.values()))
+        verdicts = list(self._request_verdicts.values())
+        return Result(scenario, self._trace(own, plant), time.perf_counter() - began, verdicts)
 
     def _trace(self, own: np.ndarray, plant: np.ndarray) -> Trace:
-        """The plant's view of a tag that both have."""
+        """Join the controller's rows and the plant's. For a tag that both have, the plant's value is taken."""
         layout, shows = self.controller.layout, self.scenario.shows
         own[:, layout.index["Timing.scans"]] = np.arange(1, len(own) + 1)
         columns = {name: plant[:, place] for name, place in self.rig.index.items() if shows(name)}
@@ -114,4 +136,5 @@ class Simulation:
 
 
 def simulate(scenario: Scenario, on_progress: Callable[[float], None] = lambda share: None) -> Result:
+    """Run a scenario from its start. `on_progress` is as in `Simulation.run`."""
     return Simulation(scenario).run(on_progress)

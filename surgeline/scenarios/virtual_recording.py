@@ -1,27 +1,38 @@
 """A scenario's run in virtual time, stored as the recorder stores a live one. For tests and benchmarks."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from controller_service.protection.modes import Refusal
 from controller_service.recording.recorder import FLUSH_PERIOD
 from controller_service.recording.writer import RecordingWriter
-from surgeline.scenarios.player import Player
+from controller_service.scan.controller import never_late
 from surgeline.scenarios.scenario import Scenario
 from surgeline.scenarios.simulation import Simulation
 from surgeline_core.trace import Array
 
-STARTED = 1_800_000_000.0
+STARTED = 1_800_000_000.0  # seconds since 1970, UTC
+# What the live loop adds to each row, as far as it has a meaning in virtual time.
+_LOOP_TAGS = (
+    *("Scan.time", "Scan.wall_time", "Timing.scans"),
+    *("Request.id", "Request.code", "Request.value", "Request.refusal"),
+)
 
 
 class VirtualRun(Simulation):
-    """Requests wait their turn and are taken one before each scan, as they are from SCADA."""
+    """A simulation whose rows look like a live run's that began at `started`, in seconds since 1970.
 
-    def __init__(self, scenario: Scenario) -> None:
+    Requests wait in a queue, and one is taken before each scan, as from SCADA.
+    """
+
+    def __init__(self, scenario: Scenario, started: float = STARTED) -> None:
         self._requests: deque[tuple[str, float]] = deque()
+        self.started, self.scans = started, 0
         super().__init__(scenario)
+        self._places = [self.controller.layout.index[name] for name in _LOOP_TAGS]
 
     def write(self, name: str, value: float) -> str | None:
         if name in self.rig.index:
@@ -29,35 +40,34 @@ class VirtualRun(Simulation):
         self._requests.append((name, value))
         return None
 
-    def rows(self, started: float) -> Iterator[Array]:
-        controller, layout, period = self.controller, self.controller.layout, self.rig.step_size
-        names = ("Scan.time", "Scan.wall_time", "Timing.scans", "Request.id", "Request.code", "Request.value")
-        places, player = [layout.index[name] for name in names], Player(self.scenario.events, self.value)
-        for k in range(round(self.scenario.duration / period) + 1):
-            for event, value in player.due(k * period):
-                self.write(event.tag.name, value)
-            request = (0, 0, 0.0)
-            if self._requests:
-                name, value = self._requests.popleft()
-                controller.row[layout.index["Request.refusal"]] = controller.request(name, value)
-                request = (k + 1, layout.request_codes[name], value)
-            self.cycle.run()
-            controller.row[places] = (k * period, started + k * period, k + 1, *request)
-            yield controller.row.copy()
-            self.rig.step()
+    def next_request(self) -> tuple[int, int, float] | None:
+        """The id, code and SI value of the request to take before this scan."""
+        if not self._requests:
+            return None
+        name, value = self._requests.popleft()
+        return self.scans + 1, self.controller.layout.request_codes[name], value
+
+    def scan(self, elapsed: int = 1, is_late: Callable[[], bool] = never_late) -> None:
+        controller = self.controller
+        number, code, value = self.next_request() or (0, 0, 0.0)
+        refusal = controller.request(controller.layout.requests[code].name, value) if number else Refusal.NONE
+        super().scan(elapsed, is_late)
+        time = self.scans * self.rig.step_size
+        self.scans += 1
+        controller.row[self._places] = (time, self.started + time, self.scans, number, code, value, refusal)
 
 
 def record(scenario: Scenario, state_dir: Path, started: float = STARTED) -> Path:
-    """Run the scenario, and return the path of its recording."""
-    run = VirtualRun(scenario)
+    """Run the scenario as if from `started`, in seconds since 1970. Returns the path of its recording."""
+    run = VirtualRun(scenario, started)
     config, stored = run.controller.config, 0
     writer = RecordingWriter(config, run.controller.layout, state_dir, started)
     block: list[Array] = []
-    for row in run.rows(started):
+    for _ in run.play():
         if len(block) == config.control.scans(FLUSH_PERIOD):
             writer.add_scans(stored, np.array(block))
             block, stored = [], stored + len(block)
-        block.append(row)
+        block.append(run.controller.row.copy())
     writer.add_scans(stored, np.array(block))
     writer.close()
     return writer.path

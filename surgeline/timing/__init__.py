@@ -1,1 +1,1 @@
-"""Measuring the timing of the real loop."""
+"""Measuring the timing of the real loop, for `surgeline jitter`."""

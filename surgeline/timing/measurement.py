@@ -24,20 +24,21 @@ from surgeline_core.realtime.stopping import StopRequest
 
 SWEPT_PERIODS = (0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 500e-6, 250e-6, 200e-6, 150e-6, 100e-6)
 SWEEP_MISSED_SHARE = 0.01  # unless a limit is given
-_CONTACT = ("connected to", "subscribed on")
 _COLUMNS = [*(f"Scan.{span}" for span in TIMING_SPANS), "Scan.elapsed", "Scan.timed"]
 
 
 @dataclass(frozen=True)
 class Plan:
-    duration: float
-    on_rig: bool = False
-    writes: bool = True
-    load: str = "none"
-    load_size: int | None = None
-    stall: float | None = None
+    """What one timing test does."""
+
+    duration: float  # in s, from the first contact with the plant
+    on_rig: bool = False  # against the config's own plant, not the emulator
+    writes: bool = True  # in auto, not in shadow
+    load: str = "none"  # or "cpu", or "scada"
+    load_size: int | None = None  # busy processes, or SCADA clients
+    stall: float | None = None  # stop the scan process once for this many seconds
     state_dir: Path | None = None
-    out: Path | None = None
+    out: Path | None = None  # a CSV file for the times of every scan
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,13 @@ class Limits:
     missed: float | None = None
 
     def judge(self, run: dict[str, Any]) -> list[Verdict]:
+        """A verdict for each limit that is set. `run` is what `measure` returns."""
         verdicts = []
         for span, limit in (("lateness", self.lateness), ("latency", self.latency)):
             if limit is not None:
                 found = run[f"{span}_us"]["p99"]
-                said = f"{found:.0f} µs" if found == found else "nothing was written"
-                verdicts.append(Verdict(f"p99 {span} is at most {limit * 1e6:g} µs", found <= limit * 1e6, said))
+                text = "nothing was written" if math.isnan(found) else f"{found:.0f} µs"
+                verdicts.append(Verdict(f"p99 {span} is at most {limit * 1e6:g} µs", found <= limit * 1e6, text))
         if self.missed is not None:
             share = run["missed_share"]
             wanted = f"at most {self.missed * 100:g} % of the scans are missed"
@@ -63,7 +65,7 @@ class Limits:
 
 
 def inject_stall(process_id: int, duration: float) -> None:
-    """From outside, as a host would: the scan cannot know that it is coming."""
+    """Stop a process for `duration` seconds. This is done from outside, as a busy host would do it."""
     os.kill(process_id, signal.SIGSTOP)
     try:
         time.sleep(duration)
@@ -71,12 +73,12 @@ def inject_stall(process_id: int, duration: float) -> None:
         os.kill(process_id, signal.SIGCONT)
 
 
-def _wait_out(stand: Stand, plan: Plan, stop: StopRequest, on_progress: Callable[[float], None]) -> None:
-    """An interrupted test still reports what it has."""
+def _wait_for_end(stand: Stand, plan: Plan, stop: StopRequest, on_progress: Callable[[float], None]) -> None:
+    """Show progress and inject the stall, until the controller ends or the user interrupts."""
     controller, began, stall = stand.children["controller"], math.inf, plan.stall
     while controller.process.poll() is None and not stop.wanted:
         # The test's time runs from the first contact, which may come seconds after the start.
-        if began == math.inf and any(line["event"].startswith(_CONTACT) for line in stand.log.copy()):
+        if began == math.inf and any(line.get("first_contact") for line in stand.log.copy()):
             began = time.monotonic()
         share = max(time.monotonic() - began, 0.0) / plan.duration
         on_progress(min(share, 1.0))
@@ -91,7 +93,7 @@ def _wait_out(stand: Stand, plan: Plan, stop: StopRequest, on_progress: Callable
 
 
 def _with_nan(summary: dict[str, Any]) -> dict[str, Any]:
-    """JSON has brought each figure of an empty histogram as null."""
+    """Put NaN back for each figure of an empty histogram, which JSON carries as null."""
     spreads = {key: value for key, value in summary.items() if isinstance(value, dict) and "p99" in value}
     return summary | {key: {k: math.nan if v is None else v for k, v in s.items()} for key, s in spreads.items()}
 
@@ -99,7 +101,7 @@ def _with_nan(summary: dict[str, Any]) -> dict[str, Any]:
 def measure(
     config: Config, plan: Plan, stop: StopRequest, on_progress: Callable[[float], None] = lambda share: None
 ) -> dict[str, Any]:
-    """The figures of one run, with durations in microseconds."""
+    """Run one test, and return its figures with durations in µs. `on_progress` gets the share that is done."""
     config = on_free_ports(config, emulated=not plan.on_rig)
     if not plan.on_rig:  # a long stall is a result, and the loop has to go on after it
         config = on_the_emulator(config.with_settings({"supervision.on_reconnect": "resume"}))
@@ -117,7 +119,7 @@ def measure(
             stand.wait_until_ready()
             if plan.load == "cpu":
                 loads.enter_context(load.running("cpu", copies=size))
-            _wait_out(stand, plan, stop, on_progress)
+            _wait_for_end(stand, plan, stop, on_progress)
         stand.stop()
         if plan.out and stand.recording:
             with open_recording(stand.recording) as recording:
@@ -128,7 +130,7 @@ def measure(
         raise RunError(f"no scan was timed: {stand.trouble}")
     run = _with_nan(run)
     del run["mode"]
-    # Every run ends in the safe action, so that alone is no news.
+    # Every run ends in the safe action, so that alarm says nothing.
     run["alarms"] = [alarm for alarm in run["alarms"] if alarm != "safe_mode"]
     run |= {
         "missed_share": run["missed"] / (run["scans"] + run["missed"]),
@@ -147,12 +149,13 @@ def measure(
 
 
 def periods_to_sweep(config: Config) -> list[float]:
+    """The config's period and the shorter standard ones, in s."""
     period = config.control.period
     return [period, *(shorter for shorter in SWEPT_PERIODS if shorter < period and not math.isclose(shorter, period))]
 
 
 def sweep(config: Config, limits: Limits, run_at: Callable[[Config], dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """Ever shorter periods, up to the first that the host does not hold. Each run gains `holds`."""
+    """Call `run_at` with ever shorter periods, until one breaks a limit. Yields each run, with `holds` added."""
     if limits.missed is None:
         limits = Limits(limits.lateness, limits.latency, SWEEP_MISSED_SHARE)
     for period in periods_to_sweep(config):

@@ -114,7 +114,7 @@ def test_repeated_overruns_trip(every, trips):
     assert simulation.value("Alarms.overruns") == simulation.value("Alarms.safe_mode") == trips
 
 
-@pytest.mark.parametrize("method", ["correct", "judge"], ids=["before the commands", "after them"])
+@pytest.mark.parametrize("method", ["correct", "check_health"], ids=["before the commands", "after them"])
 def test_an_error_in_the_scan_ends_in_the_safe_action(method):
     simulation = Simulation(scenario("gt2252/acceptance/throttle_closure"))
     for scan in range(500):

@@ -1,4 +1,4 @@
-"""Whatever comes in, what goes out is finite, in range and within its rate; and the modes keep their rules."""
+"""Whatever comes in, what goes out is finite, in range and within its rate."""
 
 import math
 from functools import cache
@@ -7,11 +7,13 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from controller_service.field.cycle import UNDELIVERED, Cycle
 from controller_service.protection.limiter import Limiter
-from controller_service.protection.modes import Mode, Modes, Refusal, Sequence
+from controller_service.protection.modes import Mode
 from controller_service.scan.controller import Controller
 from controller_service.scan.layout import SHUT_DOWN
 from controller_service.signals.reading import Claim, Reading
+from surgeline.scenarios.recorded_link import RecordedHeartbeat
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.document import shipped
 from surgeline_core.config.load import load_config, read_document
@@ -21,6 +23,32 @@ PAIRS = [(name, law) for name in PRESETS for law in read_document(name).table["l
 CONFIG = load_config()
 QUICK = {"derandomize": True, "deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 WILD = st.one_of(st.floats(), st.sampled_from([math.nan, math.inf, 0.0, -1e300]))
+
+
+class ScriptedPlant:
+    """A link that answers as the test says."""
+
+    def __init__(self, controller):
+        self.controller, self._cycle = controller, Cycle(controller, self, RecordedHeartbeat(controller.config))
+
+    def scan(self, reading, outcome=0, late=False):
+        """The commands that the controller writes, if any."""
+        self._reading, self._outcome, self._sent = reading, outcome, None
+        self._cycle.run(reading.elapsed, lambda: late)
+        return self._sent
+
+    def read(self):
+        return self._reading
+
+    def write(self, commands, heartbeat):
+        self._sent = commands
+        # As they were when the commands were decided.
+        self.alarms, self.mode, self.law = (
+            self.controller.alarms.active,
+            self.controller.modes.mode,
+            self.controller.laws.name,
+        )
+        return self._outcome
 
 
 @cache
@@ -38,7 +66,7 @@ def check(config, commands, before, periods=1):
 
 def back_in_auto(controller, law, values, commands):
     """Building a controller is slow, so one serves every example: a lost link makes it start afresh."""
-    config = controller.config
+    config, plant = controller.config, ScriptedPlant(controller)
     for name, setpoint in config.setpoints.items():
         controller.request(f"Setpoints.{name}", setpoint.initial)
     controller.request("Control.mode", Mode.SHADOW)
@@ -46,8 +74,7 @@ def back_in_auto(controller, law, values, commands):
         fresh = [value * (1 + 1e-9 * (scan % 2)) + 1e-12 * (scan % 2) for value in values]
         reading = Reading(fresh, [0] * len(values), commands, 0.0, claim=Claim.FREE if scan else Claim.TAKEN)
         reading.elapsed = 1 if scan else config.control.scans(config.supervision.link_timeout) + 1
-        controller.step(reading)
-        controller.settle()
+        plant.scan(reading)
         controller.request("Control.law", list(config.laws).index(law))
         if scan and not controller.request("Control.mode", Mode.AUTO):
             return
@@ -81,6 +108,7 @@ def test_every_command_is_finite_and_within_its_range_and_rate(preset, law):
             if controller.row[controller.layout.index[tag.name]] != original:
                 controller.request(tag.name, original)
         back_in_auto(controller, law, values, commands)
+        plant = ScriptedPlant(controller)
         periods = 1  # since the last commands that arrived
         for measured, qualities, elapsed, request, (delivered, refused, late), repeats in scans:
             if request:
@@ -89,14 +117,13 @@ def test_every_command_is_finite_and_within_its_range_and_rate(preset, law):
                 controller.request(tag.name, float(int(value * 3.9)) if tag.choices and 0 <= value <= 1 else scaled)
             for _ in range(repeats):
                 reading = Reading(list(measured), list(qualities), controller.applied.copy(), 0.0, elapsed=elapsed)
-                sent = controller.step(reading, lambda late=late: late)
+                sent = plant.scan(reading, refused if delivered else UNDELIVERED, late)
                 periods += elapsed
-                dead_drive = any(name.endswith("_not_following") for name in controller.alarms.active)
                 if sent is not None:
+                    dead_drive = any(name.endswith("_not_following") for name in plant.alarms)
                     check(config, sent[:-2], reading.present_commands, math.inf if dead_drive else periods)
                     periods *= not delivered
-                    acted.append(controller.modes.mode is Mode.AUTO and controller.laws.name == law)
-                controller.settle(delivered, refused)
+                    acted.append(plant.mode is Mode.AUTO and plant.law == law)
                 assert controller.error is None
 
     holds()
@@ -110,32 +137,3 @@ def test_the_limiter_alone_keeps_any_wish_in_bounds(wanted, present, running):
     limiter = Limiter(config)
     before = limiter.adopt(list(present), [10_000.0, 0.5])
     check(config, limiter.limit(list(wanted), before, running=running), before)
-
-
-EVENTS = st.one_of(
-    st.tuples(st.just("observe"), st.sampled_from([0, 0, 3, 4, 5]).map(Refusal), st.booleans()),
-    st.tuples(st.just("select"), st.sampled_from(Mode)),
-    st.tuples(st.just("run"), st.booleans()),
-    st.tuples(st.sampled_from(["trip", "lose_link", "reset"])),
-)
-
-
-@settings(max_examples=300, **QUICK)
-@given(st.lists(EVENTS, max_size=30))
-def test_the_modes_keep_their_rules(events):
-    modes = Modes(CONFIG)
-    for name, *arguments in events:
-        was, obstacle, sequence = modes.mode, modes.obstacle, modes.sequence
-        getattr(modes, name)(*arguments)
-        assert modes.writes == (modes.mode is not Mode.SHADOW)
-        if modes.obstacle is Refusal.TAKEN:
-            assert not modes.writes
-        elif was is Mode.SAFE and modes.mode is not Mode.SAFE:
-            assert (name, obstacle, modes.mode) == ("reset", Refusal.NONE, Mode.MANUAL)
-        if modes.mode is Mode.SAFE:
-            assert modes.sequence in (Sequence.STOPPING, Sequence.STOPPED)
-        if was is not Mode.SHADOW and modes.writes and sequence is Sequence.STOPPING and name != "run":
-            assert modes.sequence is sequence
-        if was is Mode.SHADOW and modes.writes:
-            assert name == "select"
-            assert modes.mode is Mode.SAFE or not obstacle
