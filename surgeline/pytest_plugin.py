@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    """Register the `surgeline` marker."""
     config.addinivalue_line("markers", "surgeline(config, **options): the arguments of the surgeline_bench fixture")
 
 

@@ -1,4 +1,4 @@
-"""One service as a child process, which cannot outlive us."""
+"""One service as a child process, which ends when this process does."""
 
 import json
 import random
@@ -13,12 +13,14 @@ from typing import Any
 
 from surgeline_core.errors import BadInputError, RunError
 
-# Below the range that the system hands out to outgoing connections, which could take a port before its server does.
+# These ports lie below the range that the system uses for outgoing connections.
+# In that range, a connection could take a port before its server has bound it.
 _PORTS = range(15000, 32000)
 _given_out: set[int] = set()
 
 
 def free_port() -> int:
+    """Return a loopback port that is free for TCP and UDP, and that this process has not returned before."""
     while True:
         port = random.SystemRandom().choice(_PORTS)
         with suppress(OSError), socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
@@ -30,11 +32,18 @@ def free_port() -> int:
 
 
 class Child:
-    """Runs a `surgeline` command until its standard input closes. `on_log` gets each line of its log."""
+    """A `surgeline` command in a child process. It starts at once, and runs until its standard input closes.
+
+    Args:
+        name: What error messages and the log call the service.
+        arguments: The command line after `surgeline`.
+        on_log: Is called with each line of the child's JSON log, from another thread.
+    """
 
     def __init__(self, name: str, arguments: Sequence[object], on_log: Callable[[dict[str, Any]], None]) -> None:
-        self.name, self._on_log = name, on_log
-        self._other_lines: deque[str] = deque(maxlen=5)
+        self.name = name
+        self._on_log = on_log
+        self._other_lines: deque[str] = deque(maxlen=5)  # the last lines of standard error that are not JSON
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "surgeline", *map(str, arguments), "--json", "--until-stdin-closes"],
             stdin=subprocess.PIPE,
@@ -42,7 +51,7 @@ class Child:
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",
-            # Ctrl-C reaches only us, so that the controller is stopped before its plant.
+            # Ctrl-C must reach only this process, so that it can stop the controller before the plant.
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
@@ -66,18 +75,22 @@ class Child:
             self._output = output.read()
 
     def check(self) -> None:
-        """Raises the child's own error if it has ended."""
+        """If the child has ended, raise its error: BadInputError if its input was wrong, or else RunError."""
         if (status := self.process.poll()) is None:
             return
         self._readers[0].join(1.0)
-        said = self._other_lines[-1].removeprefix("error: ") if self._other_lines else ""
-        if status == BadInputError.exit_status and said:
-            raise BadInputError(said)
+        message = self._other_lines[-1].removeprefix("error: ") if self._other_lines else ""
+        if status == BadInputError.exit_status and message:
+            raise BadInputError(message)
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-        raise RunError(f"the {self.name} {how}" + (f": {said}" if said else ""))
+        raise RunError(f"the {self.name} {how}" + (f": {message}" if message else ""))
 
     def stop(self, timeout: float | None) -> dict[str, Any]:
-        """Returns its summary, which is empty if it had died or had to be killed."""
+        """Ask the child to stop, and return its JSON summary. That is empty if it had failed or had to be killed.
+
+        Args:
+            timeout: The time after which the child is killed, in s. None waits without a limit.
+        """
         assert self.process.stdin
         self.process.stdin.close()
         try:

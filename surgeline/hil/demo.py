@@ -18,37 +18,44 @@ from surgeline_core.config.load import Config
 from surgeline_core.errors import BadInputError, RunError
 from surgeline_core.realtime.stopping import StopRequest
 
-TICK = 0.02
-TICKS_PER_VIEW = 10
-_TAKEN_OVER_BY = ("Setpoints.", "Disturbances.", "Faults.")
-_TEXT_TAGS = ("Control.law", FIRST_TRIP, START_BLOCKED_BY)
+_TICK_PERIOD = 0.02  # s
+_TICKS_PER_VIEW = 10
+_USER_GROUPS = ("Setpoints.", "Disturbances.", "Faults.")  # a user's change to one of these ends the scenario
+_TEXT_TAGS = ("Control.law", FIRST_TRIP, START_BLOCKED_BY)  # served as text, so they are read one by one
 
 
 class Autopilot:
-    """Plays a scenario round and round, until somebody else changes anything."""
+    """Plays a scenario in a loop, until a user changes anything. With no scenario, it does nothing."""
 
     def __init__(self, stand: Stand, scenario: Scenario | None) -> None:
         assert stand.plant and stand.controller
-        self._stand, self._scenario = stand, scenario
+        self._stand = stand
+        self._scenario = scenario
         # The controller's inputs follow the plant's a scan later, so only the plant's are watched.
         self._watched = [
             (server, tuple(name for name in server.tags if name.startswith(groups)))
-            for server, groups in ((stand.plant, (*_TAKEN_OVER_BY, "Inputs.")), (stand.controller, _TAKEN_OVER_BY))
+            for server, groups in ((stand.plant, (*_USER_GROUPS, "Inputs.")), (stand.controller, _USER_GROUPS))
         ]
         self._server_of = {name: server for server in (stand.controller, stand.plant) for name in server.tags}
-        self._ours = {f"Setpoints.{name}": setpoint.initial for name, setpoint in stand.config.setpoints.items()}
+        # The SI value that each watched tag has while no user interferes: the last one played, or the first one read.
+        self._expected = {f"Setpoints.{name}": setpoint.initial for name, setpoint in stand.config.setpoints.items()}
         self._round = -1
         self.playing = scenario is not None
 
     def _is_taken_over(self) -> bool:
+        """Whether a user has changed a watched tag, or has made another request such as a change of mode."""
         for server, names in self._watched:
             for name, value in zip(names, server.read(names), strict=True):
-                if value == value and not math.isclose(value, self._ours.setdefault(name, value), abs_tol=1e-12):
+                if math.isnan(value):
+                    continue
+                expected = self._expected.setdefault(name, value)
+                if not math.isclose(value, expected, abs_tol=1e-12):
                     return True
         changes = (line for line in self._stand.log.copy() if line["event"] == "change")
         return any(not line["tag"].startswith(("Setpoints.", "Alarms.")) for line in changes)
 
     def play(self, elapsed: float) -> None:
+        """Write the events that are due. `elapsed` is the time since the first round began, in s."""
         scenario = self._scenario
         if not self.playing or scenario is None:
             return
@@ -61,11 +68,14 @@ class Autopilot:
             self._player = Player(scenario.events, lambda name: self._server_of[name].value(name))
         for event, value in self._player.due(moment):
             name = event.tag.name
-            if name in self._server_of and not self._server_of[name].write(name, value):
-                self._ours[name] = value
+            if name in self._server_of:
+                refusal = self._server_of[name].write(name, value)
+                if not refusal:
+                    self._expected[name] = value
 
 
-def _prepared(config: Config) -> Config:
+def _demo_config(config: Config) -> Config:
+    """Check that the demo can use the config's addresses, and point the controller at the emulator."""
     servers = config.servers
     for address in (servers.plant, servers.scada):
         if needs_encryption(config, address):
@@ -78,14 +88,14 @@ def _prepared(config: Config) -> Config:
             check_port_free(address)
         except BadInputError as error:
             raise BadInputError(str(error).replace("--endpoint", flag)) from None
-    # A laptop that sleeps or stalls should find the demo running again.
+    # The demo should resume after a laptop has slept or stalled. This is the lowest layer, so a config can change it.
     resumes = Layer.setting("supervision.on_reconnect", "resume")
     emulated = on_the_emulator(config).document
     return Config(Document((resumes, *emulated.layers)))
 
 
 def _shown_tags(config: Config) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """What the view needs from the plant, and from the controller."""
+    """The names of the tags that the view needs: the plant's, and the controller's."""
     signals = [*config.setpoints]
     signals += [m.signal(name) for m in config.model.machines for name in ("mass_flow", "surge_margin", "speed")]
     signals = list(dict.fromkeys([*signals, *config.actuators, *config.disturbances]))
@@ -97,26 +107,35 @@ def _shown_tags(config: Config) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def _watch(stand: Stand, view: DemoView, autopilot: Autopilot, duration: float) -> None:
+    """Play the scenario and update the view, for `duration` seconds."""
     plant, controller = stand.plant, stand.controller
     assert plant and controller
-    plant_names, wanted = _shown_tags(stand.config)
-    own_names = tuple(name for name in controller.tags if name in wanted or name.startswith("Alarms."))
-    view.tags, began = controller.tags | plant.tags, time.monotonic()
+    plant_names, needed = _shown_tags(stand.config)
+    own_names = tuple(name for name in controller.tags if name in needed or name.startswith("Alarms."))
+    view.tags = controller.tags | plant.tags
+    began = time.monotonic()
     for tick in itertools.count():
         stand.check()
         if (elapsed := time.monotonic() - began) >= duration:
             return
         autopilot.play(elapsed)
-        if not tick % TICKS_PER_VIEW:
+        if not tick % _TICKS_PER_VIEW:
             values = dict(zip(plant_names, plant.read(plant_names), strict=True))
             values |= zip(own_names, controller.read(own_names), strict=True)
             view.show(values | {name: controller.value(name) for name in _TEXT_TAGS}, playing=autopilot.playing)
-        time.sleep(TICK)
+        time.sleep(_TICK_PERIOD)
 
 
 def run_demo(config: Config, state_dir: Path, duration: float | None, quiet: bool) -> dict[str, Any]:
-    """Returns the last values and the timing of both services."""
-    stop, config = StopRequest(), _prepared(config)
+    """Run the demo. Returns the last values, in their display units, and the summaries of both services.
+
+    Args:
+        state_dir: Where the services keep the recording and their other state.
+        duration: How long to run, in s. None runs until the user stops it.
+        quiet: Print nothing on standard output, which the caller needs for JSON.
+    """
+    stop = StopRequest()
+    config = _demo_config(config)
     scenario = load_scenario(config.demo) if config.demo else None
     with DemoView(config, quiet) as view, Stand(config, state_dir, view.log, stop) as stand:
         stand.start_emulator()
@@ -128,9 +147,9 @@ def run_demo(config: Config, state_dir: Path, duration: float | None, quiet: boo
             while (left := end - time.monotonic()) > 0:
                 try:
                     _watch(stand, view, autopilot, left)
-                except RunError:  # control outlives the server process, and so does the demo
+                except RunError:  # control goes on while the server process restarts, so the demo goes on too
                     stand.reconnect()
                     autopilot = Autopilot(stand, None)
-        view.say_goodbye()
-    shown = {name: view.tags[name].shown(value) for name, value in view.values.items() if value == value}
+        view.announce_stop()
+    shown = {name: view.tags[name].shown(value) for name, value in view.values.items() if not math.isnan(value)}
     return {"values": shown, **stand.summaries}

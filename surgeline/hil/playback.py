@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from surgeline.hil.remote_tags import RemoteTags
 from surgeline.hil.stand import Stand
 from surgeline.scenarios.expectations import Verdict
 from surgeline.scenarios.player import Player
@@ -17,31 +18,36 @@ from surgeline_core.realtime.clock import Pacer
 from surgeline_core.realtime.setup import raised_priority
 from surgeline_core.tags import Kind
 
-SHORTEST_POLL, LONGEST_POLL = 0.002, 0.01
-_BELOW_THE_SERVICES = 5
+SHORTEST_POLL, LONGEST_POLL = 0.002, 0.01  # s; the limits of the sampling period
+_PRIORITY_BELOW_SERVICES = 5  # real-time priority levels, so that sampling cannot delay a scan
 
 
-class _Requests:
-    """The controller answers a write only after its next scan, so a thread of their own waits for that."""
+class _RequestWriter:
+    """Writes to the controller from a separate thread.
+
+    The controller answers a write only after its next scan, and sampling must not wait for that.
+    If a write raises RunError, the thread ends and keeps the error in `error`.
+    """
 
     def __init__(self, write: Callable[[Event, float], None]) -> None:
-        self._write, self._news = write, threading.Condition()
+        self._write = write
+        self._changed = threading.Condition()
         self._waiting: dict[Event, float] = {}
         self._ended = False
         self.error: RunError | None = None
-        self._thread = threading.Thread(target=self._work, daemon=True)
+        self._thread = threading.Thread(target=self._write_until_ended, daemon=True)
         self._thread.start()
 
     def put(self, event: Event, value: float) -> None:
-        """A ramp's or sine's new value replaces the one that still waits."""
-        with self._news:
+        """Queue a write. A new value of a ramp or sine replaces the one that is still queued."""
+        with self._changed:
             self._waiting[event] = value
-            self._news.notify()
+            self._changed.notify()
 
-    def _work(self) -> None:
+    def _write_until_ended(self) -> None:
         while True:
-            with self._news:
-                self._news.wait_for(lambda: self._waiting or self._ended)
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting or self._ended)
                 if not self._waiting:
                     return
                 event = next(iter(self._waiting))
@@ -53,60 +59,90 @@ class _Requests:
                 return
 
     def end(self, *, finish: bool) -> None:
-        with self._news:
+        """End the thread. With `finish`, the queued writes are sent first; otherwise they are dropped."""
+        with self._changed:
             self._ended = True
             if not finish:
                 self._waiting.clear()
-            self._news.notify()
+            self._changed.notify()
         self._thread.join()
 
 
 class Playback:
-    """After `run`, even one that raised, `samples` has a row for each of `times`, and a column for each of `names`."""
+    """Plays a scenario's events on a connected stand, and samples the plant's tags.
+
+    Attributes:
+        period: The sampling period, in s.
+        names: The sampled tags.
+        times: The time of each sample since the start, in s. It is set after `run`, even if that raised.
+        samples: SI values, with a row for each of `times` and a column for each of `names`.
+        wall_time: The start of `run`, in s since the Unix epoch.
+    """
 
     def __init__(self, stand: Stand, scenario: Scenario) -> None:
-        self._stand, self._scenario = stand, scenario
+        self._stand = stand
+        self._scenario = scenario
         self.period = min(max(stand.config.control.period, SHORTEST_POLL), LONGEST_POLL)
         self._plant_tags = stand.plant.tags if stand.plant else {}
         self.names = tuple(name for name in self._plant_tags if scenario.shows(name))
-        self._surprises: dict[Event, Verdict] = {}
-        self.times, self.samples = np.empty(0), np.empty((0, len(self.names)))
-        # Nobody else writes these, so they are followed here rather than read in the middle of the run.
+        self._unexpected_answers: dict[Event, Verdict] = {}
+        self.times = np.empty(0)
+        self.samples = np.empty((0, len(self.names)))
+        # Nobody else writes these tags, so their values are tracked here and need no read during the run.
         self._values = {event.tag.name: self._first_value(event) for event in scenario.events}
-        for event in {event.tag.name: event for event in reversed(scenario.events)}.values():
+        first_event_by_tag = {event.tag.name: event for event in reversed(scenario.events)}
+        for event in first_event_by_tag.values():
             if event.until > event.at and math.isnan(self._values[event.tag.name]):
                 raise RunError(f"{event.tag.name} cannot be read, so its event at {event.at:g} s has no starting value")
 
-    def _first_value(self, event: Event) -> float:
-        name = event.tag.name
+    def _server_of(self, name: str) -> RemoteTags:
         server = self._stand.plant if name in self._plant_tags else self._stand.controller
         assert server
+        return server
+
+    def _first_value(self, event: Event) -> float:
+        name = event.tag.name
+        server = self._server_of(name)
         return self._scenario.initial.get(name, server.value(name) if event.tag.kind is Kind.ANALOG else 0.0)
 
     @property
-    def surprises(self) -> list[Verdict]:
-        return list(self._surprises.values())
+    def unexpected_answers(self) -> list[Verdict]:
+        """A failed verdict for each event that was not accepted or refused as the scenario says."""
+        return list(self._unexpected_answers.values())
 
     def _write(self, event: Event, value: float) -> None:
-        server = self._stand.plant if event.tag.name in self._plant_tags else self._stand.controller
-        assert server
-        if verdict := request_verdict(event, value, server.write(event.tag.name, value)):
-            self._surprises.setdefault(event, verdict)
+        name = event.tag.name
+        refusal = self._server_of(name).write(name, value)
+        if verdict := request_verdict(event, value, refusal):
+            self._unexpected_answers.setdefault(event, verdict)
 
     def run(self, on_progress: Callable[[float], None]) -> None:
-        stand, duration = self._stand, self._scenario.duration
-        rows = np.empty((round(duration / self.period) + 3, 1 + len(self.names)))
-        player, requests = Player(self._scenario.events, self._values.__getitem__), _Requests(self._write)
-        count, now, realtime, finished = 0, 0.0, stand.config.realtime, False
+        """Play and sample until the scenario ends. `on_progress` gets the share done, from 0 to 1.
+
+        Raises RunError if a link is lost, a service ends, or the user interrupts.
+        """
+        stand, duration, realtime = self._stand, self._scenario.duration, self._stand.config.realtime
+        rows = np.empty((round(duration / self.period) + 3, 1 + len(self.names)))  # the time, then the samples
+        player = Player(self._scenario.events, self._values.__getitem__)
+        requests = _RequestWriter(self._write)
+        priority = max(realtime.priority - _PRIORITY_BELOW_SERVICES, 1) if realtime.enabled else None
+        count = 0
+        now = 0.0
+        finished = False
 
         def play(until: float) -> None:
             for event, value in player.due(until):
                 self._values[event.tag.name] = value
-                (self._write if event.tag.name in self._plant_tags else requests.put)(event, value)
+                if event.tag.name in self._plant_tags:
+                    self._write(event, value)
+                else:
+                    requests.put(event, value)
 
         try:
-            with raised_priority(max(realtime.priority - _BELOW_THE_SERVICES, 1) if realtime.enabled else None):
-                pacer, began, self.wall_time = Pacer(self.period), time.monotonic(), time.time()
+            with raised_priority(priority):
+                pacer = Pacer(self.period)
+                began = time.monotonic()
+                self.wall_time = time.time()
                 while count < len(rows) and (not count or rows[count - 1, 0] < duration):
                     play(min(now, duration))
                     rows[count, 1:] = stand.plant.read(self.names) if stand.plant and self.names else ()
@@ -117,7 +153,9 @@ class Playback:
                         raise requests.error
                     if not count % 50:
                         on_progress(now / duration)
-                    now = pacer.wait()[0] - began + 1e-4
+                    deadline, _ = pacer.wait()
+                    # The pacer started just before `began`. Without the 0.1 ms, an event could be one period late.
+                    now = deadline - began + 1e-4
                 play(duration)  # a late sample can end the loop before the last events
                 finished = True
         finally:

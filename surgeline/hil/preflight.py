@@ -1,4 +1,4 @@
-"""What a set-up can play and judge, found out before anything moves."""
+"""Checks before anything moves: can this set-up write a scenario's events, and evaluate its expectations?"""
 
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -20,6 +20,7 @@ _ADVICE = {
 
 
 def _check_writes(scenario: Scenario, writable: Collection[str]) -> None:
+    """Raise BadInputError if the scenario writes a tag that is not in `writable`."""
     written = [event.tag.name for event in scenario.events]
     written += [name for name in scenario.initial if name.startswith((*PLANT_GROUPS, "Tuning."))]
     if absent := sorted(set(written).difference(writable)):
@@ -29,7 +30,8 @@ def _check_writes(scenario: Scenario, writable: Collection[str]) -> None:
         )
 
 
-def _notes(scenario: Scenario, readable: Collection[str], *, allow_unjudged: bool) -> Iterator[str]:
+def _expectation_notes(scenario: Scenario, readable: Collection[str], *, allow_unjudged: bool) -> Iterator[str]:
+    """Note each expectation that needs a stand-in or cannot be evaluated. Raises BadInputError if none can be."""
     ways = [expectation.ways_to_judge(readable) for expectation in scenario.expectations]
     if ways and not any(ways):
         raise BadInputError(
@@ -46,10 +48,21 @@ def _notes(scenario: Scenario, readable: Collection[str], *, allow_unjudged: boo
 
 
 def check_scenarios(scenarios: Sequence[Scenario], setup: SetUp, state_dir: Path) -> list[str]:
-    """Notes on what is not judged as written. Raises BadInputError for what cannot be played, or proves nothing."""
-    rig, on_plant, read_only, notes = scenarios[0].config, set[str](), set[str](), list[str]()
+    """Check that the scenarios can run in this set-up. Nothing is written to a plant.
+
+    Returns:
+        Notes for the user on the expectations that cannot be evaluated as they are written.
+
+    Raises:
+        BadInputError: A scenario cannot be played, or none of its expectations can be evaluated.
+    """
+    rig = scenarios[0].config
+    on_plant: set[str] = set()
+    read_only: set[str] = set()
+    notes: list[str] = []
     if setup.on_rig and (plant := connect_to_plant(rig, state_dir)):
-        on_plant, read_only = set(plant.tags), plant.read_only
+        on_plant = set(plant.tags)
+        read_only = plant.read_only
         plant.close()
     for scenario in scenarios:
         config = scenario.config
@@ -59,8 +72,9 @@ def check_scenarios(scenarios: Sequence[Scenario], setup: SetUp, state_dir: Path
             raise BadInputError(f"{scenario.name} is for another plant than {scenarios[0].name}; give --config")
         elif any(event.tag.name == "Control.mode" and event.to == Mode.SHADOW for event in scenario.events):
             raise BadInputError(f"{scenario.name} selects shadow, which would leave the rig running with no controller")
-        own = set() if setup.external else {tag.name for tag in (*Layout(config).tags, *ACTIONS)}
-        # The controller records the inputs under the plant's names, but only the plant can take a write to one.
-        _check_writes(scenario, (on_plant - read_only) | {name for name in own if not name.startswith(PLANT_GROUPS)})
-        notes += _notes(scenario, on_plant | own, allow_unjudged=setup.allow_unjudged)
+        on_controller = set() if setup.external else {tag.name for tag in (*Layout(config).tags, *ACTIONS)}
+        # The controller records the inputs under the plant's names, but only the plant accepts a write to one.
+        writable = (on_plant - read_only) | {name for name in on_controller if not name.startswith(PLANT_GROUPS)}
+        _check_writes(scenario, writable)
+        notes += _expectation_notes(scenario, on_plant | on_controller, allow_unjudged=setup.allow_unjudged)
     return notes

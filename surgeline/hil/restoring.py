@@ -1,8 +1,12 @@
-"""Putting back what a scenario changed on a plant that outlives the run.
+"""Restoring the tags that a scenario changed, on a plant that keeps running after the run.
 
-The order protects the machine. Faults go first, as they could block the safe action. Disturbances wait until the shaft
-has slowed: a throttle that closes can cause surge, and one that opens makes the law race the shaft. Inputs go last, so
-that a released stop finds no controller that could start anything.
+The order protects the machine:
+
+1. Faults, because they could block the safe action.
+2. The controller stops, through its safe action.
+3. Disturbances, once the shaft has slowed. A throttle that closes can cause surge, and one that opens makes the control
+   law speed the shaft up.
+4. Inputs. When an emergency stop is released, no controller is left that could start the machine.
 """
 
 import math
@@ -25,80 +29,92 @@ from surgeline_core.tags import Kind, Tag
 
 # The plant's tags that a scenario may write.
 PLANT_GROUPS = ("Faults.", "Disturbances.", "Inputs.")
-COAST_TIME = 60.0  # the longest wait for a shaft, where a valve cannot be put back without it
-RAMP_TIME = 5.0  # for a move while the shaft turns
-PATIENCE = 3.0  # for a plant to accept a connection, and to show a value that it was given
+COAST_TIME = 60.0  # s; the longest wait for the shaft to slow, if a valve has to close
+RAMP_TIME = 5.0  # s; the time over which a disturbance is moved back if the shaft still turns
+PATIENCE = 3.0  # s; the longest wait for the plant to accept a connection, or to show a written value
 _TOLERANCE = 0.002  # of a tag's range
-_POLL = 0.05
+_POLL_PERIOD = 0.05  # s
 
 log = structlog.get_logger()
 
 
-def _comes_true(condition: Callable[[], bool], timeout: float) -> bool:
-    """Deaf to Ctrl-C, unlike `Stand.wait_until`: this is what follows one."""
-    give_up = time.monotonic() + timeout
+def _wait_until(condition: Callable[[], bool], timeout: float) -> bool:
+    """Whether the condition is met within `timeout` s. It ignores Ctrl-C, because restoring must follow one."""
+    deadline = time.monotonic() + timeout
     while not condition():
-        if time.monotonic() > give_up:
+        if time.monotonic() > deadline:
             return False
-        time.sleep(_POLL)
+        time.sleep(_POLL_PERIOD)
     return True
 
 
-def _is_near(tag: Tag, value: float, wanted: float) -> bool:
+def _is_near(tag: Tag, value: float, target: float) -> bool:
     span = tag.high - tag.low if tag.kind is Kind.ANALOG else 0.0
-    return abs(value - wanted) <= _TOLERANCE * (span if math.isfinite(span) else abs(wanted))
+    return abs(value - target) <= _TOLERANCE * (span if math.isfinite(span) else abs(target))
 
 
 class Restorer:
-    """Make it before the first write to the plant. `ours` says that our controller runs the machine, and stops it."""
+    """Reads the values of the tags that a scenario will write, and restores them afterwards.
+
+    Create it before the first write to the plant.
+
+    Args:
+        stand: A stand that is connected to the plant.
+        names: The tags that the scenario may write. Only those in `PLANT_GROUPS` are restored.
+        ours: Our controller runs the machine and stops it at the end, so the shaft can be expected to slow.
+    """
 
     def __init__(self, stand: Stand, names: Iterable[str], *, ours: bool) -> None:
         assert stand.plant
-        self._stand, self._config, self._plant, self._ours = stand, stand.config, stand.plant, ours
+        self._stand = stand
+        self._config = stand.config
+        self._plant = stand.plant
+        self._under_our_control = ours
         self._tags = {name: self._plant.tags[name] for name in names if name.startswith(PLANT_GROUPS)}
-        self._before = {name: self._plant.value(name) for name in self._tags}
-        self._waiting: list[str] = []
-        self._problems: dict[str, str] = {}
+        self._original = {name: self._plant.value(name) for name in self._tags}
+        self._pending: list[str] = []  # the tags that are still to be restored
+        self._problems: dict[str, str] = {}  # for each tag that could not be restored, the reason
 
     def stop_and_restore(self) -> list[Verdict]:
-        """Stops the stand. Returns a failed verdict for each tag that is not back."""
+        """Stop the stand, and restore the written tags. Returns a failed verdict for each that is not restored."""
         changed = [name for name in self._tags if name in self._plant.written]
-        self._waiting = [name for name in changed if not math.isnan(self._before[name])]
-        self._problems = {name: "it could not be read before the run" for name in changed if name not in self._waiting}
-        with suppress(RunError):  # what is left gets a new session below
-            for name in self._waiting_in("Faults."):
+        self._pending = [name for name in changed if not math.isnan(self._original[name])]
+        self._problems = {name: "it could not be read before the run" for name in changed if name not in self._pending}
+        with suppress(RunError):  # if the link is lost, these are tried again below in a new session
+            for name in self._pending_in("Faults."):
                 self._put_back(self._plant, name)
         self._stand.stop()
         try:
-            if self._waiting:
+            if self._pending:
                 with closing(self._connect()) as plant:
                     self._check_nodes(plant)
                     self._restore(plant)
         except SurgelineError as error:
-            self._problems |= dict.fromkeys(self._waiting, str(error))
-        return [Verdict(self._wanted(name), False, problem) for name, problem in self._problems.items()]
+            self._problems |= dict.fromkeys(self._pending, str(error))
+        return [Verdict(self._expectation(name), False, problem) for name, problem in self._problems.items()]
 
-    def _wanted(self, name: str) -> str:
-        before = self._before[name]
+    def _expectation(self, name: str) -> str:
+        before = self._original[name]
         return f"{name} is put back" + ("" if math.isnan(before) else f" to {self._tags[name].text(before)}")
 
-    def _waiting_in(self, group: str) -> list[str]:
-        return [name for name in self._waiting if name.startswith(group)]
+    def _pending_in(self, group: str) -> list[str]:
+        return [name for name in self._pending if name.startswith(group)]
 
     def _connect(self) -> RemoteTags:
-        """A new session, as the run may have ended by losing its own. It reads the shafts too."""
-        config, names = self._config, set(self._waiting)
+        """Open a new session, since the run may have lost its own. It also has each shaft's speed and command."""
+        config = self._config
+        names = set(self._pending)
         for machine in config.model.machines:
             names |= {machine.signal("Sensors.speed"), f"Commands.{machine.drive}"}
         tags = [tag for tag in plant_tags(config) if tag.name in names]
-        give_up = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + PATIENCE
         while True:
             try:
                 return RemoteTags(config.io, self._stand.state_dir, tags, plant_points(config, tags))
             except UnreachableError:
-                if time.monotonic() > give_up:
+                if time.monotonic() > deadline:
                     raise
-                time.sleep(10 * _POLL)
+                time.sleep(10 * _POLL_PERIOD)
 
     def _check_nodes(self, plant: RemoteTags) -> None:
         """Raises RunError if a node id now stands for another variable."""
@@ -107,64 +123,74 @@ class Restorer:
         known.compare(plant.identities)
 
     def _restore(self, plant: RemoteTags) -> None:
-        for name in [name for name in self._waiting if name not in plant.tags]:
+        for name in [name for name in self._pending if name not in plant.tags]:
             self._finish(name, "the plant no longer has this tag")
-        for name in self._waiting_in("Faults."):
+        for name in self._pending_in("Faults."):
             self._put_back(plant, name)
-        present = {name: plant.value(name) for name in self._waiting_in("Disturbances.")}
-        moved = [name for name, value in present.items() if not _is_near(self._tags[name], value, self._before[name])]
-        shutting = [name for name in moved if "opening" in name and not present[name] < self._before[name]]
-        longest = max(self._config.supervision.shutdown_timeout, COAST_TIME if shutting else 0.0)
+        present = {name: plant.value(name) for name in self._pending_in("Disturbances.")}
+        moved = [name for name, value in present.items() if not _is_near(self._tags[name], value, self._original[name])]
+        # A valve whose opening cannot be read (NaN) counts as one that has to close.
+        to_close = [name for name in moved if "opening" in name and not present[name] < self._original[name]]
+        longest = max(self._config.supervision.shutdown_timeout, COAST_TIME if to_close else 0.0)
         if moved and not self._wait_for_shafts(plant, longest):
-            for name in shutting:
+            for name in to_close:
                 self._finish(name, "the shaft still turns, and closing this valve could cause surge")
-            self._ramp(plant, {name: present[name] for name in moved if name not in shutting})
+            self._ramp(plant, {name: present[name] for name in moved if name not in to_close})
         # Valves open before others close, so that the gas always has a way out.
-        for name in sorted(self._waiting, key=lambda name: (name.startswith("Inputs."), name in shutting)):
+        for name in sorted(self._pending, key=lambda name: (name.startswith("Inputs."), name in to_close)):
             self._put_back(plant, name)
 
     def _wait_for_shafts(self, plant: RemoteTags, timeout: float) -> bool:
-        """Whether every shaft has become slower than any speed of the map."""
-        config, unmeasured_lags = self._config, [0.0]
+        """Wait up to `timeout` s until every shaft is slower than any speed of the map. Returns whether they are.
+
+        A shaft without a speed reading counts as slow if its drive's command is at the safe value. The drive's dead
+        time and three time constants are then waited for.
+        """
+        config = self._config
+        unmeasured_lags = [0.0]
 
         def read(name: str) -> float:
             return plant.value(name) if name in plant.tags else math.nan
 
         def have_slowed() -> bool:
             for machine in config.model.machines:
-                speed, drive = read(machine.signal("Sensors.speed")), config.actuators[machine.drive]
+                speed = read(machine.signal("Sensors.speed"))
+                drive = config.actuators[machine.drive]
                 if speed >= RUNNING_SHARE * config.model.speed_range[0]:
                     return False
                 if math.isnan(speed):
-                    if not read(f"Commands.{machine.drive}") <= drive.safe + _TOLERANCE * drive.span:
+                    command = read(f"Commands.{machine.drive}")
+                    if math.isnan(command) or command > drive.safe + _TOLERANCE * drive.span:
                         return False
                     unmeasured_lags.append(drive.dead_time + 3 * drive.lag)
             return True
 
         slowed = have_slowed()
-        if not slowed and self._ours:
+        if not slowed and self._under_our_control:
             with suppress(OSError):  # the terminal may be gone, which is one way for a run to end
                 log.info("waiting for the shaft to slow before the disturbances are put back")
-            slowed = _comes_true(have_slowed, timeout)
+            slowed = _wait_until(have_slowed, timeout)
         time.sleep(max(unmeasured_lags))
         return slowed
 
     def _ramp(self, plant: RemoteTags, starts: dict[str, float]) -> None:
+        """Move tags linearly from their SI values in `starts` toward the originals. `_put_back` does the last step."""
         starts = {name: start for name, start in starts.items() if not math.isnan(start)}
-        steps = round(RAMP_TIME / _POLL) if starts else 0
+        steps = round(RAMP_TIME / _POLL_PERIOD) if starts else 0
         for step in range(1, steps):
             for name, start in starts.items():
-                plant.write(name, start + (self._before[name] - start) * step / steps)
-            time.sleep(_POLL)
+                plant.write(name, start + (self._original[name] - start) * step / steps)
+            time.sleep(_POLL_PERIOD)
 
     def _put_back(self, plant: RemoteTags, name: str) -> None:
-        tag, before = self._tags[name], self._before[name]
+        """Write a tag's original value, and check it by reading it back."""
+        tag, before = self._tags[name], self._original[name]
 
         def is_back() -> bool:
             return _is_near(tag, plant.value(name), before)
 
         refusal = plant.write(name, before)
-        if _comes_true(is_back, 0.0 if refusal else PATIENCE):
+        if _wait_until(is_back, 0.0 if refusal else PATIENCE):
             self._finish(name)
             return
         value = plant.value(name)
@@ -172,6 +198,6 @@ class Restorer:
         self._finish(name, f"the plant refuses with {refusal}, and {state}" if refusal else state)
 
     def _finish(self, name: str, problem: str | None = None) -> None:
-        self._waiting.remove(name)
+        self._pending.remove(name)
         if problem:
             self._problems[name] = problem

@@ -26,17 +26,17 @@ from surgeline_core.schema.addresses import host_and_port
 from surgeline_core.schema.field_io import FieldIo
 from surgeline_core.tags import CONTROLLER_NAMESPACE, Tag
 
-START_TIMEOUT = 90.0
-TAKE_OVER_TIMEOUT = 15.0
-_STOP_TIMEOUT = 30.0
+START_TIMEOUT = 90.0  # s
+TAKE_OVER_TIMEOUT = 15.0  # s
+_STOP_TIMEOUT = 30.0  # s
 
 
 class AbortedError(RunError):
     """The user has asked the run to stop."""
 
 
-def _dialled(endpoint: str) -> str:
-    """A server that listens on every interface is reached on loopback."""
+def _client_endpoint(endpoint: str) -> str:
+    """The URL for connecting to our own server. One that listens on every interface is reached on loopback."""
     host, port = host_and_port(endpoint)
     return f"opc.tcp://127.0.0.1:{port}" if host in ("0.0.0.0", "::") else endpoint
 
@@ -47,7 +47,10 @@ def names_a_rig(config: Config) -> bool:
 
 
 def on_free_ports(config: Config, *, emulated: bool) -> Config:
-    """Our own servers go on loopback, out of the way of any that are running already."""
+    """Move our own servers to free loopback ports, without encryption, so that they clash with none that is running.
+
+    With `emulated`, the emulator's server and both ends of PubSub are moved too.
+    """
     settings: dict[str, object] = {
         "servers.scada": f"opc.tcp://127.0.0.1:{free_port()}",
         "servers.http": f"127.0.0.1:{free_port()}",
@@ -60,18 +63,21 @@ def on_free_ports(config: Config, *, emulated: bool) -> Config:
 
 
 def on_the_emulator(config: Config) -> Config:
-    """A rig's config, rehearsed: the same sensors, but the emulator's address and tags, and never the rig's."""
+    """Point a config at the emulator. It keeps a rig's set of sensors, but never the rig's address or tags."""
     layers = []
     for layer in config.document.layers:
         io = {key: value for key, value in layer.table.get("io", {}).items() if key not in ("tags", "security")}
         layers.append(Layer(layer.source, layer.table | {"io": io}, layer.text))
-    settings: dict[str, object] = {"io.endpoint": _dialled(config.servers.plant)}
+    settings: dict[str, object] = {"io.endpoint": _client_endpoint(config.servers.plant)}
     settings |= {f"sensors.{name}.fitted": False for name in config.true_sensors if name not in config.sensors}
     return Config(Document((*layers, *(Layer.setting(key, value) for key, value in settings.items()))))
 
 
 def connect_to_plant(config: Config, state_dir: Path) -> RemoteTags | None:
-    """None for a rig on which nothing is mapped beyond what the controller uses."""
+    """Open a session on the plant's tags.
+
+    On a rig with `[io.tags]`, the session has only the disturbances. Returns None if none of those is mapped.
+    """
     tags = [*plant_tags(config), *setpoint_tags(config)]
     if config.tag_mappings is not None:
         tags = [tag for tag in tags if tag.name.startswith("Disturbances.")]
@@ -80,7 +86,24 @@ def connect_to_plant(config: Config, state_dir: Path) -> RemoteTags | None:
 
 
 class Stand:
-    """Start what is needed, then `connect`. Leaving the `with` stops the controller first, so the plant ends safe."""
+    """Runs the emulator, the controller or both as child processes, with an OPC UA session on each.
+
+    Use it in a `with` statement: start what is needed, then call `connect`. Leaving stops the controller first, so the
+    plant ends in its safe state.
+
+    Args:
+        state_dir: Where the services keep their state. None uses a temporary folder.
+        on_log: Is called with each line of the services' logs, from another thread.
+        stop: Makes `check` and every wait raise AbortedError when the user asks to stop.
+
+    Attributes:
+        log: The latest lines of the services' logs. Other threads append to it, so iterate over a copy.
+        children: The running services, under the names "emulator" and "controller".
+        summaries: The JSON summary of each service that has been stopped, under the same names.
+        recording: The controller's recording file, once its log has named it.
+        plant: The session on the plant, after `connect`.
+        controller: The session on our controller, after `connect`.
+    """
 
     def __init__(
         self,
@@ -89,14 +112,18 @@ class Stand:
         on_log: Callable[[dict[str, Any]], None] | None = None,
         stop: StopRequest | None = None,
     ) -> None:
-        self.config, self._state_dir, self._on_log, self._stop = config, state_dir, on_log, stop
+        self.config = config
+        self._state_dir = state_dir
+        self._on_log = on_log
+        self._stop = stop
         self.log: deque[dict[str, Any]] = deque(maxlen=200)
         self.children: dict[str, Child] = {}
         self.summaries: dict[str, dict[str, Any]] = {}
         self.recording: Path | None = None
         self.plant: RemoteTags | None = None
         self.controller: RemoteTags | None = None
-        self._stack, self._ready = ExitStack(), set[str]()
+        self._stack = ExitStack()
+        self._ready: set[str] = set()
 
     def __enter__(self) -> "Stand":
         scratch = Path(self._stack.enter_context(TemporaryDirectory(prefix="surgeline-")))
@@ -112,7 +139,7 @@ class Stand:
             self._stack.close()
 
     def _start(self, name: str, command: str, arguments: Sequence[str]) -> None:
-        def keep(line: dict[str, Any]) -> None:
+        def on_line(line: dict[str, Any]) -> None:
             self.log.append(line)
             if line["event"] in ("plant ready", "controller ready"):
                 self._ready.add(name)
@@ -121,19 +148,31 @@ class Stand:
             if self._on_log:
                 self._on_log(line)
 
-        self.children[name] = Child(name, [command, self._config_file, "--state-dir", self.state_dir, *arguments], keep)
+        self.children[name] = Child(
+            name, [command, self._config_file, "--state-dir", self.state_dir, *arguments], on_line
+        )
 
     def start_emulator(self, initial: Mapping[Tag, float] | None = None, *, setpoints: bool = False) -> None:
-        """`initial` are the set points, disturbances and commands of the steady state that it starts from."""
-        values = (initial or {}).items()
-        arguments = [f"--initial={t.name}={v / t.dimension.scale!r} {t.dimension.display}" for t, v in values]
-        self._start("emulator", "plant", arguments + ["--setpoints"] * setpoints)
+        """Start the emulator. This does not wait until it is ready.
+
+        Args:
+            initial: The set points, disturbances and commands of the steady state that it starts from, in SI.
+            setpoints: Also serve `Setpoints.*`, for a controller that has none of its own.
+        """
+        arguments = [
+            f"--initial={tag.name}={value / tag.dimension.scale!r} {tag.dimension.display}"
+            for tag, value in (initial or {}).items()
+        ]
+        if setpoints:
+            arguments.append("--setpoints")
+        self._start("emulator", "plant", arguments)
 
     def start_controller(self, mode: str, *arguments: str) -> None:
+        """Start the controller in "shadow", "manual" or "auto", with further flags of `surgeline control`."""
         self._start("controller", "control", ["--mode", mode, "--no-retain", *arguments])
 
     def check(self) -> None:
-        """Raises the error of a service that has ended, or AbortedError once we are asked to stop."""
+        """Raise the error of a service that has ended, or AbortedError if the user has asked to stop."""
         if self._stop and self._stop.wanted:
             raise AbortedError("interrupted; a plant under our control was given the safe action")
         for child in self.children.values():
@@ -141,23 +180,28 @@ class Stand:
 
     @property
     def trouble(self) -> str:
-        """The services' latest complaints."""
+        """The last three different warnings and errors in the services' logs, for use in an error message."""
         events = (line["event"] for line in self.log.copy() if line.get("level") in ("warning", "error"))
         return "; ".join(list(dict.fromkeys(events))[-3:]) or "no alarm was raised"
 
     def wait_until(self, condition: Callable[[], object], timeout: float, failure: str) -> None:
-        give_up = time.monotonic() + timeout
+        """Poll until `condition()` is true, and `check` the services meanwhile.
+
+        After `timeout` seconds, raises RunError with a message that starts with `failure`.
+        """
+        deadline = time.monotonic() + timeout
         while not condition():
             self.check()
-            if time.monotonic() > give_up:
+            if time.monotonic() > deadline:
                 raise RunError(f"{failure} within {timeout:g} s: {self.trouble}")
             time.sleep(0.02)
 
     def wait_until_ready(self) -> None:
+        """Wait until every service that was started has logged that it is ready."""
         self.wait_until(lambda: self._ready >= self.children.keys(), START_TIMEOUT, "the services were not ready")
 
     def connect(self) -> None:
-        """Open `plant` and `controller`, as far as they exist."""
+        """Wait for the services, open `plant` and `controller` where they exist, and wait for the first scan."""
         self.wait_until_ready()
         try:
             self.plant = connect_to_plant(self.config, self.state_dir)
@@ -169,7 +213,7 @@ class Stand:
             raise
 
     def reconnect(self) -> None:
-        """After a lost session: the server process comes back by itself."""
+        """Open new sessions after one was lost. The controller restarts its server process by itself."""
 
         def is_back() -> bool:
             self.check()
@@ -187,12 +231,13 @@ class Stand:
         self.plant = self.controller = None
 
     def connect_to_controller(self) -> RemoteTags:
+        """Open a new session on our controller's tags and actions."""
         tags = [*Layout(self.config).public_tags, *timing_statistics.TAGS, *ACTIONS]
         points = {tag.name: own_point(tag, CONTROLLER_NAMESPACE) for tag in tags}
-        return RemoteTags(FieldIo(endpoint=_dialled(self.config.servers.scada)), self.state_dir, tags, points)
+        return RemoteTags(FieldIo(endpoint=_client_endpoint(self.config.servers.scada)), self.state_dir, tags, points)
 
     def take_over(self, mode: Mode) -> None:
-        """Leave shadow as soon as the controller has found the plant."""
+        """Request `mode` until the controller has found the plant and accepts. Raises RunError if it does not."""
         controller = self.controller
         assert controller
 
@@ -200,16 +245,17 @@ class Stand:
             refusal = controller.write("Control.mode", mode)
             if refusal not in (None, Refusal.NOT_READY.reason, "BadTimeout"):
                 raise RunError(f"the controller cannot take the plant over: {refusal}")
-            if refusal:  # each try is a line in the audit trail
+            if refusal:  # retry slowly, because each attempt adds a line to the audit trail
                 time.sleep(self.config.plant.watchdog)
             return refusal is None
 
         self.wait_until(is_taken, TAKE_OVER_TIMEOUT, "the controller could not take the plant over")
 
     def stop(self) -> None:
+        """Close the sessions, then stop the controller and then the emulator. It may be called more than once."""
         self._disconnect()
         emulated = "emulator" in self.children
         for name in ("controller", "emulator"):
             if child := self.children.pop(name, None):
-                # A controller that is bringing a real machine down is never cut short.
+                # A controller that is shutting a real machine down is never killed, however long it takes.
                 self.summaries[name] = child.stop(_STOP_TIMEOUT if emulated else None)

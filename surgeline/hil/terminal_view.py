@@ -29,17 +29,29 @@ _BARS = "▁▂▃▄▅▆▇█"
 _TREND_POINTS = 60
 
 
-def _figure(tag: Tag, value: float) -> str:
-    """As many decimals as suit the tag's range, so that the columns stand still."""
+def _format_number(tag: Tag, value: float) -> str:
+    """Format an SI value in the display unit. The tag's range sets the decimals, so that the width is steady."""
     span = (tag.high - tag.low) / tag.dimension.scale
     decimals = min(max(4 - math.ceil(math.log10(span)), 0), 4) if 0 < span < math.inf else 3
-    return f"{value / tag.dimension.scale:.{decimals}f}" if value == value else "–"
+    return "–" if math.isnan(value) else f"{value / tag.dimension.scale:.{decimals}f}"
 
 
 class DemoView:
+    """The demo's output, for use in a `with` statement.
+
+    Args:
+        quiet: Keep standard output free. The panel then goes to standard error, if that is a terminal.
+
+    Attributes:
+        tags: The tags of both services, by name. Set it before the first `show`.
+        values: The values that were last shown, in SI.
+    """
+
     def __init__(self, config: Config, quiet: bool) -> None:
-        self._config, self._console = config, Console(highlight=False, stderr=quiet)
-        self._quiet, self._printed_at = quiet, -math.inf
+        self._config = config
+        self._console = Console(highlight=False, stderr=quiet)
+        self._quiet = quiet
+        self._printed_at = -math.inf
         self._live = Live(console=self._console, auto_refresh=False) if self._console.is_terminal else None
         self._events: deque[dict[str, Any]] = deque(maxlen=5)
         self._controlled = next(iter(config.setpoints))
@@ -63,49 +75,60 @@ class DemoView:
             self._live.stop()
 
     def log(self, line: dict[str, Any]) -> None:
+        """Show a line of a service's log. The panel leaves out the information lines of the start-up."""
         if not self._live:
             print(json.dumps(line), file=sys.stderr, flush=True)
         elif self._trend or line.get("level") != "info":
             self._events.append(line | {"at": time.strftime("%H:%M:%S")})
 
-    def say_goodbye(self) -> None:
+    def announce_stop(self) -> None:
+        """Freeze the panel, and say that the demo is stopping."""
         if self._live:
             self._live.stop()
         if not self._quiet:
             self._console.print("Stopping: the controller brings the machine down first.")
 
     def show(self, values: Mapping[str, float], *, playing: bool) -> None:
+        """Show new SI values, given by tag name. `playing` says whether the scenario is still playing."""
         self.values = values
         self._trend.append(values[f"Truth.{self._controlled}"])
         if self._live:
             self._live.update(self._panel(values, playing), refresh=True)
         elif not self._quiet and time.monotonic() - self._printed_at > 0.95:
-            if self._printed_at < 0:
-                print("\n".join(f"{name}: {address}" for name, address in self._addresses.items()))
-            self._printed_at, name = time.monotonic(), self._controlled
-            true, wanted = (self._text(values, f"{group}.{name}") for group in ("Truth", "Setpoints"))
-            state = f"{values['Emulator.time']:7.1f} s  {self._text(values, 'Control.mode')}"
-            if trip := self._cause(values, FIRST_TRIP):
-                state += f" (first trip: {trip})"
-            print(f"{state}  {name} {true}, set point {wanted}  {self._timing(values)[0]}", flush=True)
+            self._print_line(values)
+
+    def _print_line(self, values: Mapping[str, float]) -> None:
+        if self._printed_at < 0:  # the first line
+            print("\n".join(f"{name}: {address}" for name, address in self._addresses.items()))
+        self._printed_at = time.monotonic()
+        name = self._controlled
+        true, setpoint = (self._text(values, f"{group}.{name}") for group in ("Truth", "Setpoints"))
+        state = f"{values['Emulator.time']:7.1f} s  {self._text(values, 'Control.mode')}"
+        if trip := self._cause(values, FIRST_TRIP):
+            state += f" (first trip: {trip})"
+        print(f"{state}  {name} {true}, set point {setpoint}  {self._timing(values)[0]}", flush=True)
 
     def _text(self, values: Mapping[str, float], name: str) -> str:
         tag, value = self.tags[name], values[name]
-        if value != value:
+        if math.isnan(value):
             return "–"
-        return tag.text(value) if tag.choices else f"{_figure(tag, value)} {tag.dimension.display}"
+        return tag.text(value) if tag.choices else f"{_format_number(tag, value)} {tag.dimension.display}"
 
     def _cause(self, values: Mapping[str, float], name: str) -> str:
-        """Empty if there is none, or it is not known."""
-        cause = self.tags[name].text(values[name]) if values[name] == values[name] else NO_CAUSE
+        """The cause that a tag names. It is empty if there is none, or if the tag cannot be read."""
+        cause = NO_CAUSE if math.isnan(values[name]) else self.tags[name].text(values[name])
         return "" if cause == NO_CAUSE else cause
 
     def _causes(self, values: Mapping[str, float]) -> dict[str, Text]:
-        rows, shown = {}, ""
+        """The panel's rows for the first trip and for what blocks a start. To save a line, no cause is shown twice."""
+        rows = {}
+        previous = ""
         for label, name, style in (("first trip", FIRST_TRIP, "bold red"), ("start blocked by", START_BLOCKED_BY, "")):
-            if (cause := self._cause(values, name)) not in ("", shown):  # a terminal has few lines to spare
-                alarm, shown = self.tags.get(f"Alarms.{cause}"), cause
+            cause = self._cause(values, name)
+            if cause and cause != previous:
+                alarm = self.tags.get(f"Alarms.{cause}")
                 rows[label] = Text(f"{cause} – {alarm.description}" if alarm else cause, style)
+                previous = cause
         return rows
 
     def _timing(self, values: Mapping[str, float]) -> list[str]:
@@ -126,15 +149,16 @@ class DemoView:
             table.add_column(heading, justify="right", min_width=8)
         table.add_column("")
         for name in (name.removeprefix("Truth.") for name in values if name.startswith("Truth.")):
-            truth, cells = self.tags[f"Truth.{name}"], [f"{group}.{name}" for group in _COLUMNS.values()]
-            figures = [_figure(truth, values[cell]) if cell in values else "" for cell in cells]
-            table.add_row(
-                name.replace("_", " "), *figures, truth.dimension.display, style="bold" * (cells[0] in values)
-            )
+            truth = self.tags[f"Truth.{name}"]
+            cells = [f"{group}.{name}" for group in _COLUMNS.values()]
+            figures = [_format_number(truth, values[cell]) if cell in values else "" for cell in cells]
+            style = "bold" if f"Setpoints.{name}" in values else ""
+            table.add_row(name.replace("_", " "), *figures, truth.dimension.display, style=style)
         return table
 
     def _sparkline(self) -> str:
-        tag, known = self.tags[f"Truth.{self._controlled}"], [value for value in self._trend if value == value]
+        tag = self.tags[f"Truth.{self._controlled}"]
+        known = [value for value in self._trend if not math.isnan(value)]
         low, high = min(known, default=0.0), max(known, default=0.0)
         span = max(high - low, 0.02 * (tag.high - tag.low))
         return "".join(_BARS[round((value - low) / span * (len(_BARS) - 1))] for value in known)

@@ -1,7 +1,8 @@
-"""Looking at every tag that the controller would use on a plant, without writing."""
+"""The wiring check: reads every tag that the controller would use on a plant, and writes nothing."""
 
 import math
 import time
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,27 +19,30 @@ from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import HEARTBEAT, Kind, Quality, Tag
 from surgeline_core.units import FRACTION
 
-LISTEN_TIME = 2.0
+LISTEN_TIME = 2.0  # s; the wait for a PubSub message is this plus the link timeout
 _BOUNDS = {Quality.HIGH_LIMIT: ("High", "more"), Quality.LOW_LIMIT: ("Low", "less")}
 _ACTIONS = {"trip": "would trip", "warn": "would warn", "block_start": "would block a start"}
 
 
 @dataclass(frozen=True)
 class Wire:
+    """What the check found for one tag. The field names are keys of `surgeline check --json`."""
+
     tag: str
-    node: str
-    type: str
-    access: str
-    raw: object  # as the plant has it
-    value: float | None  # in `unit`
-    unit: str
-    status: str
-    problem: str | None
-    label: str = ""
-    notes: tuple[str, ...] = ()  # worth knowing, though the wiring may be right
+    node: str  # the OPC UA node id, or the number of the field in a PubSub message
+    type: str  # the OPC UA data type
+    access: str  # "read", "write", "read/write" or "none"
+    raw: object  # the plant's value before scaling
+    value: float | None  # in `unit`; None if `raw` is not a number
+    unit: str  # the tag's display unit
+    status: str  # the OPC UA status
+    problem: str | None  # why the tag fails the check
+    label: str = ""  # the instrument's name on the rig
+    notes: tuple[str, ...] = ()  # remarks that do not fail the check
 
 
 def _range_problem(config: Config, tag: Tag, value: float) -> str | None:
+    """Say why an SI value is out of range, or return None. A sensor may use its whole valid range."""
     group, _, name = tag.name.partition(".")
     if group == "Sensors":
         low, high = config.true_sensors[name].valid_range
@@ -52,11 +56,13 @@ def _range_problem(config: Config, tag: Tag, value: float) -> str | None:
 
 
 def _problem(config: Config, tag: Tag, found: Found, value: float | None, quality: Quality) -> str | None:
+    """The first reason why a tag fails the check, or None. `value` is in SI."""
     group = tag.name.partition(".")[0]
     written = tag.writer is not None and group != "Inputs"  # only the emulator's inputs are written
+    write_only = written and found.writable and not found.readable
     if found.namespace_missing:
         return f"the server has no namespace {found.point.address.namespace}"
-    if quality is Quality.BAD and not (written and found.writable and not found.readable):
+    if quality is Quality.BAD and not write_only:
         return f"reads {status_text(found.status)}"
     if quality is Quality.FORCED:
         consequence = "writing to it does nothing" if written else "it says nothing about the plant"
@@ -81,7 +87,7 @@ def _problem(config: Config, tag: Tag, found: Found, value: float | None, qualit
 
 
 def _takeover_notes(config: Config, tag: Tag) -> list[str]:
-    """For a tag whose present value cannot be read."""
+    """For a tag that cannot be read: a note if it is a command, and no sensor shows the actuator's position."""
     group, _, name = tag.name.partition(".")
     if group != "Commands" or name not in config.actuators or name in config.sensors:
         return []
@@ -92,6 +98,7 @@ def _takeover_notes(config: Config, tag: Tag) -> list[str]:
 
 
 def _interlock_notes(config: Config, tag: Tag, value: float) -> list[str]:
+    """A note for each interlock that this SI value of an input would activate."""
     return [
         f"is {tag.text(value)} now, so interlocks.{name} {_ACTIONS[interlock.action]}"
         for name, interlock in config.interlocks.items()
@@ -99,60 +106,100 @@ def _interlock_notes(config: Config, tag: Tag, value: float) -> list[str]:
     ]
 
 
-def _wire(config: Config, tag: Tag, found: Found) -> Wire:
+def _access_text(found: Found) -> str:
+    rights = [right for right, granted in (("read", found.readable), ("write", found.writable)) if granted]
+    return "/".join(rights) or "none"
+
+
+def _node_wire(config: Config, tag: Tag, found: Found) -> Wire:
+    """Check one node of an OPC UA server."""
     point, raw = found.point, found.value
     value = None
     if isinstance(raw, int | float):
         value = as_boolean(raw) if point.is_boolean else raw * point.scale + point.offset
+    elif raw is not None:
+        raw = f"{raw!s:.40}"
     quality = quality_of(found.status, sensor=tag.name.startswith("Sensors."))
-    problem, notes = _problem(config, tag, found, value, quality), []
+    problem = _problem(config, tag, found, value, quality)
+    notes = []
     if quality is Quality.BAD or value is None:
-        notes += _takeover_notes(config, tag) if found.writable else []
+        if found.writable:
+            notes += _takeover_notes(config, tag)
     elif not problem:
         if quality in _BOUNDS:
             notes.append("is at its {} limit, so the true value may be {}".format(*_BOUNDS[quality]))
         notes += _interlock_notes(config, tag, value)
-    access = "/".join(["read"] * found.readable + ["write"] * found.writable) or "none"
-    raw = raw if value is not None or raw is None else f"{raw!s:.40}"
-    shown = (None if value is None else value / tag.dimension.scale), tag.dimension.display
-    verdict = status_text(found.status), problem
-    return Wire(tag.name, point.address.text, found.type_name, access, raw, *shown, *verdict, tag.label, tuple(notes))
-
-
-def _field(config: Config, tag: Tag, number: int, value: float, bad: bool = False) -> Wire:
-    shown, kind = value / tag.dimension.scale, "UInt32" if tag.name == HEARTBEAT else "Double"
-    problem = "is flagged Bad" if bad else _range_problem(config, tag, value)
-    notes = (
-        _takeover_notes(config, tag) if math.isnan(value) else [] if problem else _interlock_notes(config, tag, value)
+    return Wire(
+        tag=tag.name,
+        node=point.address.text,
+        type=found.type_name,
+        access=_access_text(found),
+        raw=raw,
+        value=None if value is None else value / tag.dimension.scale,
+        unit=tag.dimension.display,
+        status=status_text(found.status),
+        problem=problem,
+        label=tag.label,
+        notes=tuple(notes),
     )
-    place, verdict = (f"field {number}", kind, "read"), ("Bad" if bad else "Good", problem)
-    return Wire(tag.name, *place, shown, shown, tag.dimension.display, *verdict, tag.label, tuple(notes))
+
+
+def _pubsub_wire(config: Config, tag: Tag, number: int, value: float, bad: bool) -> Wire:
+    """Check field `number` of the plant's PubSub message. `value` is in SI, and `bad` is the field's quality flag."""
+    problem = "is flagged Bad" if bad else _range_problem(config, tag, value)
+    notes = []
+    if math.isnan(value):
+        notes = _takeover_notes(config, tag)
+    elif not problem:
+        notes = _interlock_notes(config, tag, value)
+    shown = value / tag.dimension.scale
+    return Wire(
+        tag=tag.name,
+        node=f"field {number}",
+        type="UInt32" if tag.name == HEARTBEAT else "Double",
+        access="read",
+        raw=shown,
+        value=shown,
+        unit=tag.dimension.display,
+        status="Bad" if bad else "Good",
+        problem=problem,
+        label=tag.label,
+        notes=tuple(notes),
+    )
 
 
 def _listen(config: Config, tags: dict[str, Tag]) -> list[Wire]:
+    """Wait for one PubSub message from the plant, and check its fields."""
     with closing(PubSubLink(config)) as link:
         link.start()
-        link.pace, give_up = None, time.monotonic() + LISTEN_TIME + config.supervision.link_timeout
+        link.pace = None
+        deadline = time.monotonic() + LISTEN_TIME + config.supervision.link_timeout
         while not (reading := link.read()).link_ok:
-            if time.monotonic() > give_up:
+            if time.monotonic() > deadline:
                 raise RunError(link.problem)
             time.sleep(0.01)
-    commands_at = len(config.sensors) + 1
-    beat_at = commands_at + len(config.actuators)
-    groups = (
-        ("Sensors", config.sensors, 1, reading.values, reading.qualities),
-        ("Commands", [*config.actuators, "heartbeat"], commands_at, [*reading.present_commands, reading.heartbeat], ()),
-        ("Inputs", config.inputs, beat_at + 4, reading.inputs, reading.input_qualities),
-    )
+
+    def check_group(
+        group: str, names: Iterable[str], first_field: int, values: Sequence[float], qualities: Sequence[int] = ()
+    ) -> list[Wire]:
+        return [
+            _pubsub_wire(config, tags[f"{group}.{name}"], first_field + i, values[i], bool(qualities and qualities[i]))
+            for i, name in enumerate(names)
+        ]
+
+    # Fields count from 1: the sensors, the commands, the heartbeat, three that are not checked here, and the inputs.
+    first_command = len(config.sensors) + 1
+    first_input = first_command + len(config.actuators) + 4
+    commands = [*reading.present_commands, reading.heartbeat]
     return [
-        _field(config, tags[f"{group}.{name}"], first + i, values[i], bool(qualities and qualities[i]))
-        for group, names, first, values, qualities in groups
-        for i, name in enumerate(names)
+        *check_group("Sensors", config.sensors, 1, reading.values, reading.qualities),
+        *check_group("Commands", [*config.actuators, "heartbeat"], first_command, commands),
+        *check_group("Inputs", config.inputs, first_input, reading.inputs, reading.input_qualities),
     ]
 
 
 def inspect_wiring(config: Config, state_dir: Path) -> list[Wire]:
-    """Raises RunError if the plant cannot be reached."""
+    """Check each tag that the controller would use. Raises RunError if the plant cannot be reached."""
     tags = {tag.name: tag for tag in plant_tags(config)}
     if config.io.transport == "pubsub":
         return _listen(config, tags)
@@ -162,6 +209,6 @@ def inspect_wiring(config: Config, state_dir: Path) -> list[Wire]:
     session = Connector(config.io, state_dir).open(points.values())
     session.channel.close()
     used = used_nodes(config, session)
-    # The scan can do without the heartbeat too, but nothing would then guard the plant.
+    # The heartbeat is checked even if the scan would run without it, because the plant's watchdog depends on it.
     shown = {name: found for name, found in session.found.items() if name in used or name == HEARTBEAT}
-    return [_wire(config, tags.get(name, Tag(name, "")), found) for name, found in shown.items()]
+    return [_node_wire(config, tags.get(name, Tag(name, "")), found) for name, found in shown.items()]

@@ -1,4 +1,4 @@
-"""What this host is like, and what would make it keep time better."""
+"""A description of this host, and advice on how to improve its real-time behaviour."""
 
 import os
 import platform
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 
-def _setting(path: str) -> str | None:
+def _read_system_file(path: str) -> str | None:
     try:
         return Path(path).read_text().strip() or None
     except OSError:
@@ -14,24 +14,27 @@ def _setting(path: str) -> str | None:
 
 
 def describe_host() -> dict[str, Any]:
-    kernel, processors = platform.uname(), _setting("/proc/cpuinfo") or ""
+    """The kernel, the processor and the settings that affect timing, as `surgeline jitter --json` gives them."""
+    kernel = platform.uname()
+    processors = _read_system_file("/proc/cpuinfo") or ""
     model = next((line.partition(":")[2] for line in processors.splitlines() if line.startswith("model name")), "")
     return {
         "system": kernel.system,
         "kernel": f"{kernel.release} {kernel.version}",
-        "preempt_rt": _setting("/sys/kernel/realtime") == "1" or "PREEMPT_RT" in kernel.version,
+        "preempt_rt": _read_system_file("/sys/kernel/realtime") == "1" or "PREEMPT_RT" in kernel.version,
         "processor": model.strip() or kernel.machine,
         "cores": os.cpu_count(),
-        "isolated_cores": _setting("/sys/devices/system/cpu/isolated"),
-        "governor": _setting("/sys/devices/system/cpu/cpu0/cpufreq/scaling_governor"),
+        "isolated_cores": _read_system_file("/sys/devices/system/cpu/isolated"),
+        "governor": _read_system_file("/sys/devices/system/cpu/cpu0/cpufreq/scaling_governor"),
         "virtual": " hypervisor" in processors,
         "python": platform.python_version(),
     }
 
 
 def advice(run: dict[str, Any]) -> list[str]:
-    """For one run's figures, the most useful first."""
-    host, lines = run["host"], []
+    """Advice on better timing, the most useful first. `run` holds one run's figures, with times in µs."""
+    host = run["host"]
+    lines = []
     for grant in run["realtime"]:
         if not grant["granted"]:
             lines.append(f"Not granted: {grant['setting'].replace('_', ' ')} ({grant['detail']}).")

@@ -14,36 +14,42 @@ from typing import Any
 from surgeline_core.errors import RunError
 
 PUBLISHING_MS = 100
-PAGE_PERIOD = 0.25
+PAGE_PERIOD = 0.25  # s, between two requests of the operator page
 _PAGE_REQUESTS = ("state", "trends?seconds=60", "state", "timing")
 
 
 @contextmanager
 def running(*arguments: object, copies: int = 1) -> Iterator[None]:
-    """`cpu`, or `scada` with an endpoint, the page's address and a number of clients."""
+    """Run a load for the length of a `with` block. Raises RunError at the end if the load has failed.
+
+    Args:
+        arguments: Either "cpu" alone, or "scada", the OPC UA endpoint, the page's URL and the number of clients.
+        copies: How many processes run this load.
+    """
     command = [sys.executable, "-P", "-m", __name__, *map(str, arguments)]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE, "start_new_session": True}
     processes = [subprocess.Popen(command, text=True, **pipes) for _ in range(copies)]
     try:
         yield
     finally:
-        complaints = [process.communicate()[1] for process in processes]
-    for process, complaint in zip(processes, complaints, strict=True):
-        if process.returncode:  # the figures would claim a load that was not there
-            raise RunError(f"the {arguments[0]} load failed: {complaint.strip().rpartition(chr(10))[2]}")
+        error_outputs = [process.communicate()[1] for process in processes]
+    for process, error_output in zip(processes, error_outputs, strict=True):
+        if process.returncode:  # otherwise the figures would be reported for a load that did not run
+            last_line = error_output.strip().rpartition("\n")[2]
+            raise RunError(f"the {arguments[0]} load failed: {last_line}")
 
 
-def _burn() -> None:
-    """Keeps a core busy, and its caches turning over."""
+def _keep_core_busy() -> None:
+    """Keep a core busy, and keep replacing the contents of its caches."""
     block = bytearray(8 * 2**20)
     while True:
         block.reverse()
         sum(range(20_000))
 
 
-class _Sink:
+class _IgnoringHandler:
     def datachange_notification(self, *_: object) -> None:
-        """Receiving them is the whole job."""
+        """Discard the notification. The load is the server's work of sending it."""
 
 
 async def _subscribe_to_everything(endpoint: str) -> None:
@@ -57,12 +63,13 @@ async def _subscribe_to_everything(endpoint: str) -> None:
         await asyncio.sleep(0.1)
     folders = [node for node in await client.nodes.objects.get_children() if node.nodeid.NamespaceIndex]
     variables: list[Any] = []
-    for folder in folders:  # which grows
+    for folder in folders:  # subfolders are appended to this list, so the loop visits them too
         for child in await folder.get_children_descriptions():
             is_tag = child.NodeClass == ua.NodeClass.Variable
             if child.NodeId.NamespaceIndex and (is_tag or child.TypeDefinition.Identifier == ua.ObjectIds.FolderType):
                 (variables if is_tag else folders).append(client.get_node(child.NodeId))
-    await (await client.create_subscription(PUBLISHING_MS, _Sink())).subscribe_data_change(variables)
+    subscription = await client.create_subscription(PUBLISHING_MS, _IgnoringHandler())
+    await subscription.subscribe_data_change(variables)
 
 
 async def _watch_like_scada(endpoint: str, page: str, clients: int) -> None:
@@ -82,5 +89,5 @@ def _end_with_stdin() -> None:
 if __name__ == "__main__":
     threading.Thread(target=_end_with_stdin, daemon=True).start()
     if sys.argv[1] == "cpu":
-        _burn()
+        _keep_core_busy()
     asyncio.run(_watch_like_scada(sys.argv[2], sys.argv[3], int(sys.argv[4])))
