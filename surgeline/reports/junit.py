@@ -16,15 +16,18 @@ _COUNTED = {"tests": "testcase", "failures": "failure", "errors": "error", "skip
 
 @dataclass(frozen=True)
 class Suite:
+    """The verdicts of one run, which took `seconds` on the wall clock."""
+
     name: str
     seconds: float
     verdicts: list[Verdict]
     properties: dict[str, str] = field(default_factory=dict)
-    spoiled: str | None = None
-    waived: bool = False  # a verdict may be missing
+    spoiled: str | None = None  # why the run is neither a pass nor a failure
+    waived: bool = False  # a check that could not be evaluated is written as skipped, not as an error
 
 
 def suite_of(result: Result) -> Suite:
+    """The suite of one scenario's run, with the law and the measures as properties."""
     properties = {"law": result.law, **{name: str(figure) for name, figure in result.measures.items()}}
     name = f"{result.scenario.name} with {result.law}"
     return Suite(name, result.wall_seconds, result.verdicts, properties, result.spoiled, result.waived)
@@ -32,7 +35,7 @@ def suite_of(result: Result) -> Suite:
 
 def _add_case(parent: Element, suite: Suite, verdict: Verdict, seconds: float) -> None:
     case = SubElement(parent, "testcase", classname=suite.name, name=verdict.expectation, time=f"{seconds:.3f}")
-    if suite.spoiled:  # neither a pass nor a failure; and a skip would let a pipeline go green
+    if suite.spoiled:  # an error, because CI would count a skipped case as a success
         SubElement(case, "error", type="spoiled", message=suite.spoiled)
     elif verdict.passed is None and suite.waived:
         SubElement(case, "skipped", message=verdict.finding)
@@ -45,6 +48,7 @@ def _add_case(parent: Element, suite: Suite, verdict: Verdict, seconds: float) -
 
 
 def write_junit(path: Path, suites: Iterable[Suite]) -> None:
+    """Write the suites as one file. A suite without verdicts gets one passing case."""
     root = Element("testsuites", name="surgeline")
     for suite in suites:
         element = SubElement(root, "testsuite", name=suite.name, time=f"{suite.seconds:.3f}")

@@ -25,7 +25,8 @@ def _background(view: MapView) -> Iterator[Line]:
         yield _curve(view.control_line, in_legend=True, color="#23272b", dash="dash")
 
 
-def _path(run: Shown, view: MapView, machine: Machine, hue: str) -> Iterator[Line]:
+def _path(run: Shown, view: MapView, machine: Machine, path_colour: str) -> Iterator[Line]:
+    """A run's operating point over time, with markers at both ends. Nothing if the trace lacks the tags."""
     names = view.point_tags(run.trace.columns)
     if names is None or not len(run.trace.time):
         return
@@ -33,15 +34,27 @@ def _path(run: Shown, view: MapView, machine: Machine, hue: str) -> Iterator[Lin
     time, flow, ratio = (values.astype(np.float32) for values in thinned(run, *columns))
     label = plot_text(run.label + ("" if names[0].startswith("Truth.") else " (estimated)"))
     shared = {"name": label, "legendgroup": label, "hovertemplate": "%{x:.4g}, %{y:.4g} at %{customdata:.5g} s"}
-    yield {"x": flow, "y": ratio, "customdata": time, "mode": "lines", "line": {"color": hue, "width": 1.5}, **shared}
-    if len(known := np.flatnonzero(np.isfinite(flow + ratio))):
-        ends, marker = known[[0, -1]], {"color": hue, "size": 9, "symbol": ["circle-open", "circle"]}
+    yield {
+        "x": flow,
+        "y": ratio,
+        "customdata": time,
+        "mode": "lines",
+        "line": {"color": path_colour, "width": 1.5},
+        **shared,
+    }
+    known = np.flatnonzero(np.isfinite(flow + ratio))
+    if len(known):
+        ends = known[[0, -1]]
+        marker = {"color": path_colour, "size": 9, "symbol": ["circle-open", "circle"]}
         points = {"x": flow[ends], "y": ratio[ends], "customdata": time[ends]}
         yield points | shared | {"mode": "markers", "marker": marker, "showlegend": False}
 
 
 def add_maps(page: Page, runs: Sequence[Shown]) -> None:
-    """The true path goes on the emulator's map, and an estimated one on the controller's."""
+    """Add each compressor's map, with the path of every run.
+
+    A true path is drawn on the emulator's map, and an estimated one on the controller's.
+    """
     config = runs[0].config
     true_plant = any(name.startswith("Truth.") for name in runs[0].trace.columns)
     for machine, view in zip(config.model.machines, map_views(config, true_plant=true_plant), strict=True):

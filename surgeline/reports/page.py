@@ -1,4 +1,4 @@
-"""One HTML file that needs no network. All text that it is given stays text."""
+"""A report as one HTML file that needs no network. All text is escaped, so none is read as HTML."""
 
 import json
 from base64 import b64encode
@@ -14,7 +14,7 @@ import numpy as np
 
 from surgeline_core.files.output import write_text
 
-# Told apart by people with colour blindness too (after Okabe and Ito). Red is kept for the abnormal.
+# People with colour blindness can tell these apart (after Okabe and Ito). Red is reserved for abnormal states.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7a5c00", "#5d3a9b")
 GREY, RED = "#7b828a", "#c62828"
 Tone = Literal["plain", "good", "bad", "warning"]
@@ -32,7 +32,7 @@ class Marked:
 
 
 def plot_text(text: str) -> str:
-    """Plotly reads names and titles as markup, so a user's text goes through this first."""
+    """Escape a user's text for a plot. Plotly reads names and titles as markup."""
     return escape(text, quote=False).replace("%{", "%&#123;")
 
 
@@ -43,7 +43,7 @@ def _html(content: object) -> str:
 
 
 def _encoded(value: Any) -> Any:
-    """Arrays of numbers go in plotly.js's binary form, which is short and can hold NaN."""
+    """Make a NumPy value fit for JSON. Arrays of numbers use plotly.js's binary form, which can hold NaN."""
     if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "fiub":
         kind = "f4" if value.dtype == np.float32 else "f8"
         return {"dtype": kind, "bdata": b64encode(value.astype(f"<{kind}").tobytes()).decode()}
@@ -66,41 +66,47 @@ def _layout(given: Plot, height: int) -> dict[str, Any]:
 
 
 class Page:
-    """Add the parts from top to bottom, then `write`."""
+    """An HTML report. Add the parts from top to bottom, then call `write`."""
 
     def __init__(self, title: str, subtitle: str = "") -> None:
-        self._title, self._figures = title, 0
+        self._title = title
+        self._figures = 0
         self._parts = [f"<h1>{escape(title)}</h1>", f'<p class="subtitle">{escape(subtitle)}</p>' if subtitle else ""]
 
     def section(self, heading: str, level: Literal[2, 3] = 2) -> None:
+        """Add a heading: level 2 for a section, or 3 for a subsection."""
         self._parts.append(f"<h{level}>{escape(heading)}</h{level}>")
 
     def text(self, text: str, tone: Tone = "plain") -> None:
-        """A paragraph; any tone but plain makes it a banner."""
+        """Add a paragraph. Any tone but "plain" makes it a banner."""
         self._parts.append(f'<p class="{tone}">{escape(text)}</p>')
 
     def facts(self, facts: Mapping[str, object]) -> None:
-        """Names and values, one pair to a line."""
+        """Add a list of names and values, one pair on each line."""
         pairs = "".join(f"<dt>{escape(name)}</dt><dd>{_html(value)}</dd>" for name, value in facts.items())
         self._parts.append(f"<dl>{pairs}</dl>")
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]], *, numeric: bool = False) -> None:
-        """A cell is shown with `str`, or is `Marked`. `numeric` aligns all columns but the first to the right."""
+        """Add a table. A cell is `Marked`, or is shown with `str`. `numeric` right-aligns all columns but the first."""
         head = "".join(f"<th>{escape(name)}</th>" for name in header)
         body = "\n".join(f"<tr>{''.join(f'<td>{_html(cell)}</td>' for cell in row)}</tr>" for row in rows)
         table = f'<table class="{"numeric" if numeric else ""}"><thead><tr>{head}</thead><tbody>{body}</tbody></table>'
         self._parts.append(f'<div class="wide">{table}</div>')
 
     def listing(self, summary: str, text: str) -> None:
-        """Preformatted text, such as a config, folded away behind its summary."""
+        """Add preformatted text, such as a config, which is hidden until the reader clicks on `summary`."""
         self._parts.append(f"<details><summary>{escape(summary)}</summary><pre>{escape(text)}</pre></details>")
 
     def figure(
         self, traces: Sequence[Plot], layout: Plot | None = None, *, height: int = 420, group: str | None = None
     ) -> None:
-        """Traces and layout are plotly.js's own dictionaries, with lists or NumPy arrays.
+        """Add a plot.
 
-        Figures of the same `group` zoom together along x.
+        Args:
+            traces: plotly.js's trace dictionaries, with lists or NumPy arrays.
+            layout: plotly.js's layout dictionary.
+            height: In pixels.
+            group: Plots of the same group zoom together along x.
         """
         self._figures += 1
         figure = {"data": traces, "layout": _layout(layout or {}, height), "group": group}
@@ -108,6 +114,7 @@ class Page:
         self._parts.append(f'<div class="figure" style="height:{height}px"></div><script>draw({text})</script>')
 
     def html(self) -> str:
+        """The whole document. It embeds plotly.js only if there is a plot."""
         own = files(__package__)
         scripts = [files("plotly") / "package_data" / "plotly.min.js", own / "page.js"] if self._figures else []
         return "\n".join(
@@ -125,4 +132,5 @@ class Page:
         )
 
     def write(self, path: Path) -> None:
+        """Write the document to a file."""
         write_text(path, self.html())

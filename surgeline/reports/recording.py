@@ -11,34 +11,45 @@ import tomli_w
 
 from controller_service.exchange.events import Event
 from controller_service.protection.modes import Mode
-from controller_service.protection.modes import Sequence as Sequences
+from controller_service.protection.modes import Sequence as Phase
 from controller_service.recording.reader import Recording
 from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN, TIMING_SPANS
 from controller_service.signals.alarms import Severity
 from surgeline.reports.map_plot import add_maps
-from surgeline.reports.page import COLOURS, GREY, Marked, Page
+from surgeline.reports.page import COLOURS, GREY, Marked, Page, Tone
 from surgeline.reports.scenarios import add_measures, written_now
-from surgeline.reports.trends import Shown, add_trend, add_trends, first_trips, line, plotted_signals, spoiling_alarms
+from surgeline.reports.trends import (
+    Shown,
+    add_trend,
+    add_trends,
+    first_trips,
+    invalidating_alarms,
+    line,
+    plotted_signals,
+)
 from surgeline.scenarios.measures import least_surge_margins, summary
 from surgeline.scenarios.replay import Replay, replayed_name
 from surgeline_core.tags import OUTPUTS
 from surgeline_core.trace import Trace
 
-MOST_TRIPS = 5
+MOST_TRIPS = 5  # that get a close-up
+_MOST_LISTED = 20  # trips or stretches, in one sentence
+_MOST_MARKED = 100  # trips, on a trend
 MOST_EVENTS = 1000
-MOST_PERIODS = 5
-# The close-up of a trip, in scans.
+MOST_PERIODS = 5  # of running in auto, that get a column of measures
+# The length of the close-up of a trip, in scans.
 _BEFORE_TRIP, _AFTER_TRIP = 1500, 750
 
 
-def _clock(seconds: float) -> str:
+def _utc_text(seconds: float) -> str:
     return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3]
 
 
-def _wanted_tags(recording: Recording) -> list[str]:
-    config, groups = recording.config, ("Estimates", "Sensors", "Commands", "Setpoints")
+def _report_tags(recording: Recording) -> list[str]:
+    config = recording.config
+    groups = ("Estimates", "Sensors", "Commands", "Setpoints")
     names = ["Control.mode", "Control.sequence", FIRST_TRIP, *OUTPUTS]
-    names += [name for tag, alarms in spoiling_alarms(config).items() for name in (tag, *alarms)]
+    names += [name for tag, alarms in invalidating_alarms(config).items() for name in (tag, *alarms)]
     names += [f"{group}.{signal}" for signal in plotted_signals(config) for group in groups]
     for machine in config.model.machines:
         names += [machine.signal("Protection.control_line"), machine.signal(MEASURED_MARGIN)]
@@ -57,7 +68,7 @@ def _add_facts(page: Page, recording: Recording, trace: Trace) -> None:
     page.facts(
         {
             "Plant": config.description or config.model_name,
-            "Run began": f"{_clock(recording.started)} UTC, with {config.control.law}",
+            "Run began": f"{_utc_text(recording.started)} UTC, with {config.control.law}",
             "Shown": f"{trace.time[0]:g} s to {trace.time[-1]:g} s, {len(trace.time)} scans",
             "Period": f"{config.control.period * 1e3:g} ms",
             "Recorded by": f"Surgeline {recording.release}",
@@ -65,18 +76,26 @@ def _add_facts(page: Page, recording: Recording, trace: Trace) -> None:
         }
     )
     if len(stretches) > 1 or stretches[0].first_scan:
-        kept = ", ".join(f"{stretch.start:g} to {stretch.end:g} s" for stretch in stretches[-20:])
-        more = "…, " if len(stretches) > 20 else ""
+        kept = ", ".join(f"{stretch.start:g} to {stretch.end:g} s" for stretch in stretches[-_MOST_LISTED:])
+        more = "…, " if len(stretches) > _MOST_LISTED else ""
         page.text(f"The size cap has removed scans, or they could not be stored. It holds {more}{kept}.", "warning")
 
 
-def _add_measures(page: Page, run: Shown) -> None:
-    """Errors from the set point mean something only while the loop is closed, so each such period has a column."""
+def _closed_loop_periods(run: Shown) -> list[tuple[int, int]]:
+    """The first and the last row of each period of running in auto. A gap in the recording ends a period."""
     trace = run.trace
-    closed = (trace["Control.mode"] == Mode.AUTO) & (trace["Control.sequence"] == Sequences.RUNNING)
-    edges = np.union1d(np.flatnonzero(np.diff(closed)) + 1, np.searchsorted(trace.time, [-math.inf, *run.breaks]))
-    periods = [(a, b - 1) for a, b in zip(edges, [*edges[1:], len(closed)], strict=True) if b - a > 1 and closed[a]]
-    longest = sorted(sorted(periods, key=lambda rows: rows[0] - rows[1])[:MOST_PERIODS])
+    closed = (trace["Control.mode"] == Mode.AUTO) & (trace["Control.sequence"] == Phase.RUNNING)
+    starts = np.union1d(np.flatnonzero(np.diff(closed)) + 1, np.searchsorted(trace.time, [-math.inf, *run.breaks]))
+    ends = [*starts[1:], len(closed)]
+    return [(start, end - 1) for start, end in zip(starts, ends, strict=True) if end - start > 1 and closed[start]]
+
+
+def _add_measures(page: Page, run: Shown) -> None:
+    """Errors from the set point have a meaning only while the loop is closed, so each such period has a column."""
+    trace = run.trace
+    periods = _closed_loop_periods(run)
+    longest_first = sorted(periods, key=lambda rows: rows[1] - rows[0], reverse=True)
+    longest = sorted(longest_first[:MOST_PERIODS])
     page.section("Measures")
     if not longest:
         page.text("The machine never ran in auto, so there are none.")
@@ -106,10 +125,10 @@ def _add_timing(page: Page, recording: Recording, after: float, before: float) -
     add_trend(page, "Lateness", trace.tags[names[0]], [late], trace.time[[0, -1]].tolist(), "run")
 
 
-def _what(event: Event, times: int) -> object:
+def _event_text(event: Event, times: int) -> object:
     if event.kind == "alarm":
-        tone = "bad" if event.severity >= Severity.HIGH else "warning"
-        return Marked(f"raised: {event.text}", tone) if event.new == "true" else "cleared"  # type: ignore[arg-type]
+        tone: Tone = "bad" if event.severity >= Severity.HIGH else "warning"
+        return Marked(f"raised: {event.text}", tone) if event.new == "true" else "cleared"
     if event.name == FIRST_TRIP:
         return event.text
     change = " → ".join(filter(None, (event.old, event.new)))
@@ -119,32 +138,40 @@ def _what(event: Event, times: int) -> object:
 
 def _add_events(page: Page, recording: Recording, after: float, before: float) -> None:
     first = recording.blocks[0]
-    origin = first.wall_start - first.start
+    origin = first.wall_start - first.start  # the wall-clock time at which the run's time is 0
+    # An event before the first scan counts as at time 0. The window has 1 µs of tolerance at each end.
     events = [event for event in recording.events() if after <= max(event.time - origin, 0) + 1e-6 <= before + 2e-6]
     repeats = [list(same) for _, same in groupby(events, lambda event: replace(event, time=0.0))]
     page.section("Events")
     if len(repeats) > MOST_EVENTS:
         page.text(f"The last {MOST_EVENTS} of {len(repeats)}; narrow the time to see the others.")
     rows = [
-        [f"{e.time - origin:.3f}", _clock(e.time)[11:], e.name, _what(e, 1 + len(more)), e.actor]
+        [f"{e.time - origin:.3f}", _utc_text(e.time).partition(" ")[2], e.name, _event_text(e, 1 + len(more)), e.actor]
         for e, *more in repeats[-MOST_EVENTS:]
     ]
     page.table(["Time [s]", "UTC", "Tag", "What", "Who"], rows)
 
 
+def _add_trip_banner(page: Page, run: Shown, trips: list[float]) -> None:
+    causes = {time: f" ({cause})" for time, cause in first_trips(run)}
+    times = ", ".join(f"{time:g} s{causes.get(time, '')}" for time in trips[-_MOST_LISTED:])
+    plural = "s" if len(trips) > 1 else ""
+    more = "…, " if len(trips) > _MOST_LISTED else ""
+    page.text(f"{len(trips)} trip{plural}: {more}{times}", "bad")
+
+
 def recording_report(recording: Recording, after: float = 0.0, before: float = math.inf) -> Page:
-    """The range has to hold at least one scan."""
-    trace = recording.trace(_wanted_tags(recording), after, before)
-    run, trips = _shown(recording, trace), [time for time in recording.trips if after <= time <= before]
+    """The report of a recording from `after` to `before`, in s of the run. That range must hold at least one scan."""
+    trace = recording.trace(_report_tags(recording), after, before)
+    run = _shown(recording, trace)
+    trips = [time for time in recording.trips if after <= time <= before]
     page = Page(f"Recording {recording.path.name}", written_now())
     if trips:
-        causes = {time: f" ({cause})" for time, cause in first_trips(run)}
-        times = ", ".join(f"{time:g} s{causes.get(time, '')}" for time in trips[-20:])
-        page.text(f"{len(trips)} trip{'s' * (len(trips) > 1)}: {'…, ' * (len(trips) > 20)}{times}", "bad")
+        _add_trip_banner(page, run, trips)
     _add_facts(page, recording, trace)
     _add_measures(page, run)
     page.section("Trends")
-    add_trends(page, [run], "run", trips[-100:])
+    add_trends(page, [run], "run", trips[-_MOST_MARKED:])
     add_maps(page, [run])
     period = recording.config.control.period
     for trip in trips[-MOST_TRIPS:]:
@@ -159,19 +186,30 @@ def recording_report(recording: Recording, after: float = 0.0, before: float = m
 
 
 def replay_report(replay: Replay, commands: Trace, findings: Sequence[str]) -> Page:
-    """`commands` has each command as recorded and as replayed."""
+    """The report of a finished replay.
+
+    Args:
+        commands: A trace with each command as recorded and as replayed.
+        findings: The paragraphs for the top of the page.
+    """
     recording = replay.recording
     page = Page(f"Replay of {recording.path.name}", written_now())
     for finding in findings:
         page.text(finding)
-    run, span = _shown(recording, commands), commands.time[[0, -1]].tolist()
+    run = _shown(recording, commands)
+    span = commands.time[[0, -1]].tolist()
     page.section("Commands")
     for name in replay.commands:
-        again, tag = replayed_name(name), commands.tags[name]
-        lines = [line(run, name, "recorded", color=COLOURS[0]), line(run, again, "replayed", color=COLOURS[1])]
+        replayed_column = replayed_name(name)
+        tag = commands.tags[name]
+        lines = [
+            line(run, name, "recorded", color=COLOURS[0]),
+            line(run, replayed_column, "replayed", color=COLOURS[1]),
+        ]
         add_trend(page, name, tag, lines, span, "run")
-        difference = line(run, name, "replayed less recorded", commands[again] - commands[name], color=GREY)
+        difference = line(run, name, "replayed less recorded", commands[replayed_column] - commands[name], color=GREY)
         add_trend(page, "Difference", tag, [difference], span, "run")
     page.section("The recorded run")
-    add_trends(page, [_shown(recording, recording.trace(_wanted_tags(recording)))], "run", recording.trips[-100:])
+    recorded_run = _shown(recording, recording.trace(_report_tags(recording)))
+    add_trends(page, [recorded_run], "run", recording.trips[-_MOST_MARKED:])
     return page

@@ -12,25 +12,24 @@ from surgeline.scenarios.expectations import Verdict
 from surgeline.scenarios.measures import Figure
 from surgeline.scenarios.result import Result, by_scenario, tally
 
-_TONES: dict[str, Tone] = {
-    "failed": "bad",
-    "spoiled": "warning",
-    "incomplete": "warning",
-    "passed": "good",
-}  # worst first
+# The worst outcome comes first.
+_TONES: dict[str, Tone] = {"failed": "bad", "spoiled": "warning", "incomplete": "warning", "passed": "good"}
 
 
 def written_now() -> str:
+    """A subtitle with the present date and time."""
     return f"Written {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
 
 
 def add_measures(page: Page, columns: Sequence[tuple[str, Mapping[str, Figure]]]) -> None:
+    """Add a table of measures. Each column is a heading and its figures by name."""
     names = dict.fromkeys(name for _, figures in columns for name in figures)
     rows = [[name, *(figures.get(name, "–") for _, figures in columns)] for name in names]
     page.table(["Measure", *(label for label, _ in columns)], rows, numeric=True)
 
 
 def verdict_cell(verdict: Verdict) -> Marked:
+    """A verdict as a coloured table cell."""
     if verdict.passed is None:
         return Marked(f"not judged: {verdict.finding}", "warning")
     return Marked(f"pass: {verdict.finding}", "good") if verdict.passed else Marked(f"FAIL: {verdict.finding}", "bad")
@@ -75,7 +74,9 @@ def _add_scenario(page: Page, runs: list[Result], group: str) -> None:
 
 
 def scenario_report(results: list[Result]) -> Page:
-    groups, outcomes = by_scenario(results), {result.outcome for result in results}
+    """The report of at least one run. Runs of the same scenario under different laws share their plots."""
+    groups = by_scenario(results)
+    outcomes = {result.outcome for result in results}
     page = Page(results[0].scenario.name if len(groups) == 1 else f"{len(groups)} scenarios", written_now())
     page.text(tally(results), next(tone for outcome, tone in _TONES.items() if outcome in outcomes))
     if len(groups) > 1:

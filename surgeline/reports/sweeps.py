@@ -5,24 +5,26 @@ from pathlib import Path
 import numpy as np
 
 from surgeline.reports.map_plot import add_maps
-from surgeline.reports.page import COLOURS, RED, Page, plot_text
+from surgeline.reports.page import COLOURS, RED, Page, Tone, plot_text
 from surgeline.reports.scenarios import verdict_cell, written_now
 from surgeline.reports.trends import Shown, add_trends
 from surgeline.scenarios.sweep.cases import Finding, simulate_case
 from surgeline.scenarios.sweep.ranges import Range
 from surgeline.scenarios.sweep.summary import Summary
 
-_ACROSS = 3
+_PLOTS_IN_A_ROW = 3
 
 
 def _add_scatter(page: Page, summary: Summary, measure: str, findings: list[Finding]) -> None:
-    """One measure against each range, side by side, so that the one that matters stands out."""
+    """Plot one measure against each varied value, side by side, to show which value matters."""
     varied = [r for r in summary.ranges if r.place != "seed"] or [Range("seed", "seed", 0, 0)]
-    unit, findings = summary.spreads[measure].dimension, [f for f in findings if measure in f.measures]
+    unit = summary.spreads[measure].dimension
+    findings = [f for f in findings if measure in f.measures]
     page.section(f"{measure} [{unit.display}]", 3)
-    for first in range(0, len(varied), _ACROSS):
-        traces, layout = [], {"showlegend": False, "margin": {"t": 10, "b": 55}}
-        for column, r in enumerate(varied[first : first + _ACROSS]):
+    for first in range(0, len(varied), _PLOTS_IN_A_ROW):
+        traces = []
+        layout = {"showlegend": False, "margin": {"t": 10, "b": 55}}
+        for column, r in enumerate(varied[first : first + _PLOTS_IN_A_ROW]):
             axis = str(column + 1) if column else ""
             points = {
                 "x": np.array([f.case.values.get(r.key, f.case.seed) for f in findings]),
@@ -33,15 +35,21 @@ def _add_scatter(page: Page, summary: Summary, measure: str, findings: list[Find
             traces.append(points | {"mode": "markers", "xaxis": f"x{axis}", "hoverinfo": "x+y+text"})
             name = r.key.removeprefix("plant.parameters.").removeprefix("plant.actuators.")
             layout[f"xaxis{axis}"] = {
-                "domain": [column / _ACROSS + 0.01, (column + 1) / _ACROSS - 0.02],
+                "domain": [column / _PLOTS_IN_A_ROW + 0.01, (column + 1) / _PLOTS_IN_A_ROW - 0.02],
                 "title": {"text": plot_text(f"{name} [{r.unit}]" if r.unit else name), "font": {"size": 12}},
                 "exponentformat": "none",
             }
         page.figure(traces, layout, height=250)
 
 
+def _tone(summary: Summary) -> Tone:
+    if summary.failed:
+        return "bad"
+    return "warning" if summary.surged or summary.incomplete else "good"
+
+
 def _add_sweep(page: Page, summary: Summary, folder: Path, group: str) -> None:
-    page.text(summary.tally, "bad" if summary.failed else "warning" if summary.surged or summary.incomplete else "good")
+    page.text(summary.tally, _tone(summary))
     page.table(["Varied"], [[r] for r in summary.ranges] or [["the seed of the noise"]])
     page.table(["Expectation", "Verdict"], [[v.expectation, verdict_cell(v)] for v in summary.verdicts])
     rows = [[name, *s.figures.values(), s.worst.case.number] for name, s in summary.spreads.items()]
@@ -55,12 +63,15 @@ def _add_sweep(page: Page, summary: Summary, folder: Path, group: str) -> None:
         "each run" if len(findings) == summary.runs else f"each of the first {len(summary.plotted)} runs and the worst"
     )
     page.text(f"There is a dot for {which}; a red one failed.")
-    if not worst:
-        return
+    if worst:
+        _add_worst_runs(page, summary, folder, group)
+
+
+def _add_worst_runs(page: Page, summary: Summary, folder: Path, group: str) -> None:
     page.section("The worst runs", 3)
     rows = [[finding.case.number, why, summary.path_of(finding, folder)] for finding, why in summary.worst]
     page.table(["Run", "Why", "File that reproduces it"], rows)
-    finished = [finding.case for finding in worst if not finding.error][: len(COLOURS)]
+    finished = [finding.case for finding, _ in summary.worst if not finding.error][: len(COLOURS)]
     results = [(f"run {case.number}", simulate_case(case)) for case in finished]
     if shown := [Shown(label, result.scenario.config, result.trace) for label, result in results]:
         add_trends(page, shown, group)
@@ -68,7 +79,10 @@ def _add_sweep(page: Page, summary: Summary, folder: Path, group: str) -> None:
 
 
 def sweep_report(summaries: list[Summary], folder: Path) -> Page:
-    """Runs the worst cases again, for their trends."""
+    """The report of finished sweeps. It simulates the worst cases again, because a sweep keeps no traces.
+
+    `folder` is where the scenario files of those cases were written.
+    """
     page = Page("Robustness sweep", written_now())
     for number, summary in enumerate(summaries):
         page.section(summary.title)

@@ -1,5 +1,6 @@
 """A timing test's results as tables, for the terminal and for an HTML page."""
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
@@ -12,16 +13,18 @@ from controller_service.exchange.timing_statistics import SPANS, STATISTICS
 from surgeline.reports.page import COLOURS, GREY, RED, Marked, Page
 from surgeline.scenarios.expectations import Verdict
 
-Run = dict[str, Any]
+Run = dict[str, Any]  # the figures of one run, as `surgeline jitter --json` prints them
 Rows = list[list[str]]
-_SPREAD_HEADER = ["µs", "p50", "p99", "p99.9", "max"]
+_PERCENTILE_HEADER = ["µs", "p50", "p99", "p99.9", "max"]
 _WORST_SPANS = ("lateness", "read", "compute", "write")
 _WORST_HEADER = ["at [s]", *(f"{span} [µs]" for span in _WORST_SPANS), "missed before it"]
 _SWEEP_HEADER = ["period [µs]", "missed [%]", "p99 lateness [µs]", "p99 latency [µs]", "held"]
 
 
-def _figure(value: float | None) -> str:
-    return "–" if value is None or value != value else f"{value:.1f}" if value < 100 else f"{value:.0f}"
+def _microseconds(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    return f"{value:.1f}" if value < 100 else f"{value:.0f}"
 
 
 def _facts(run: Run) -> dict[str, str]:
@@ -49,26 +52,26 @@ def _facts(run: Run) -> dict[str, str]:
     }
 
 
-def _spreads(run: Run) -> Rows:
+def _percentile_rows(run: Run) -> Rows:
     spreads = {span.replace("_", " "): run[f"{span}_us"] for span in SPANS}
     if run["emulator"]:
         spreads["emulator lateness"] = run["emulator"]["lateness_us"]
-    return [[name, *(_figure(spread[statistic]) for statistic in STATISTICS)] for name, spread in spreads.items()]
+    return [[name, *(_microseconds(spread[statistic]) for statistic in STATISTICS)] for name, spread in spreads.items()]
 
 
-def _worst(run: Run) -> Rows:
+def _worst_scan_rows(run: Run) -> Rows:
     return [
-        [f"{scan['time_s']:.3f}", *(_figure(scan[f"{span}_us"]) for span in _WORST_SPANS), str(scan["missed"])]
+        [f"{scan['time_s']:.3f}", *(_microseconds(scan[f"{span}_us"]) for span in _WORST_SPANS), str(scan["missed"])]
         for scan in run["worst_scans"]
     ]
 
 
-def _sweep(runs: Sequence[Run]) -> Rows:
+def _sweep_rows(runs: Sequence[Run]) -> Rows:
     return [
         [
             f"{run['period_us']:g}",
             f"{run['missed_share'] * 100:.3g}",
-            *(_figure(run[f"{span}_us"]["p99"]) for span in ("lateness", "latency")),
+            *(_microseconds(run[f"{span}_us"]["p99"]) for span in ("lateness", "latency")),
             "yes" if run["holds"] else "no",
         ]
         for run in runs
@@ -86,14 +89,18 @@ def _table(header: Sequence[str], rows: Rows) -> Table:
 
 
 def print_timing(run: Run, verdicts: Sequence[Verdict], swept: Sequence[Run]) -> None:
+    """Print a run's figures and verdicts. `swept` has the run at each period of a sweep, and may be empty."""
     console = Console(highlight=False, markup=False)
     for name, fact in _facts(run).items():
         console.print(f"{name:<15}{fact}", soft_wrap=True)
     console.print(
-        "", _table(_SPREAD_HEADER, _spreads(run)), "\nThe worst scans", _table(_WORST_HEADER, _worst(run)[:3])
+        "",
+        _table(_PERCENTILE_HEADER, _percentile_rows(run)),
+        "\nThe worst scans",
+        _table(_WORST_HEADER, _worst_scan_rows(run)[:3]),
     )
     if swept:
-        console.print("", _table(_SWEEP_HEADER, _sweep(swept)))
+        console.print("", _table(_SWEEP_HEADER, _sweep_rows(swept)))
     console.print()
     for line in run["advice"]:
         console.print(f"advice  {line}", soft_wrap=True)
@@ -102,8 +109,8 @@ def print_timing(run: Run, verdicts: Sequence[Verdict], swept: Sequence[Run]) ->
         console.print(Text.assemble(mark, f"    {verdict.expectation}: {verdict.found}"), soft_wrap=True)
 
 
-def _tail(name: str, bins: Sequence[Sequence[float]], colour: str) -> dict[str, Any]:
-    """The share of scans that took at least each time: the rare ones, which matter, stay visible."""
+def _tail_curve(name: str, bins: Sequence[Sequence[float]], colour: str) -> dict[str, Any]:
+    """For each bin's edge, the percentage of scans that took at least that long. This shows the rare slow scans."""
     beyond = list(accumulate(count for _, count in reversed(bins)))[::-1]
     shares = [100 * count / beyond[0] for count in beyond]
     return {"x": [edge for edge, _ in bins], "y": shares, "name": name, "mode": "lines", "line": {"color": colour}}
@@ -120,54 +127,70 @@ def _axes(run: Run, y_title: str) -> dict[str, Any]:
     }
 
 
-def timing_report(run: Run, verdicts: Sequence[Verdict], swept: Sequence[Run]) -> Page:
-    facts = _facts(run)
-    page, host = Page("Timing of the scan", facts["loop"]), run["host"]
-    page.facts(facts)
-    if verdicts:
-        marks = {True: Marked("pass", "good"), False: Marked("FAIL", "bad")}
-        page.table(["", "Limit", "Found"], [[marks[bool(v.passed)], v.expectation, v.found] for v in verdicts])
-    if swept:
-        page.section("The shortest period")
-        page.table(_SWEEP_HEADER, _sweep(swept), numeric=True)
+def _add_distributions(page: Page, run: Run) -> None:
     page.section("Percentiles")
     page.text(
         "Lateness runs from a scan's deadline to its start, and a missed scan counts with the lateness that it would "
         "have had. Latency runs from asking for the sensors, or with PubSub from sending them, until the plant has "
         "the command."
     )
-    page.table(_SPREAD_HEADER, _spreads(run), numeric=True)
+    page.table(_PERCENTILE_HEADER, _percentile_rows(run), numeric=True)
     histograms = run["histograms_us"]
-    tails = [_tail(s.replace("_", " "), b, c) for (s, b), c in zip(histograms.items(), COLOURS, strict=False) if b]
+    colours = dict(zip(histograms, COLOURS, strict=False))
+    tails = [
+        _tail_curve(span.replace("_", " "), histograms[span], colour)
+        for span, colour in colours.items()
+        if histograms[span]
+    ]
     if run["emulator"]:
-        tails.append(_tail("emulator lateness", run["emulator"]["histogram_us"], GREY))
+        tails.append(_tail_curve("emulator lateness", run["emulator"]["histogram_us"], GREY))
     page.figure(tails, _axes(run, "scans that took this long or longer [%]"))
     page.section("Histograms")
+    # The axis is logarithmic, so an empty bin is drawn at 0.5.
     steps = [
         {"x": [edge for edge, _ in histograms[span]], "y": [max(count, 0.5) for _, count in histograms[span]]}
         | {"name": span, "mode": "lines", "line": {"color": colour, "shape": "vh"}}
-        for span, colour in zip(histograms, COLOURS, strict=False)
+        for span, colour in colours.items()
         if span in ("lateness", "latency")
     ]
     page.figure(steps, _axes(run, "scans"), height=320)
-    page.section("The worst scans")
-    page.table(_WORST_HEADER, _worst(run), numeric=True)
+
+
+def _host_fact(value: object) -> object:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return value or "none"
+
+
+def _add_host(page: Page, run: Run) -> None:
     page.section("The host")
-    page.facts(
-        {
-            name.replace("_", " "): {True: "yes", False: "no"}.get(v, v) if isinstance(v, bool) else v or "none"
-            for name, v in host.items()
-        }
-    )
+    page.facts({name.replace("_", " "): _host_fact(value) for name, value in run["host"].items()})
     grants = [
         [
-            g["setting"].replace("_", " "),
-            Marked("granted", "good") if g["granted"] else Marked("refused", "warning"),
-            g["detail"],
+            grant["setting"].replace("_", " "),
+            Marked("granted", "good") if grant["granted"] else Marked("refused", "warning"),
+            grant["detail"],
         ]
-        for g in run["realtime"]
+        for grant in run["realtime"]
     ]
     page.table(["Real-time setting", "", "Detail"], grants)
+
+
+def timing_report(run: Run, verdicts: Sequence[Verdict], swept: Sequence[Run]) -> Page:
+    """The HTML report of a run. `swept` has the run at each period of a sweep, and may be empty."""
+    facts = _facts(run)
+    page = Page("Timing of the scan", facts["loop"])
+    page.facts(facts)
+    if verdicts:
+        marks = {True: Marked("pass", "good"), False: Marked("FAIL", "bad")}
+        page.table(["", "Limit", "Found"], [[marks[bool(v.passed)], v.expectation, v.found] for v in verdicts])
+    if swept:
+        page.section("The shortest period")
+        page.table(_SWEEP_HEADER, _sweep_rows(swept), numeric=True)
+    _add_distributions(page, run)
+    page.section("The worst scans")
+    page.table(_WORST_HEADER, _worst_scan_rows(run), numeric=True)
+    _add_host(page, run)
     if run["advice"]:
         page.section("Advice")
     for line in run["advice"]:

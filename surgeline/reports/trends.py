@@ -1,5 +1,6 @@
 """Trends of one run, or of several in one set of plots."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,15 +17,15 @@ from surgeline_core.config.load import Config
 from surgeline_core.tags import OUTPUTS, Kind, Tag
 from surgeline_core.trace import Array, Trace
 
-BUCKETS = 1500
+BUCKETS = 1500  # a long trace is cut into this many equal parts, and only the extremes of each are drawn
 MOST_TRIPS_LISTED = 20
 _PALE = "#c3c8ce"
-Line = dict[str, Any]
+Line = dict[str, Any]  # one trace of a plotly.js plot
 
 
 @dataclass(frozen=True)
 class Shown:
-    """A run in a report. `breaks` are the times at which it carries on after a gap."""
+    """A run to plot. `breaks` are the times, in s, at which its trace continues after a gap."""
 
     label: str
     config: Config
@@ -33,16 +34,18 @@ class Shown:
 
 
 def colour(number: int) -> str:
+    """The colour of the run with this index."""
     return COLOURS[number % len(COLOURS)]
 
 
 def telling_rows(*columns: Array) -> NDArray[np.intp]:
-    """Few enough rows to draw, with the least and greatest value of every short while, so that no spike is lost."""
+    """The rows to draw: the first, the last, and each column's extremes in each bucket. So no spike is lost."""
     count = len(columns[0])
     if count <= 2 * BUCKETS:
         return np.arange(count)
-    size = -(-count // BUCKETS)
-    starts, rows = np.arange(0, count, size), [np.array([0, count - 1])]
+    size = math.ceil(count / BUCKETS)
+    starts = np.arange(0, count, size)
+    rows = [np.array([0, count - 1])]
     for column in columns:
         buckets = np.pad(column, (0, -count % size), mode="edge").reshape(-1, size)
         unknown = np.isnan(buckets)
@@ -52,8 +55,9 @@ def telling_rows(*columns: Array) -> NDArray[np.intp]:
 
 
 def thinned(run: Shown, *columns: Array) -> list[Array]:
-    """Time and the columns at their telling rows, with a NaN in each gap so that no line crosses it."""
-    time, rows = run.trace.time, telling_rows(*columns)
+    """The time and the columns, reduced to the rows to draw. Each gap gets a NaN, so that no line crosses it."""
+    time = run.trace.time
+    rows = telling_rows(*columns)
     edges = np.searchsorted(time, run.breaks)
     edges = edges[(edges > 0) & (edges < len(time))]
     rows = np.unique(np.concatenate([rows, edges - 1, edges]))
@@ -61,9 +65,17 @@ def thinned(run: Shown, *columns: Array) -> list[Array]:
 
 
 def line(run: Shown, name: str, label: str, values: Array | None = None, **style: Any) -> Line:
-    tag, values = run.trace.tags[name], run.trace[name] if values is None else values
-    time, values = thinned(run, values)
-    if len(values) > 2:  # the inside of a level stretch draws nothing
+    """One line of a trend, in the tag's display unit.
+
+    Args:
+        name: The tag.
+        label: The text in the legend.
+        values: SI values to draw in place of the tag's column.
+        style: Attributes of a plotly.js line, such as `color`.
+    """
+    tag = run.trace.tags[name]
+    time, values = thinned(run, run.trace[name] if values is None else values)
+    if len(values) > 2:  # where the value is constant, its first and last point are enough
         corners = np.r_[True, (values[1:-1] != values[:-2]) | (values[1:-1] != values[2:]), True]
         time, values = time[corners], values[corners]
     shown = (values / tag.dimension.scale).astype(np.float32)
@@ -73,7 +85,14 @@ def line(run: Shown, name: str, label: str, values: Array | None = None, **style
 def add_trend(
     page: Page, title: str, tag: Tag, lines: list[Line], span: Sequence[float], group: str, marks: Sequence[float] = ()
 ) -> None:
-    """One plot against time. `marks` are moments to point out, such as trips."""
+    """Add one plot against time.
+
+    Args:
+        tag: Gives the unit of the y axis, or its named states.
+        span: The start and the end of the time axis, in s.
+        group: Plots of the same group zoom together.
+        marks: Times to mark with a vertical line, such as trips, in s.
+    """
     unit = f" [{tag.dimension.display}]" if tag.dimension.display else ""
     heading = {"text": f"<b>{plot_text(title + unit)}</b>", "font": {"size": 13}}
     mark = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": {"color": RED, "width": 1, "dash": "dot"}}
@@ -93,7 +112,7 @@ def add_trend(
 
 
 def plotted_signals(config: Config) -> list[str]:
-    """What is controlled, how near surge it is, what acts on it, and what has a limit."""
+    """The signals that get a trend: controlled ones, the operating point, actuators, limits and disturbances."""
     machines = config.model.machines
     names = [
         *config.setpoints,
@@ -107,15 +126,16 @@ def plotted_signals(config: Config) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def spoiling_alarms(config: Config) -> dict[str, list[str]]:
-    """For each command and input, the alarm tags under which its value says nothing about the plant."""
+def invalidating_alarms(config: Config) -> dict[str, list[str]]:
+    """For each command and input, the alarm tags that mark its value as not valid while they are active."""
     problems = {f"Commands.{name}": [f"{name}_unknown"] for name in config.actuators}
     problems |= {tag.name: [f"{name}_invalid", f"{name}_forced"] for name, tag in config.inputs.items()}
     return {tag: [f"Alarms.{own_alarm(config, name)}" for name in names] for tag, names in problems.items()}
 
 
-def _values(run: Shown, column: str) -> Array:
-    if alarms := [run.trace[name] for name in spoiling_alarms(run.config).get(column, ()) if name in run.trace]:
+def _valid_values(run: Shown, column: str) -> Array:
+    """A column, with NaN where an alarm marks it as not valid, or where a surge margin has no meaning."""
+    if alarms := [run.trace[name] for name in invalidating_alarms(run.config).get(column, ()) if name in run.trace]:
         return np.where(np.max(alarms, axis=0) > 0, np.nan, run.trace[column])
     for machine in run.config.model.machines:
         if column.partition(".")[2] in (machine.signal("surge_margin"), machine.signal("measured_margin")):
@@ -123,52 +143,61 @@ def _values(run: Shown, column: str) -> Array:
     return run.trace[column]
 
 
-def _aims(run: Shown, signal: str, *, alone: bool) -> Iterator[Line]:
-    """Protection moves each run's control line differently, so several runs share the configured one."""
-    lines = {m.signal("surge_margin"): m.signal("Protection.control_line") for m in run.config.model.machines}
-    for name, label in ((f"Setpoints.{signal}", "set point"), (lines.get(signal, ""), "control line")):
+def _reference_lines(run: Shown, signal: str, *, alone: bool) -> Iterator[Line]:
+    """The signal's set point, or for a surge margin the control line and the surge line.
+
+    Protection moves the control line differently in each run. Unless the run is `alone`, the configured one is drawn.
+    """
+    machines = run.config.model.machines
+    control_lines = {machine.signal("surge_margin"): machine.signal("Protection.control_line") for machine in machines}
+    is_margin = signal in control_lines
+    for name, label in ((f"Setpoints.{signal}", "set point"), (control_lines.get(signal, ""), "control line")):
         if name in run.trace:
-            fixed = signal in lines and not alone
+            fixed = is_margin and not alone
             values = np.full_like(run.trace.time, run.config.protection.control_line) if fixed else None
             yield line(run, name, label, values, color="#23272b", dash="dash", width=1, shape="hv")
-    if signal in lines:
+    if is_margin:
         ends = run.trace.time[[0, -1]]
         yield {"x": ends, "y": [0, 0], "name": "surge line", "mode": "lines", "line": {"color": RED, "width": 1}}
 
 
-def _one_run(run: Shown, signal: str) -> Iterator[Line]:
-    """Every view of the signal, the noisiest at the back."""
+def _lines_of_one_run(run: Shown, signal: str) -> Iterator[Line]:
+    """The signal as measured, estimated, commanded and true. The noisiest is drawn first, at the back."""
     with_truth = f"Truth.{signal}" in run.trace
     views: dict[str, tuple[str, dict[str, Any]]] = {
         "Sensors": ("measured", {"color": _PALE, "width": 1}),
-        "Estimates": ("estimate", {"color": COLOURS[with_truth]}),
+        "Estimates": ("estimate", {"color": COLOURS[1] if with_truth else COLOURS[0]}),
         "Commands": ("command", {"color": COLOURS[2], "shape": "hv"}),
         "Truth": ("true", {"color": COLOURS[0]}),
     }
     measured = {f"Sensors.{m.signal('surge_margin')}": m.signal(MEASURED_MARGIN) for m in run.config.model.machines}
     for group, (label, style) in views.items():
         name = f"{group}.{signal}"
-        if (name := name if name in run.trace else measured.get(name, name)) in run.trace:
-            yield line(run, name, label, _values(run, name), **style)
+        if name not in run.trace:
+            name = measured.get(name, name)  # a surge margin has no sensor, but protection computes a measured one
+        if name in run.trace:
+            yield line(run, name, label, _valid_values(run, name), **style)
 
 
-def _several_runs(runs: Sequence[Shown], signal: str) -> Iterator[Line]:
+def _lines_of_several_runs(runs: Sequence[Shown], signal: str) -> Iterator[Line]:
     for number, run in enumerate(runs):
         command = f"Commands.{signal}"
-        if name := command if command in run.trace else best_column(run.trace, signal):
-            yield line(run, name, run.label, _values(run, name), color=colour(number))
+        name = command if command in run.trace else best_column(run.trace, signal)
+        if name:
+            yield line(run, name, run.label, _valid_values(run, name), color=colour(number))
 
 
-def _moves(runs: Sequence[Shown], name: str) -> bool:
+def _changes(runs: Sequence[Shown], name: str) -> bool:
     values = [run.trace[name] for run in runs if name in run.trace]
     return any(np.fmax.reduce(column) > np.fmin.reduce(column) for column in values)
 
 
 def first_trips(run: Shown) -> list[tuple[float, str]]:
-    """Each entry into safe mode, with its value of Control.first_trip. Release 0.1.0 did not record that."""
+    """The time, in s, and the first cause of each entry into safe mode. Release 0.1.0 did not record the cause."""
     if FIRST_TRIP not in run.trace:
         return []
-    codes, tag = np.nan_to_num(run.trace[FIRST_TRIP]), run.trace.tags[FIRST_TRIP]
+    codes = np.nan_to_num(run.trace[FIRST_TRIP])
+    tag = run.trace.tags[FIRST_TRIP]
     changes = [(float(run.trace.time[row]), tag.text(codes[row])) for row in np.flatnonzero(np.diff(codes, prepend=0))]
     return [(time, cause) for time, cause in changes if cause != NO_CAUSE]
 
@@ -177,26 +206,30 @@ def _add_first_trips(page: Page, runs: Sequence[Shown]) -> None:
     for run in runs:
         messages = cause_messages(alarm_catalog(run.config))
         for time, cause in first_trips(run)[-MOST_TRIPS_LISTED:]:
-            when = f"{'At' if time > run.trace.time[0] else 'By'} {time:g} s" + f", with {run.label}" * (len(runs) > 1)
+            when = f"{'At' if time > run.trace.time[0] else 'By'} {time:g} s"
+            if len(runs) > 1:
+                when += f", with {run.label}"
             page.text(f"{when}. {first_trip_text(cause, messages)}", "bad" if is_trip_by_alarm(cause) else "plain")
 
 
 def _limit_lines(config: Config, tag: Tag, span: Sequence[float]) -> Iterator[Line]:
-    for name, lock in config.interlocks.items():
-        for limit in (lock.min, lock.max) if f"Inputs.{lock.signal}" == tag.name else ():
+    for name, interlock in config.interlocks.items():
+        if f"Inputs.{interlock.signal}" != tag.name:
+            continue
+        for limit in (interlock.min, interlock.max):
             if np.isfinite(limit):
-                style = {"color": RED if lock.action == "trip" else GREY, "width": 1, "dash": "dash"}
-                label = plot_text(f"{name} ({lock.action})")
+                style = {"color": RED if interlock.action == "trip" else GREY, "width": 1, "dash": "dash"}
+                label = plot_text(f"{name} ({interlock.action})")
                 yield {"x": list(span), "y": [tag.shown(limit)] * 2, "name": label, "mode": "lines", "line": style}
 
 
-def _add_steps(
+def _add_step_trend(
     page: Page, title: str, name: str, runs: Sequence[Shown], span: Sequence[float], group: str, marks: Sequence[float]
 ) -> None:
     """The trend of a state, an input or an output."""
     tag = runs[0].trace.tags[name]
     lines = [
-        line(run, name, run.label, _values(run, name), color=colour(n) if len(runs) > 1 else GREY, shape="hv")
+        line(run, name, run.label, _valid_values(run, name), color=colour(n) if len(runs) > 1 else GREY, shape="hv")
         for n, run in enumerate(runs)
         if name in run.trace
     ]
@@ -205,14 +238,14 @@ def _add_steps(
 
 
 def _add_inputs(page: Page, runs: Sequence[Shown], span: Sequence[float], group: str, marks: Sequence[float]) -> None:
-    """A trend for each that changes or has a gap, and a table of the rest."""
+    """Add a trend for each input that changes or becomes invalid, and a table of the others."""
     steady = []
     for tag in (tag for tag in runs[0].config.inputs.values() if tag.name in runs[0].trace):
-        # A scan without an answer has no value for any input, which is no news about this one.
+        # In a scan without an answer from the plant, every input is NaN. That does not count as a change.
         answered = [(run, ~np.isnan(run.trace[tag.name])) for run in runs if tag.name in run.trace]
-        values = np.unique(np.concatenate([_values(run, tag.name)[rows] for run, rows in answered]))
+        values = np.unique(np.concatenate([_valid_values(run, tag.name)[rows] for run, rows in answered]))
         if len(values) > 1:
-            _add_steps(page, f"{tag.name}: {tag.description}", tag.name, runs, span, group, marks)
+            _add_step_trend(page, f"{tag.name}: {tag.description}", tag.name, runs, span, group, marks)
         else:
             steady.append(
                 [tag.name, tag.description, tag.text(values[0]) if np.isfinite(values).any() else "not valid"]
@@ -222,7 +255,13 @@ def _add_inputs(page: Page, runs: Sequence[Shown], span: Sequence[float], group:
 
 
 def add_trends(page: Page, runs: Sequence[Shown], group: str, marks: Sequence[float] = ()) -> None:
-    """What tripped first, and the standard trends. A disturbance, state or output is left out if it never changes."""
+    """Add the causes of trips, and the standard trends. A disturbance, state or output that never changes is left out.
+
+    Args:
+        runs: The runs to compare in the same plots. The first one decides which signals are shown.
+        group: Plots of the same group zoom together.
+        marks: Times to mark with a vertical line, in s.
+    """
     runs = [run for run in runs if len(run.trace.time)]
     if not runs:
         return
@@ -231,15 +270,15 @@ def add_trends(page: Page, runs: Sequence[Shown], group: str, marks: Sequence[fl
     _add_first_trips(page, runs)
     for signal in plotted_signals(config):
         column = best_column(first.trace, signal) or f"Commands.{signal}"
-        if column not in first.trace or (signal in config.disturbances and not _moves(runs, column)):
+        if column not in first.trace or (signal in config.disturbances and not _changes(runs, column)):
             continue
-        lines = _one_run(first, signal) if len(runs) == 1 else _several_runs(runs, signal)
+        lines = _lines_of_one_run(first, signal) if len(runs) == 1 else _lines_of_several_runs(runs, signal)
         title = signal.replace("_", " ").capitalize()
         title += ", command" if len(runs) > 1 and signal in config.actuators else ""
-        aims = _aims(first, signal, alone=len(runs) == 1)
-        add_trend(page, title, first.trace.tags[column], [*lines, *aims], span, group, marks)
+        references = _reference_lines(first, signal, alone=len(runs) == 1)
+        add_trend(page, title, first.trace.tags[column], [*lines, *references], span, group, marks)
     titles = {"Control.mode": "Mode", "Control.sequence": "Sequence"} | {name: name for name in OUTPUTS}
     for name, title in titles.items():
-        if name in first.trace and _moves(runs, name):
-            _add_steps(page, title, name, runs, span, group, marks)
+        if name in first.trace and _changes(runs, name):
+            _add_step_trend(page, title, name, runs, span, group, marks)
     _add_inputs(page, runs, span, group, marks)

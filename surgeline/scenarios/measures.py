@@ -1,8 +1,9 @@
-"""Figures that sum up a run, in SI."""
+"""Performance measures of a run, such as overshoot and settling time. All values are in SI, and times in s."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,25 +22,30 @@ LEAST_BAND = 0.002
 
 
 def integral(time: Array, values: Array) -> float:
-    """Each row's value holds until the next row."""
+    """The integral over time, with a zero-order hold: each row's value holds until the next row."""
     return float(values[:-1] @ np.diff(time))
 
 
-def _holds(target: Array) -> list[tuple[slice, float]]:
-    """Each stretch of constant target, with the step that began it. A ramp counts as one step, to its end."""
+class _Step(NamedTuple):
+    rows: slice  # the rows in which the target is constant after the step
+    size: float
+
+
+def _target_steps(target: Array) -> list[_Step]:
+    """Each period of constant target, with the step that began it. A whole ramp counts as one step."""
     changes = np.flatnonzero(np.diff(target)) + 1
     starts, ends = np.append(0, changes), np.append(changes, len(target))
     held = [(start, end) for start, end in zip(starts, ends, strict=True) if end - start > 1]
     levels = [target[0], *(target[start] for start, _ in held)]
-    return [(slice(start, end), levels[i + 1] - levels[i]) for i, (start, end) in enumerate(held)]
+    return [_Step(slice(start, end), levels[i + 1] - levels[i]) for i, (start, end) in enumerate(held)]
 
 
-def _steps(values: Array, target: Array) -> list[tuple[slice, float]]:
-    """As `_holds`; a window that opens on a step takes its size from where the signal stood."""
-    holds = _holds(target)
-    if holds and holds[0][0].start == 0 and abs(target[0] - values[0]) > 2 * LEAST_BAND * abs(target[0]):
-        holds[0] = holds[0][0], target[0] - values[0]
-    return holds
+def _steps(values: Array, target: Array) -> list[_Step]:
+    """As `_target_steps`. If the signal starts away from the target, that first error counts as a step too."""
+    steps = _target_steps(target)
+    if steps and steps[0].rows.start == 0 and abs(target[0] - values[0]) > 2 * LEAST_BAND * abs(target[0]):
+        steps[0] = _Step(steps[0].rows, target[0] - values[0])
+    return steps
 
 
 def overshoot(values: Array, target: Array) -> float:
@@ -49,21 +55,32 @@ def overshoot(values: Array, target: Array) -> float:
 
 
 def settling_time(time: Array, values: Array, target: Array, band: float | None = None) -> float:
-    """The longest time from a step of the target, or from the first row, until the error stays within the band."""
+    """The longest time from a step of the target, or from the first row, until the error stays within the band.
+
+    `band` is the largest settled error, in SI; see `SETTLING_SHARE` for the default. The result is infinite if the
+    error is still outside the band when the next step or the last row comes.
+    """
     longest = 0.0
     for rows, step in _steps(values, target):
         error = np.abs(values[rows] - target[rows])
         width = band or max(SETTLING_SHARE * (abs(step) or error.max()), LEAST_BAND * abs(target[rows][0]))
         outside = np.flatnonzero(~(error <= width))
         if len(outside):
-            last = outside[-1] + 1
-            longest = max(longest, time[rows][last] - time[rows][0] if last < len(error) else math.inf)
+            settled = outside[-1] + 1
+            duration = time[rows][settled] - time[rows][0] if settled < len(error) else math.inf
+            longest = max(longest, duration)
     return float(longest)
 
 
 @dataclass(frozen=True)
 class Measure:
-    """`compute` takes time, values, target and band. `dimension` gives the result's unit from the signal's."""
+    """How one measure is computed.
+
+    Attributes:
+        compute: Takes the time t, the signal y, the target r and the settling band, and returns the measure.
+        dimension: Takes the signal's unit, and returns the measure's.
+        needs_target: Whether it measures an error. If not, `compute` ignores r.
+    """
 
     compute: Callable[[Array, Array, Array, float | None], float]
     dimension: Callable[[Dimension], Dimension] = lambda signal: signal
@@ -71,6 +88,7 @@ class Measure:
 
 
 def _times_seconds(signal: Dimension, power: int) -> Dimension:
+    """The unit of the time integral of a signal raised to `power`."""
     if power == 1 and signal.si in ("kg/s", "W"):
         return MASS if signal.si == "kg/s" else ENERGY
     if not signal.si:
@@ -96,6 +114,8 @@ MEASURES = {
 
 @dataclass(frozen=True)
 class Figure:
+    """A value in SI with its unit. As text it is in the display unit; NaN is "–", and infinity is "never"."""
+
     value: float
     dimension: Dimension
 
@@ -106,12 +126,12 @@ class Figure:
 
 
 def best_column(trace: Trace, signal: str) -> str | None:
-    """The truth where the plant gave it, or else the estimate, or else the transmitter."""
+    """The name of the best tag for a signal: the true value, or else the estimate, or else the sensor."""
     return next((name for group in ("Truth", "Estimates", "Sensors") if (name := f"{group}.{signal}") in trace), None)
 
 
 def while_turning(config: Config, trace: Trace, machine: Machine, column: str) -> Array:
-    """A column with NaN where the shaft is slower than any speed of the map, as surge has no meaning there."""
+    """A column, with NaN where the shaft is slower than any speed of the map. Surge has no meaning there."""
     speed = best_column(trace, machine.signal("speed"))
     if speed is None:
         return trace[column]
@@ -119,7 +139,7 @@ def while_turning(config: Config, trace: Trace, machine: Machine, column: str) -
 
 
 def least_surge_margins(config: Config, trace: Trace) -> dict[str, Figure]:
-    """For each machine whose margin is known; NaN for one that never turned."""
+    """The least surge margin of each machine that has one in the trace. It is NaN if it never turned."""
     return {
         machine.signal("least_surge_margin"): Figure(
             float(np.fmin.reduce(while_turning(config, trace, machine, column), initial=np.nan)), FRACTION
@@ -130,25 +150,30 @@ def least_surge_margins(config: Config, trace: Trace) -> dict[str, Figure]:
 
 
 def recycled_share(trace: Trace, machine: Machine) -> Figure | None:
-    """The share of the compressed mass that went through the recycle valve."""
+    """The share of the compressed mass that went through the recycle valve, or None if it is unknown."""
     recycled, compressed = (best_column(trace, machine.signal(name)) for name in ("recycle_flow", "mass_flow"))
     if recycled is None or compressed is None:
         return None
-    masses = [integral(trace.time, np.fmax(trace[column], 0.0)) for column in (recycled, compressed)]
-    return Figure(masses[0] / masses[1], FRACTION) if masses[1] > 0 else None
+    recycled_mass = integral(trace.time, np.fmax(trace[recycled], 0.0))
+    compressed_mass = integral(trace.time, np.fmax(trace[compressed], 0.0))
+    return Figure(recycled_mass / compressed_mass, FRACTION) if compressed_mass > 0 else None
 
 
 def summary(config: Config, trace: Trace) -> dict[str, Figure]:
     """The standard figures of a run, named `<signal>.<measure>`. Errors are taken from the set point."""
     figures = {}
 
-    def add(label: str, column: str | None, measure: str, target: str | None = None) -> None:
-        if column is not None and column in trace and (target is None or target in trace):
-            known = np.isfinite(trace[column])
-            if known.any():
-                values, how = trace[column][known], MEASURES[measure]
-                value = how.compute(trace.time[known], values, trace[target][known] if target else values, None)
-                figures[label] = Figure(value, how.dimension(trace.tags[column].dimension))
+    def add(label: str, column: str | None, measure_name: str, target: str | None = None) -> None:
+        """Add one figure, if the trace has the data for it."""
+        if column is None or column not in trace or (target is not None and target not in trace):
+            return
+        known = np.isfinite(trace[column])
+        if not known.any():
+            return
+        measure = MEASURES[measure_name]
+        values = trace[column][known]
+        value = measure.compute(trace.time[known], values, trace[target][known] if target else values, None)
+        figures[label] = Figure(value, measure.dimension(trace.tags[column].dimension))
 
     for name in config.setpoints:
         for measure in ("ise", "rms_error", "overshoot", "settling_time"):

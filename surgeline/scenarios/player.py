@@ -5,23 +5,29 @@ from collections.abc import Callable, Sequence
 
 from surgeline.scenarios.scenario import Event
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # s
 
 
 class Player:
-    """A new event on a tag ends the ramp or sine that was running on it."""
+    """Says which writes are due as time advances. A new event on a tag ends the ramp or sine that was running on it.
+
+    Args:
+        events: The events, sorted by their start.
+        present_value: Returns a tag's SI value by name. A ramp or sine starts from that value.
+    """
 
     def __init__(self, events: Sequence[Event], present_value: Callable[[str], float]) -> None:
         self._waiting = deque(events)
-        self._running: dict[str, tuple[Event, float]] = {}
+        self._running: dict[str, tuple[Event, float]] = {}  # by tag: the ramp or sine, and its starting value
         self._present_value = present_value
 
     def due(self, time: float) -> list[tuple[Event, float]]:
-        """The events that write at this time, each with its SI value."""
-        waiting, writes = self._waiting, []
+        """The events that write at `time`, each with its SI value. `time` is in s, and must not decrease."""
+        waiting = self._waiting
         if not self._running and not (waiting and waiting[0].at <= time + _ROUNDING):
             return []
-        latest: dict[str, float] = {}
+        writes = []
+        latest: dict[str, float] = {}  # values from earlier events of this call, which `present_value` cannot know yet
         while waiting and waiting[0].at <= time + _ROUNDING:
             event = waiting.popleft()
             name = event.tag.name

@@ -26,7 +26,9 @@ MAX_SCANS = 2_000_000
 _SHOWN_ON_REQUEST = ("Faults.", "Emulator.lateness", "Timing.datagrams", *(f"{group}." for group in INTERNAL_GROUPS))
 
 
-class _Event(Section):
+class _EventTable(Section):
+    """One `[[event]]` table as written. Its values are parsed later, because their unit depends on the tag."""
+
     at: Delay
     tag: str
     to: Any = None
@@ -37,7 +39,7 @@ class _Event(Section):
     refused: bool = False
 
 
-class _File(Section):
+class _ScenarioFile(Section):
     description: str = ""
     config: str = DEFAULT_CONFIG
     duration: Duration
@@ -50,7 +52,16 @@ class _File(Section):
 
 @dataclass(frozen=True)
 class Event:
-    """A step, a ramp (`until` later than `at`), or a sine round the tag's present value."""
+    """A change of one tag: a step, a ramp, or a sine round the value that the tag has at the start.
+
+    Attributes:
+        at: The start, in s.
+        until: The end, in s. It equals `at` for a step, and is infinite for a sine without an end.
+        to: The final value of a step or ramp, in SI.
+        amplitude: The amplitude of a sine, in SI.
+        frequency: The angular frequency of a sine, in rad/s. It is 0 for a step or ramp.
+        refused: The controller is expected to refuse the write.
+    """
 
     tag: Tag
     at: float
@@ -58,18 +69,32 @@ class Event:
     to: float = math.nan
     amplitude: float = 0.0
     frequency: float = 0.0
-    refused: bool = False  # the controller is expected to refuse this
+    refused: bool = False
 
     def value(self, time: float, start: float) -> float:
-        """The tag's value at a time from `at` on, if it had `start` then."""
+        """The tag's SI value at `time` (in s, from `at` on), if it had the value `start` at `at`."""
         if self.frequency:
             swing = self.amplitude * math.sin(self.frequency * (time - self.at)) if time < self.until else 0.0
             return min(max(start + swing, self.tag.low), self.tag.high)
-        return self.to if time >= self.until else start + (self.to - start) * (time - self.at) / (self.until - self.at)
+        if time >= self.until:
+            return self.to
+        return start + (self.to - start) * (time - self.at) / (self.until - self.at)
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """A scenario file, loaded and validated.
+
+    Attributes:
+        config: The config, with the scenario's and the command line's settings applied.
+        duration: The length of a run, in s.
+        seed: The seed of the emulator's noise.
+        initial: The SI values at the start, by tag name. It always has `Control.mode`.
+        events: The events, sorted by their start.
+        tags: The plant's and the controller's tags, by name.
+        document: The file itself, for error messages and reports.
+    """
+
     name: str
     description: str
     config: Config
@@ -78,7 +103,7 @@ class Scenario:
     initial: dict[str, float]
     events: list[Event]
     expectations: list[Expectation]
-    tags: dict[str, Tag]  # the plant's and the controller's
+    tags: dict[str, Tag]
     document: Document
 
     def initial_of(self, group: str) -> dict[str, float]:
@@ -86,18 +111,21 @@ class Scenario:
         return {name.partition(".")[2]: value for name, value in self.initial.items() if name.startswith(f"{group}.")}
 
     @cached_property
-    def _named(self) -> set[str]:
+    def _named_tags(self) -> set[str]:
         expected = (name for expectation in self.expectations for name in expectation.tag_names)
         return {*self.initial, *(event.tag.name for event in self.events), *expected}
 
     def shows(self, name: str) -> bool:
-        """Whether a tag belongs in the trace. Faults and internal tags do only where the scenario names them."""
-        return name in self._named or not name.startswith(_SHOWN_ON_REQUEST)
+        """Whether a tag belongs in the trace. Faults and internal tags do so only if the scenario names them."""
+        return name in self._named_tags or not name.startswith(_SHOWN_ON_REQUEST)
 
     def trace(self, times: Array, columns: dict[str, Array]) -> Trace:
-        """The columns, and one for each action that the scenario names, which is 1 when it is called."""
+        """Make the trace of a run from its times, in s, and its SI columns.
+
+        Each action that the scenario names is added to `columns`. Its column is 1 in the rows where it is called.
+        """
         for action in ACTIONS:
-            if action.name in self._named:
+            if action.name in self._named_tags:
                 moments = [event.at for event in self.events if event.tag.name == action.name and event.to]
                 rows = np.searchsorted(times + 1e-9, moments)
                 columns[action.name] = np.isin(np.arange(len(times)), rows).astype(float)
@@ -116,20 +144,20 @@ def scenario_tags(config: Config) -> dict[str, Tag]:
     return {tag.name: tag for tag in (*Layout(config).tags, *ACTIONS, *plant_tags(config))}
 
 
-def _value(tag: Tag, written: object, key: Key) -> float:
+def _parse_value(tag: Tag, written: object, key: Key) -> float:
     return at_key(key, lambda: tag.checked(tag.parse(written)))
 
 
-def _writable(tags: dict[str, Tag], name: str, key: Key) -> Tag:
+def _writable_tag(tags: dict[str, Tag], name: str, key: Key) -> Tag:
     tag = at_key(key, find_tag, tags.values(), name)
     if tag.writer is None or tag.name == HEARTBEAT:
         raise SettingError(key, f"{tag.name} cannot be written")
     return tag
 
 
-def _event(table: Table, tags: dict[str, Tag], duration: float, key: Key) -> Event:
-    event = validate(_Event, table, key)
-    tag = _writable(tags, event.tag, (*key, "tag"))
+def _read_event(table: Table, tags: dict[str, Tag], duration: float, key: Key) -> Event:
+    event = validate(_EventTable, table, key)
+    tag = _writable_tag(tags, event.tag, (*key, "tag"))
     if event.at > duration:
         raise SettingError((*key, "at"), f"is after the end of the scenario, at {duration:g} s")
     is_sine = event.amplitude is not None and event.frequency is not None and event.to is None and not event.over
@@ -138,14 +166,19 @@ def _event(table: Table, tags: dict[str, Tag], duration: float, key: Key) -> Eve
     if (is_sine or event.over) and tag.kind is not Kind.ANALOG:
         raise SettingError((*key, "tag"), f"{tag.name} can only be stepped")
     if not is_sine:
-        return Event(tag, event.at, event.at + event.over, _value(tag, event.to, (*key, "to")), refused=event.refused)
+        return Event(
+            tag, event.at, event.at + event.over, _parse_value(tag, event.to, (*key, "to")), refused=event.refused
+        )
     if event.until is not None and event.until <= event.at:
         raise SettingError((*key, "until"), "must be later than `at`")
     amplitude = at_key((*key, "amplitude"), parse_quantity, event.amplitude, tag.dimension, difference=True)
     return Event(tag, event.at, event.until or math.inf, amplitude=amplitude, frequency=event.frequency or 0.0)
 
 
-def _config(file: _File, path: Path, source: str, overrides: Sequence[Layer], config: str | None) -> Config:
+def _load_scenario_config(
+    file: _ScenarioFile, path: Path, source: str, overrides: Sequence[Layer], config: str | None
+) -> Config:
+    """Load the scenario's config, or `config` in its place. Apply the file's settings, then `overrides`."""
     own = [Layer.setting(key, value, f"{source}: set") for key, value in flattened(file.set).items() if split_key(key)]
     initial = {key.lower(): value for key, value in flattened(file.initial).items()}
     if "control.law" in initial:  # as a setting, so that --law can override it
@@ -156,10 +189,27 @@ def _config(file: _File, path: Path, source: str, overrides: Sequence[Layer], co
     return load_config(file.config, [*own, *overrides], path.parent)
 
 
+def _initial_values(file: _ScenarioFile, tags: dict[str, Tag]) -> dict[str, float]:
+    initial = {"Control.mode": tags["Control.mode"].parse("auto")}
+    for written, value in flattened(file.initial).items():
+        key = ("initial", written)
+        tag = _writable_tag(tags, written, key)
+        initial[tag.name] = _parse_value(tag, value, key)
+    initial.pop("Control.law", None)  # it has become a setting of the config
+    return initial
+
+
 def load_scenario(
     name: str, overrides: Sequence[Layer] = (), *, duration: float | None = None, config: str | None = None
 ) -> Scenario:
-    """Load a shipped scenario or a file. `overrides` lie over its config; `config` replaces that config."""
+    """Load and validate a scenario. Raises BadInputError.
+
+    Args:
+        name: The name of a shipped scenario, or the path of a file.
+        overrides: Config layers that take priority over the scenario's own settings.
+        duration: The length of the run in s, in place of the file's.
+        config: A preset or the path of a config, in place of the one that the file names.
+    """
     try:
         path = locate("scenarios", name)
     except ValueError as error:
@@ -167,21 +217,16 @@ def load_scenario(
     layer = Layer.read(path)
     document = Document((layer,))
     with document.blame():
-        file = validate(_File, layer.table)
-        loaded = _config(file, path, layer.source, overrides, config)
+        file = validate(_ScenarioFile, layer.table)
+        loaded = _load_scenario_config(file, path, layer.source, overrides, config)
         if config is not None:  # a sweep writes its runs from this table
             layer.table["config"] = config if config in shipped("presets") else str(Path(config).resolve())
         length = duration or file.duration
         if length / loaded.control.period > MAX_SCANS:
             raise SettingError(("duration",), f"{length:g} s is more than the limit of {MAX_SCANS} scans")
         tags = scenario_tags(loaded)
-        initial = {"Control.mode": tags["Control.mode"].parse("auto")}
-        for written, value in flattened(file.initial).items():
-            key = ("initial", written)
-            tag = _writable(tags, written, key)
-            initial[tag.name] = _value(tag, value, key)
-        initial.pop("Control.law", None)
-        events = [_event(table, tags, file.duration, ("event", i)) for i, table in enumerate(file.event)]
+        initial = _initial_values(file, tags)
+        events = [_read_event(table, tags, file.duration, ("event", i)) for i, table in enumerate(file.event)]
         expectations = [read_expectation(t, tags, file.duration, ("expect", i)) for i, t in enumerate(file.expect)]
     title = name if name != str(path) and not Path(name).suffix else path.stem
     events.sort(key=lambda event: event.at)

@@ -1,4 +1,4 @@
-"""What is judged in place of a `Truth.*` tag, on a plant that does not serve the truth."""
+"""Stand-ins: the measurements and estimates that are checked in place of `Truth.*` tags, which a rig lacks."""
 
 from collections.abc import Container
 
@@ -19,14 +19,20 @@ def _measurement(signal: str) -> str:
 
 
 def sources(name: str, available: Container[str], compared_with: str | None = None) -> list[str]:
-    """The tags that can tell a tag's value, best first: itself, or for the truth its measurement and its estimate."""
+    """The `available` tags that can give the value of the tag `name`, best first.
+
+    That is the tag itself. For a missing `Truth.*` tag, it is the measurement and then the estimate.
+
+    Args:
+        compared_with: The other tag, if an error between two tags is measured. A stand-in must not repeat it.
+    """
     if name in available:
         return [name]
     group, _, signal = name.partition(".")
     if group != "Truth":
         return []
     measurement, estimate = _measurement(signal), f"Estimates.{signal}"
-    # An estimate follows its measurement, so it can show neither its own error nor that of the measurement.
+    # An estimate follows its measurement. So it cannot stand in for the truth in the error of either one.
     if compared_with == measurement:
         return []
     candidates = [measurement] if compared_with == estimate else [measurement, estimate]
@@ -34,7 +40,7 @@ def sources(name: str, available: Container[str], compared_with: str | None = No
 
 
 def usable_values(trace: Trace, name: str) -> Array:
-    """A stand-in's column, with NaN while the controller has given its sensor up."""
+    """A stand-in's column, with NaN while an alarm says that its sensor is not usable."""
     group, _, signal = name.partition(".")
     lost = np.zeros(len(trace.time), dtype=bool)
     for quality in SENSOR_PROBLEMS:

@@ -1,4 +1,4 @@
-"""One run of a sweep. It is made as the text of a scenario file and run from that, so the file reproduces it."""
+"""One run of a sweep. Each is run from the text of a scenario file, so that file reproduces it exactly."""
 
 import math
 import tempfile
@@ -21,15 +21,17 @@ from surgeline_core.errors import BadInputError, SurgelineError
 
 @dataclass(frozen=True)
 class Case:
+    """The input of one run."""
+
     number: int  # from 1
     seed: int
     values: dict[str, float]  # by the key of each range, in its unit
-    text: str
+    text: str  # the scenario file
 
 
 @dataclass(frozen=True)
 class Finding:
-    """What is kept of a run: no trace, so that a sweep's memory does not grow."""
+    """The result of one run. It has no trace, so that a long sweep needs little memory."""
 
     case: Case
     verdicts: list[Verdict] = field(default_factory=list)
@@ -40,23 +42,26 @@ class Finding:
 
     @property
     def problem(self) -> str | None:
+        """Why the run failed: its error, or its first failed verdict. None if it did not fail."""
         failed = next((verdict for verdict in self.verdicts if verdict.passed is False), None)
         return self.error or (f"{failed.expectation}: {failed.found}" if failed else None)
 
     @property
     def outcome(self) -> Outcome:
+        """ "failed", "passed", or "incomplete" if a check could not be evaluated."""
         if self.problem:
             return "failed"
         return "passed" if all(verdict.passed for verdict in self.verdicts) else "incomplete"
 
     @property
     def least_margin(self) -> float:
+        """The least surge margin of any machine, as a share of 1. It is infinite if none is known."""
         margins = (figure.value for name, figure in self.measures.items() if name.startswith("least_surge_margin"))
         return min((margin for margin in margins if not math.isnan(margin)), default=math.inf)
 
 
 def _base_table(scenario: Scenario) -> Table:
-    """The scenario's file with the command line's flags written into it, and valid from any folder."""
+    """The scenario's file, with the command line's settings written into it and its config path made absolute."""
     source = scenario.document.layers[0]
     table = {"version": FORMAT_VERSION, **source.table}
     flags = [layer for layer in scenario.config.document.layers if layer.source.startswith("--")]
@@ -68,16 +73,20 @@ def _base_table(scenario: Scenario) -> Table:
     if (config := table.get("config", DEFAULT_CONFIG)) not in shipped("presets"):
         table["config"] = str((Path(source.source).parent / config).resolve())
     table["duration"] = f"{scenario.duration!r} s"
-    if any(event.at > scenario.duration for event in scenario.events) or any(
-        max(e.after, e.needs_until) > scenario.duration for e in scenario.expectations
-    ):
+    has_late_event = any(event.at > scenario.duration for event in scenario.events)
+    has_late_expectation = any(max(e.after, e.needs_until) > scenario.duration for e in scenario.expectations)
+    if has_late_event or has_late_expectation:
         raise BadInputError(f"--duration: {scenario.name} has events or expectations later than that")
     return table
 
 
 def cases(scenario: Scenario, ranges: Sequence[Range], count: int) -> Iterator[Case]:
-    """Each has the next seed: from the scenario's own on, or round and round the range that was given."""
-    base, varied = _base_table(scenario), [r for r in ranges if r.place != "seed"]
+    """Yield `count` cases that cover the ranges.
+
+    The seeds count up from the scenario's own. If a range of seeds is given, they cycle through it instead.
+    """
+    base = _base_table(scenario)
+    varied = [r for r in ranges if r.place != "seed"]
     seeds = next((range(int(r.low), int(r.high) + 1) for r in ranges if r.place == "seed"), None)
     for number, point in enumerate(shares(len(varied), count)):
         values = {r.key: r.at(share) for r, share in zip(varied, point, strict=True)}
@@ -92,6 +101,7 @@ def cases(scenario: Scenario, ranges: Sequence[Range], count: int) -> Iterator[C
 
 
 def simulate_case(case: Case) -> Result:
+    """Run a case, and return its full result with the trace. Raises SurgelineError if it cannot run."""
     with tempfile.TemporaryDirectory(prefix="surgeline-") as folder:
         path = Path(folder, f"run {case.number}.toml")
         path.write_text(case.text, encoding="utf-8")
@@ -102,6 +112,7 @@ def simulate_case(case: Case) -> Result:
 
 
 def run_case(case: Case) -> Finding:
+    """Run a case, and keep only its finding. A SurgelineError becomes a part of the finding."""
     try:
         result = simulate_case(case)
     except SurgelineError as error:

@@ -16,11 +16,12 @@ _QUEUED_FOR_EACH_JOB = 4
 
 
 def usable_cores() -> int:
+    """The number of cores on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _serve_the_parent() -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
+def _set_up_worker() -> None:
+    """Make a worker ignore Ctrl-C, which the parent handles, and exit when the parent ends."""
 
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():
@@ -32,11 +33,14 @@ def _serve_the_parent() -> None:
 
 
 def run_cases(cases: Iterable[Case], jobs: int) -> Iterator[Finding]:
-    """The findings in the order of the cases, whatever the number of jobs. Only a few are ever waiting."""
+    """Run the cases in `jobs` processes, and yield the findings in the order of the cases.
+
+    Only a few cases for each process are queued at a time, so memory does not grow with their number.
+    """
     if jobs == 1:
         yield from map(run_case, cases)
         return
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _serve_the_parent)
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _set_up_worker)
     running: deque[Future[Finding]] = deque()
     try:
         for case in cases:

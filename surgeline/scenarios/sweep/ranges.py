@@ -9,7 +9,7 @@ from typing import Any, Literal
 from surgeline.scenarios.scenario import Scenario
 from surgeline_core.config.document import Layer, flattened, merged, split_key
 from surgeline_core.errors import BadInputError, unknown
-from surgeline_core.tags import Kind, find_tag
+from surgeline_core.tags import Kind, Tag, find_tag
 from surgeline_core.units import NUMBER, Dimension, parse_quantity
 
 MOST_RANGES = 50
@@ -22,7 +22,15 @@ Place = Literal["set", "initial", "seed"]  # the part of a scenario file that ta
 
 @dataclass(frozen=True)
 class Range:
-    """`low` and `high` are in `unit`, as the user or the config wrote it."""
+    """The range over which one value is varied.
+
+    Attributes:
+        place: The part of a scenario file that takes the value.
+        key: The full config key, the tag's name, or "seed".
+        low: The lower end, in `unit` and not in SI.
+        high: The upper end, likewise.
+        unit: The unit as the user or the config wrote it.
+    """
 
     place: Place
     key: str
@@ -31,10 +39,12 @@ class Range:
     unit: str = ""
 
     def at(self, share: float) -> float:
+        """The value at a share, from 0 to 1, of the way from `low` to `high`. It is rounded to 6 digits."""
         value = self.low + share * (self.high - self.low)
         return min(max(float(f"{value:.6g}"), self.low), self.high)
 
     def written(self, value: float) -> str | float:
+        """A value in `unit`, in the form that a scenario file takes."""
         return f"{value:.15g} {self.unit}" if self.unit else value
 
     def __str__(self) -> str:
@@ -56,17 +66,33 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
 
 
 def _short_names(keys: Collection[str]) -> dict[str, str]:
-    """The emulator's keys without their first two parts. Of a name that two tables have, the earlier table's counts."""
-    return {k.split(".", 2)[2]: k for name in reversed(_EMULATED) for k in keys if k.startswith(f"plant.{name}.")}
+    """Map each short name, such as `plenum_volume`, to the emulator's full key, `plant.parameters.plenum_volume`.
+
+    If two tables have the same name, the one that comes first in `_EMULATED` is used.
+    """
+    return {
+        key.split(".", 2)[2]: key for table in reversed(_EMULATED) for key in keys if key.startswith(f"plant.{table}.")
+    }
+
+
+def _initial_text(tag: Tag, scenario: Scenario) -> str | None:
+    """A tag's value at the start, with its unit: the scenario's, or else the config's. None if neither gives one."""
+    config = scenario.config
+    values = {f"Disturbances.{name}": signal.nominal for name, signal in config.disturbances.items()}
+    values |= {f"Setpoints.{name}": setpoint.initial for name, setpoint in config.setpoints.items()}
+    value = scenario.initial.get(tag.name, values.get(tag.name))
+    return None if value is None else tag.text(value)
 
 
 def _resolve(name: str, scenario: Scenario) -> tuple[Place, str, object]:
     """The place and full key of a name, and its present value if it has one."""
-    key, settings = ".".join(split_key(name)), _settings(scenario)
+    key = ".".join(split_key(name))
+    settings = _settings(scenario)
     if key == "seed":
         return "seed", key, None
     short = _short_names(settings)
-    if (key := short.get(key, key)) in settings:
+    key = short.get(key, key)
+    if key in settings:
         return "set", key, settings[key]
     tags = [tag for tag in scenario.tags.values() if tag.writer is not None and tag.kind is Kind.ANALOG]
     try:
@@ -75,14 +101,11 @@ def _resolve(name: str, scenario: Scenario) -> tuple[Place, str, object]:
         if key.partition(".")[0] in scenario.config.document.table:  # a key left at its default, or a wrong one
             return "set", key, None
         raise ValueError(unknown("name", name, ["seed", "delay", *short, *settings, *(t.name for t in tags)])) from None
-    config, present = scenario.config, scenario.initial.get(tag.name)
-    configured = {f"Disturbances.{n}": signal.nominal for n, signal in config.disturbances.items()}
-    configured |= {f"Setpoints.{n}": setpoint.initial for n, setpoint in config.setpoints.items()}
-    present = configured.get(tag.name) if present is None else present
-    return "initial", tag.name, None if present is None else tag.text(present)
+    return "initial", tag.name, _initial_text(tag, scenario)
 
 
-def _ends(text: str, present: object) -> tuple[float, float, str]:
+def _parse_range(text: str, present: object) -> tuple[float, float, str]:
+    """Parse `LOW..HIGH`, or `±20%` round the `present` value. Returns the two ends and their unit."""
     if relative := _RELATIVE.fullmatch(text):
         nominal, unit = (0.0, "") if present is None else _number_and_unit(present)
         if not nominal:
@@ -92,15 +115,16 @@ def _ends(text: str, present: object) -> tuple[float, float, str]:
     first, dots, second = text.partition("..")
     if not dots:
         raise ValueError(_FORMS)
-    (low, low_unit), (high, unit) = _number_and_unit(first), _number_and_unit(second)
-    if low_unit not in ("", unit):  # as in 0..10ms, the first end may leave the unit to the second
+    low, low_unit = _number_and_unit(first)
+    high, unit = _number_and_unit(second)
+    if low_unit not in ("", unit):  # a first end without a unit, as in 0..10ms, has the unit of the second
         low = parse_quantity(first, Dimension(unit, unit) if unit else NUMBER)
     if low > high:
         raise ValueError("the lower end comes first")
     return low, high, unit
 
 
-def _check(varied: Range, scenario: Scenario) -> None:
+def _check_ends(varied: Range, scenario: Scenario) -> None:
     for value in (varied.low, varied.high):
         if varied.place == "set":
             scenario.config.with_layers(Layer.setting(varied.key, varied.written(value), "--vary"))
@@ -112,7 +136,7 @@ def _check(varied: Range, scenario: Scenario) -> None:
 
 
 def read_ranges(texts: Sequence[str], scenario: Scenario) -> list[Range]:
-    """The ranges of `--vary` flags, with both ends checked. Raises BadInputError."""
+    """Parse the `NAME=RANGE` texts of `--vary`, and check that both ends are valid. Raises BadInputError."""
     if len(texts) > MOST_RANGES:
         raise BadInputError(f"--vary: more than the limit of {MOST_RANGES} ranges")
     ranges: dict[str, Range] = {}
@@ -122,18 +146,18 @@ def read_ranges(texts: Sequence[str], scenario: Scenario) -> list[Range]:
             place, key, present = _resolve(name.strip(), scenario)
             if key in ranges:
                 raise ValueError(f"{key} is already varied")
-            ranges[key] = Range(place, key, *_ends(span.strip(), present))
-            _check(ranges[key], scenario)
+            ranges[key] = Range(place, key, *_parse_range(span.strip(), present))
+            _check_ends(ranges[key], scenario)
         except ValueError as error:
             raise BadInputError(f"--vary {text[:100]}: {error}") from None
     return list(ranges.values())
 
 
 def shares(dimensions: int, count: int) -> Iterator[Sequence[float]]:
-    """Points in the unit cube, always the same ones.
+    """Yield `count` points in the unit cube of this many dimensions. They are the same on every call.
 
     Worst cases tend to lie at the corners, so those come first if they take no more than half of the runs. The rest
-    follow Sobol's sequence, which starts in the middle and fills the cube more evenly than chance does.
+    follow the Sobol sequence, which starts in the middle and fills the cube more evenly than random points do.
     """
     if not dimensions:
         yield from (() for _ in range(count))

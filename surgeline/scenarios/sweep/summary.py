@@ -1,4 +1,4 @@
-"""What a sweep has found, gathered run by run in constant memory."""
+"""The results of a sweep, collected run by run in constant memory."""
 
 import math
 import re
@@ -18,12 +18,15 @@ from surgeline_core.units import Dimension
 
 MOST_PLOTTED = 1000
 _COMPLETES = "the run starts and finishes"
-_RANKS = {True: 0, None: 1, False: 2}
+_SEVERITY = {True: 0, None: 1, False: 2}  # of `Verdict.passed`
 
 
 @dataclass
 class Spread:
-    """One measure over the runs. The worst is the least surge margin, and the greatest of anything else."""
+    """The statistics of one measure over the runs, in SI.
+
+    `worst` is the run with the least value for a surge margin, and with the greatest value for any other measure.
+    """
 
     dimension: Dimension
     worst: Finding
@@ -34,25 +37,33 @@ class Spread:
 
     @property
     def figures(self) -> dict[str, Figure]:
+        """The least, the mean and the greatest value."""
         values = {"least": self.least, "mean": self.total / self.count, "greatest": self.greatest}
         return {name: Figure(value, self.dimension) for name, value in values.items()}
 
     def add(self, value: float, finding: Finding, *, low_is_bad: bool) -> None:
-        if value < self.least if low_is_bad else value > self.greatest:
+        """Include one run's value."""
+        is_worst = (value < self.least) if low_is_bad else (value > self.greatest)
+        if is_worst:
             self.worst = finding
-        self.least, self.greatest = min(self.least, value), max(self.greatest, value)
-        self.total, self.count = self.total + value, self.count + 1
+        self.least = min(self.least, value)
+        self.greatest = max(self.greatest, value)
+        self.total += value
+        self.count += 1
 
 
-def _badness(finding: Finding) -> tuple[bool, bool, int, float]:
+def _severity_key(finding: Finding) -> tuple[bool, bool, int, float]:
+    """Greater is worse: first by failure, then by having run to the end, by surge cycles, and by surge margin."""
     return finding.problem is not None, finding.error is None, finding.surge_cycles, -finding.least_margin
 
 
 @dataclass
 class Summary:
+    """The results of one sweep so far. `runs`, `failed`, `incomplete` and `surged` count runs."""
+
     scenario: Scenario
     ranges: list[Range]
-    keep: int  # how many of the worst runs
+    keep: int  # how many of the worst runs are kept
     runs: int = 0
     failed: int = 0
     incomplete: int = 0
@@ -60,28 +71,35 @@ class Summary:
     wall_seconds: float = 0.0
     spreads: dict[str, Spread] = field(default_factory=dict)
     alarms: Counter[str] = field(default_factory=Counter)
-    plotted: list[Finding] = field(default_factory=list)  # the first runs
+    plotted: list[Finding] = field(default_factory=list)  # the first MOST_PLOTTED runs
     _worst: list[Finding] = field(default_factory=list)
+    # These three are by expectation. An example is the first of its most severe verdicts.
     _failures: Counter[str] = field(default_factory=Counter)
     _unjudged: Counter[str] = field(default_factory=Counter)
     _examples: dict[str, Verdict] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
+        """The names of the scenario and the law."""
         return f"{self.scenario.name} with {self.scenario.config.control.law}"
 
     @property
     def tally(self) -> str:
+        """The counts of runs, in words."""
         incomplete = f", {self.incomplete} incomplete" if self.incomplete else ""
         return f"{self.runs} runs, {self.failed} failed{incomplete}, {self.surged} surged"
 
     def add(self, finding: Finding) -> None:
+        """Include one run."""
         self.runs += 1
-        self.failed += finding.problem is not None
-        self.incomplete += finding.outcome == "incomplete"
-        self.surged += finding.surge_cycles > 0
+        if finding.problem is not None:
+            self.failed += 1
+        if finding.outcome == "incomplete":
+            self.incomplete += 1
+        if finding.surge_cycles > 0:
+            self.surged += 1
         self.alarms.update(finding.alarms)
-        self._worst = sorted([*self._worst, finding], key=_badness, reverse=True)[: self.keep]
+        self._worst = sorted([*self._worst, finding], key=_severity_key, reverse=True)[: self.keep]
         if len(self.plotted) < MOST_PLOTTED:
             self.plotted.append(finding)
         for name, figure in finding.measures.items():
@@ -89,15 +107,20 @@ class Summary:
                 spread = self.spreads.setdefault(name, Spread(figure.dimension, finding))
                 spread.add(figure.value, finding, low_is_bad=name.startswith("least_"))
         for verdict in (Verdict(_COMPLETES, finding.error is None, finding.error or ""), *finding.verdicts):
-            name = verdict.expectation
-            if name not in self._examples or _RANKS[verdict.passed] > _RANKS[self._examples[name].passed]:
-                self._examples[name] = Verdict(name, verdict.passed, f"run {finding.case.number}: {verdict.found}")
-            self._failures[name] += verdict.passed is False
-            self._unjudged[name] += verdict.passed is None
+            self._add_verdict(verdict, finding.case.number)
+
+    def _add_verdict(self, verdict: Verdict, run_number: int) -> None:
+        name = verdict.expectation
+        if name not in self._examples or _SEVERITY[verdict.passed] > _SEVERITY[self._examples[name].passed]:
+            self._examples[name] = Verdict(name, verdict.passed, f"run {run_number}: {verdict.found}")
+        if verdict.passed is False:
+            self._failures[name] += 1
+        elif verdict.passed is None:
+            self._unjudged[name] += 1
 
     @property
     def verdicts(self) -> list[Verdict]:
-        """One for each expectation, which passes only if every run that finished met it."""
+        """One verdict for each expectation. It passes only if every run that finished met the expectation."""
         verdicts = []
         for name, example in self._examples.items():
             if failures := self._failures[name]:
@@ -114,7 +137,7 @@ class Summary:
 
     @property
     def worst(self) -> list[tuple[Finding, str]]:
-        """The worst runs, each with the reason: failures, then those nearest surge, then the worst for each error."""
+        """The `keep` worst runs, then the run with the greatest ISE of each set point. Each comes with the reason."""
         chosen: dict[int, tuple[Finding, str]] = {}
         for finding in self._worst:
             reasons = [finding.problem, f"{finding.surge_cycles} surge cycles" if finding.surge_cycles else None]
@@ -129,11 +152,12 @@ class Summary:
         return list(chosen.values())
 
     def path_of(self, finding: Finding, folder: Path) -> Path:
-        """The checksum keeps one sweep from overwriting another's files."""
+        """The path of a run's scenario file. Its checksum keeps one sweep from overwriting another's files."""
         stem = re.sub(r"[^\w-]", "_", self.scenario.name.rpartition("/")[2])[:100]
         return folder / f"{stem}-run{finding.case.number}-{zlib.crc32(finding.case.text.encode()):08x}.toml"
 
     def write_worst(self, folder: Path) -> None:
+        """Write the scenario file of each of the worst runs into `folder`, which is made if needed."""
         for finding, _ in self.worst:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
