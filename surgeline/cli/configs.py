@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from surgeline.cli import options
+from surgeline.cli.plain_text import aligned_lines
 
 if TYPE_CHECKING:
     from surgeline.hil.wiring import Wire
@@ -16,15 +17,18 @@ app = typer.Typer()
 
 
 def _is_scenario(name: str) -> bool:
+    """Whether a name or path stands for a scenario, not a config. Only a scenario file has a `duration`."""
     from surgeline_core.config.document import Layer, shipped
 
-    if name in shipped("scenarios") or name in shipped("presets") or len(name) > 255 or not Path(name).is_file():
-        return name in shipped("scenarios")
+    if name in shipped("scenarios"):
+        return True
+    if name in shipped("presets") or len(name) > 255 or not Path(name).is_file():  # a longer name raises OSError
+        return False
     return "duration" in Layer.read(Path(name)).table
 
 
-def _built(name: str, layers: list["Layer"]) -> "Config":
-    """Build all that a run would, since a law or a steady state can fail where the file is well formed."""
+def _load_and_build(name: str, layers: list["Layer"]) -> "Config":
+    """Load a config, and build what a run needs. A law or a steady state can fail although the file is valid."""
     from controller_service.field.opcua_client.points import scan_points
     from controller_service.scan.controller import Controller
     from plant_emulator.start import starting_point
@@ -41,9 +45,8 @@ def _built(name: str, layers: list["Layer"]) -> "Config":
     return config
 
 
-def _cautions(name: str, config: "Config") -> list[str]:
-    from surgeline.commissioning.tuning.provenance import can_be_tuned, outdated_tuning
-    from surgeline.commissioning.tuning.user_limits import overridden_limits
+def _wiring_cautions(config: "Config") -> list[str]:
+    """A caution for each missing command or sensor that weakens protection."""
     from surgeline_core.tags import HEARTBEAT
 
     cautions = [
@@ -51,10 +54,10 @@ def _cautions(name: str, config: "Config") -> list[str]:
         for actuator in config.actuators
         if not config.is_wired(f"Commands.{actuator}")
     ]
-    estimated = set(config.estimated).difference(config.document.table["sensors"])  # never had a transmitter
-    has_meters = all(map(config.flow_sensors, config.model.machines))
-    consequence = "sees that valve close only by the flow, which is later"
-    if not has_meters:
+    estimated = set(config.estimated).difference(config.document.table["sensors"])  # by design without a transmitter
+    if all(map(config.flow_sensors, config.model.machines)):
+        consequence = "sees that valve close only by the flow, which is later"
+    else:
         consequence = "cannot see that valve close until the machine surges"
     cautions += [
         f"Sensors.{valve} is absent, so protection {consequence}"
@@ -63,28 +66,44 @@ def _cautions(name: str, config: "Config") -> list[str]:
     ]
     if not config.is_wired(HEARTBEAT):
         cautions.append(f"{HEARTBEAT} is not mapped, so the plant cannot tell when the controller stops")
+    return cautions
+
+
+def _tuning_cautions(name: str, config: "Config") -> list[str]:
+    """A caution if the tuning is out of date, and one for each of its limits that the config overrides."""
+    from surgeline.commissioning.tuning.provenance import can_be_tuned, outdated_tuning
+    from surgeline.commissioning.tuning.user_limits import overridden_limits
+
+    cautions = []
     if outdated := outdated_tuning(config):
-        can_be_named = can_be_tuned(config) and not _is_scenario(name)
-        advice = f"run: surgeline tune {name} --out FILE.toml" if can_be_named else "prove it with `surgeline simulate`"
+        can_run_tune = can_be_tuned(config) and not _is_scenario(name)
+        advice = f"run: surgeline tune {name} --out FILE.toml" if can_run_tune else "prove it with `surgeline simulate`"
         cautions.append(f"{outdated}; {advice}")
     return cautions + [f"{limit}; tune again" for limit in overridden_limits(config)]
 
 
 def _print_columns(rows: list[list[str]]) -> None:
-    """Never wrapped or cut, as names and node ids get copied from here."""
-    rows = [["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    """Print a table. Some text comes from the plant's server, so characters that are not printable are replaced."""
+    printable = [["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows]
+    for line in aligned_lines(printable):
+        print(line)
+
+
+def _raw_text(raw: object) -> str:
+    if raw is None:
+        return ""
+    return f"{raw:.7g}" if isinstance(raw, float) else str(raw)
 
 
 def _print_wires(wires: list["Wire"]) -> None:
     rows = [["tag", "label", "node", "type", "access", "raw", "value", "status"]]
     for wire in wires:
-        raw = f"{wire.raw:.7g}" if isinstance(wire.raw, float) else "" if wire.raw is None else str(wire.raw)
+        raw = _raw_text(wire.raw)
         value = "" if wire.value is None else f"{wire.value:.6g} {wire.unit}"
         rows.append([wire.tag, wire.label, wire.node, wire.type, wire.access, raw, value, wire.status])
-    _print_columns(rows if any(wire.label for wire in wires) else [[row[0], *row[2:]] for row in rows])
+    if not any(wire.label for wire in wires):
+        rows = [[tag, *others] for tag, _label, *others in rows]
+    _print_columns(rows)
     for wire in wires:
         for note in wire.notes:
             print(f"note  {wire.tag}: {note}")
@@ -107,10 +126,11 @@ def check(
     """Validate a config or a scenario. Nothing is ever written to a plant."""
     from surgeline.hil.wiring import inspect_wiring
 
-    config = _built(name, options.layers(settings, law, period, {"--plant": ("io.endpoint", plant)}))
-    cautions = _cautions(name, config)
+    config = _load_and_build(name, options.layers(settings, law, period, {"--plant": ("io.endpoint", plant)}))
+    cautions = _wiring_cautions(config) + _tuning_cautions(name, config)
     wires = inspect_wiring(config, state_dir) if connect else []
-    passed, control = not any(wire.problem for wire in wires), config.control
+    passed = not any(wire.problem for wire in wires)
+    control = config.control
     if as_json:
         found = {"model": config.model_name, "law": control.law, "period_s": control.period, "cautions": cautions}
         options.print_json({"passed": passed, **found, "tags": [vars(wire) for wire in wires]})
@@ -139,10 +159,13 @@ def init(
 
     check_writable(out)
     check_new(out)
-    text = (data_sheet_form if data_sheet else starter_config)(name, load_config(name))
+    make_text = data_sheet_form if data_sheet else starter_config
+    text = make_text(name, load_config(name))
     if out:
         write_text(out, text)
-    print(f"wrote {out}; edit it, then run: surgeline check {out}\n" if out else text, end="")
+        print(f"wrote {out}; edit it, then run: surgeline check {out}")
+    else:
+        print(text, end="")
 
 
 @app.command("list")
@@ -168,8 +191,11 @@ def list_shipped(as_json: options.Json = False) -> None:
     if as_json:
         options.print_json(listing)
         return
+    # The presets already show the shipped plants, so only those of plugins are printed.
     listing["plants"] = [plant for plant in listing["plants"] if not plant["source"].startswith("surgeline_core.")]
-    for heading, items in filter(lambda section: section[1], listing.items()):
+    for heading, items in listing.items():
+        if not items:
+            continue
         print(heading.capitalize())
         rows = [["", *item.values()] for item in items]
         _print_columns([[", ".join(cell) if isinstance(cell, list) else cell for cell in row] for row in rows])

@@ -1,32 +1,33 @@
-"""The hil command."""
+"""The command that runs scenarios in real time: hil."""
 
 import shlex
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from surgeline.cli import options
-from surgeline.cli.scenarios import ScenarioNames
-from surgeline_core.errors import BadInputError
+from surgeline_core.errors import BadInputError, RunError, SurgelineError
 
 if TYPE_CHECKING:
     from surgeline.hil.real_time_run import SetUp
+    from surgeline.scenarios.result import Result
     from surgeline.scenarios.scenario import Scenario
 
 app = typer.Typer()
 
 
-def _announce(scenarios: list["Scenario"], setup: "SetUp", allowed: bool) -> None:
-    """Say what cannot be judged, and get leave to write, before anything moves."""
+def _preflight(scenarios: list["Scenario"], setup: "SetUp", allow_writes: bool) -> None:
+    """Before anything moves: print what cannot be evaluated, and refuse to run a rig without `--allow-writes`."""
     from surgeline.hil.preflight import check_scenarios
 
     for note in check_scenarios(scenarios, setup, setup.state_dir or options.DEFAULT_STATE_DIR):
         print(note, file=sys.stderr)
-    if setup.on_rig and not allowed:
+    if setup.on_rig and not allow_writes:
         endpoint = scenarios[0].config.io.endpoint
         raise BadInputError(
             f"this would start and run the machine at {endpoint}, and stop it after each scenario; "
@@ -34,7 +35,7 @@ def _announce(scenarios: list["Scenario"], setup: "SetUp", allowed: bool) -> Non
         )
 
 
-def _words(command: str | None) -> list[str]:
+def _split_command(command: str | None) -> list[str]:
     try:
         words = shlex.split(command or "", posix=sys.platform != "win32")
     except ValueError as error:
@@ -44,12 +45,41 @@ def _words(command: str | None) -> list[str]:
     return words
 
 
+def _run_all(scenarios: list["Scenario"], setup: "SetUp", give_out: Callable[[list["Result"]], None]) -> None:
+    """Run the scenarios until one raises an error.
+
+    `give_out` gets the results so far, even after an error. It ends by raising typer.Exit.
+    """
+    from surgeline.cli.progress import progress_bar
+    from surgeline.hil.real_time_run import UnfinishedError, run_in_real_time
+    from surgeline_core.realtime.stopping import StopRequest
+
+    stop = StopRequest()
+    results = []
+    try:
+        for scenario in scenarios:
+            with progress_bar(scenario.name) as show:
+                results.append(run_in_real_time(scenario, setup, stop, show))
+    except SurgelineError as error:
+        if isinstance(error, UnfinishedError):
+            results.append(error.result)
+        elif results and results[-1].outcome != "failed":
+            # Mark the last result as spoiled, so that the reports cannot be read as a pass of every scenario.
+            left = len(scenarios) - len(results)
+            results[-1] = replace(results[-1], spoiled=f"{left} later runs did not finish: {error}")
+        if results:
+            with suppress(typer.Exit):  # the error sets the exit status
+                give_out(results)
+        if isinstance(error, UnfinishedError) and len(results) < len(scenarios):
+            raise RunError(f"{error}; no further run was started") from None
+        raise
+    give_out(results)
+
+
 @app.command()
 def hil(
-    names: ScenarioNames,
-    config: Annotated[
-        str | None, typer.Option("--config", metavar="CONFIG", help="Use this in place of each scenario's config.")
-    ] = None,
+    names: options.ScenarioNames,
+    config: options.ConfigOverride = None,
     plant: options.PlantUrl = None,
     allow_writes: options.AllowWrites = False,
     allow_unjudged: options.AllowUnjudged = False,
@@ -81,15 +111,13 @@ def hil(
     as_json: options.Json = False,
 ) -> None:
     """Run scenarios in real time over OPC UA: on the emulator or a rig, under our controller or another."""
-    from surgeline.cli.results import finish, load_runs, progress_bar
-    from surgeline.hil.real_time_run import SetUp, UnfinishedError, run_in_real_time
+    from surgeline.cli.results import finish, load_runs
+    from surgeline.hil.real_time_run import SetUp
     from surgeline.hil.stand import names_a_rig
-    from surgeline_core.errors import RunError, SurgelineError
     from surgeline_core.files.output import check_writable
-    from surgeline_core.realtime.stopping import StopRequest
 
     check_writable(out, report, junit)
-    command = _words(controller)
+    command = _split_command(controller)
     external = external or bool(command)
     if endpoint and (command or not external):
         raise BadInputError("--endpoint goes with --external; a rig's address is given with --plant")
@@ -98,25 +126,16 @@ def hil(
     addresses = [f"{key}={url}" for key, url in (("io.endpoint", plant), ("servers.plant", endpoint)) if url]
     scenarios = load_runs(names, laws, period, duration, [*(settings or ()), *addresses], config)
     on_rig = not (emulate or external) and any(names_a_rig(scenario.config) for scenario in scenarios)
-    kept: Path | None = state_dir or (options.DEFAULT_STATE_DIR if on_rig or endpoint else None)
-    times = options.seconds("--settle", settle) or 0.0, options.seconds("--max-stall", max_stall)
-    setup = SetUp(on_rig, external, command, kept, *times, allow_unjudged)
-    _announce(scenarios, setup, allow_writes)
-    stop, results = StopRequest(), []
-    try:
-        for scenario in scenarios:
-            with progress_bar(scenario.name) as show:
-                results.append(run_in_real_time(scenario, setup, stop, show))
-    except SurgelineError as error:
-        if isinstance(error, UnfinishedError):
-            results.append(error.result)
-        elif results and results[-1].outcome != "failed":  # what has run is kept, but must not pass for the whole
-            left = len(scenarios) - len(results)
-            results[-1] = replace(results[-1], spoiled=f"{left} later runs did not finish: {error}")
-        if results:
-            with suppress(typer.Exit):
-                finish(results, out=out, report=report, junit=junit, as_json=as_json)
-        if isinstance(error, UnfinishedError) and len(results) < len(scenarios):
-            raise RunError(f"{error}; no further run was started") from None
-        raise
-    finish(results, out=out, report=report, junit=junit, as_json=as_json)
+    if state_dir is None and (on_rig or endpoint):
+        state_dir = options.DEFAULT_STATE_DIR
+    setup = SetUp(
+        on_rig=on_rig,
+        external=external,
+        command=command,
+        state_dir=state_dir,
+        settle=options.seconds("--settle", settle) or 0.0,
+        max_stall=options.seconds("--max-stall", max_stall),
+        allow_unjudged=allow_unjudged,
+    )
+    _preflight(scenarios, setup, allow_writes)
+    _run_all(scenarios, setup, partial(finish, out=out, report=report, junit=junit, as_json=as_json))

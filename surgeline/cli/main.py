@@ -1,4 +1,4 @@
-"""The `surgeline` command. Modules here import the heavy parts inside their commands, so that each starts fast."""
+"""The entry point of the `surgeline` command."""
 
 import os
 import sys
@@ -7,7 +7,19 @@ from typing import Annotated
 
 import typer
 
-from surgeline.cli import configs, fitting, hil, live, recordings, scenarios, tags, timing, tuning, users
+from surgeline.cli import (
+    access,
+    configs,
+    hil,
+    identification,
+    jitter,
+    maps,
+    recordings,
+    services,
+    simulate,
+    tags,
+    tuning,
+)
 from surgeline_core.errors import SurgelineError
 from surgeline_core.realtime.setup import keep_blas_to_one_thread
 
@@ -18,12 +30,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (live, scenarios, hil, timing, configs, recordings, fitting, tuning, tags, users):
+for group in (services, simulate, hil, jitter, configs, recordings, maps, identification, tuning, tags, access):
     app.add_typer(group.app)
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(requested: bool) -> None:
+    if requested:
         print(version("surgeline"))
         raise typer.Exit
 
@@ -40,6 +52,7 @@ def _common(
 
 
 def main() -> None:
+    """Run the command line. A SurgelineError ends it with a one-line message and the error's exit status."""
     keep_blas_to_one_thread()
     try:
         app(prog_name="surgeline")
@@ -47,4 +60,5 @@ def main() -> None:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
     except BrokenPipeError:
+        # The reader has gone, as after `| head`. Without this, Python would fail again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

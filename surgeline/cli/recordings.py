@@ -12,7 +12,7 @@ from surgeline.cli import options
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.files.output import check_writable
 from surgeline_core.tags import Tag
-from surgeline_core.units import TIME, parse_quantity
+from surgeline_core.units import TIME
 
 if TYPE_CHECKING:
     from controller_service.recording.reader import Recording
@@ -28,6 +28,7 @@ Before = Annotated[str | None, typer.Option("--before", metavar="TIME", help="En
 
 
 def _open(path: Path, *outputs: Path | None) -> "Recording":
+    """Open a recording that has scans, after checking that the command's `outputs` can be written."""
     from controller_service.recording.reader import is_recording, open_recording
 
     check_writable(*outputs)
@@ -42,13 +43,11 @@ def _open(path: Path, *outputs: Path | None) -> "Recording":
 
 
 def _window(recording: "Recording", after: str | None, before: str | None) -> tuple[float, float]:
+    """The times of `--after` and `--before`, in s of the run. Raises BadInputError if no scan lies between."""
     start, end = recording.blocks[0].start, recording.blocks[-1].end
 
     def moment(flag: str, text: str | None, default: float) -> float:
-        try:
-            value = default if text is None else parse_quantity(text, TIME)
-        except ValueError as error:
-            raise BadInputError(f"{flag}: {error}") from None
+        value = default if text is None else options.quantity(flag, text, TIME)
         return value + end if value < 0 else value
 
     window = moment("--after", after, 0.0), moment("--before", before, math.inf)
@@ -75,10 +74,10 @@ def report(
     with _open(path, out) as recording:
         out = out or Path(f"{recording.path.stem}.html")
         recording_report(recording, *_window(recording, after, before)).write(out)
-        _say_written(recording, out, as_json)
+        _print_written(recording, out, as_json)
 
 
-def _say_written(recording: "Recording", out: Path, as_json: bool) -> None:
+def _print_written(recording: "Recording", out: Path, as_json: bool) -> None:
     if as_json:
         stretches = [{"start_s": s.start, "end_s": s.end, "scans": s.scans} for s in recording.stretches]
         facts = {"started": recording.started, "stretches": stretches, "trips_s": recording.trips}
@@ -87,8 +86,9 @@ def _say_written(recording: "Recording", out: Path, as_json: bool) -> None:
         typer.echo(f"{recording.path} -> {out}", err=not out.is_file())
 
 
-def _matching(tags: Iterable[Tag], patterns: Sequence[str]) -> list[Tag]:
-    known, chosen = {tag.name: tag for tag in tags}, dict[str, Tag]()
+def _matching_tags(tags: Iterable[Tag], patterns: Sequence[str]) -> list[Tag]:
+    known = {tag.name: tag for tag in tags}
+    chosen: dict[str, Tag] = {}
     for pattern in patterns:
         found = {name: tag for name, tag in known.items() if fnmatchcase(name.lower(), pattern.lower())}
         if not found:
@@ -119,14 +119,15 @@ def export(
         out = out or Path(f"{recording.path.stem}.csv")
         if out.suffix.lower() not in ("", ".csv", ".mat"):
             raise BadInputError(f"--out {out}: the name must end in .csv or .mat")
-        tags, window = _matching(recording.tags.values(), patterns or ["*"]), _window(recording, after, before)
+        tags = _matching_tags(recording.tags.values(), patterns or ["*"])
+        window = _window(recording, after, before)
         if out.suffix.lower() == ".mat":
             from surgeline.scenarios.mat_export import write_mat
 
             write_mat(out, recording, tags, *window)
         else:
             write_csv(out, tags, ((part, {}) for part in recording.parts([tag.name for tag in tags], *window)))
-        _say_written(recording, out, as_json)
+        _print_written(recording, out, as_json)
 
 
 @app.command()
@@ -143,15 +144,15 @@ def replay(
     as_json: options.Json = False,
 ) -> None:
     """Put a recording's inputs and requests through the scan again, and compare the commands."""
-    from surgeline.cli.replay_results import run_and_finish
+    from surgeline.cli.run_replay import replay_and_finish
     from surgeline.scenarios.replay import Replay
 
     with _open(path, out, report) as recording:
-        run_and_finish(Replay(recording, options.layers(settings, law)), out=out, report=report, as_json=as_json)
+        replay_and_finish(Replay(recording, options.layers(settings, law)), out=out, report=report, as_json=as_json)
 
 
 def _printable(text: str) -> str:
-    """A client's text must not forge a line, or steer the terminal."""
+    """Escape control characters, so that a client's text cannot fake a line or control the terminal."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
@@ -175,8 +176,7 @@ def audit(
     entry = None
     for entry in entries:
         change = " -> ".join(filter(None, (entry["old"], entry["new"])))
-        print(
-            _printable("  ".join(filter(None, (entry["when"], entry["who"], entry["what"], change, entry["outcome"]))))
-        )
+        cells = (entry["when"], entry["who"], entry["what"], change, entry["outcome"])
+        print(_printable("  ".join(filter(None, cells))))
     if entry is None:
         typer.echo("The audit trail is empty.", err=True)

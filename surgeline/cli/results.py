@@ -1,14 +1,11 @@
-"""What simulate and hil share: choosing the runs, showing progress, and giving out the results."""
+"""What simulate and hil share: loading the scenarios that the user names, and giving out their results."""
 
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import typer
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
@@ -23,11 +20,10 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.files.trace_csv import write_csv
 
 _MARKS = {True: ("pass", "green"), False: ("FAIL", "bold red"), None: ("skip", "yellow")}
-_LONG_RUN = 1.0  # s
 
 
-def _expanded(name: str) -> list[str]:
-    """A folder stands for the scenarios directly in it."""
+def _scenarios_in(name: str) -> list[str]:
+    """The scenarios that a name stands for: those directly in it if it is a folder, or else itself."""
     if inside := [known for known in shipped("scenarios") if known.rpartition("/")[0] == name.rstrip("/")]:
         return inside
     if len(name) > 255 or not Path(name).is_dir():
@@ -45,33 +41,18 @@ def load_runs(
     settings: Sequence[str] | None,
     config: str | None = None,
 ) -> list[Scenario]:
-    """Load every scenario under every law, so that bad input is found before anything runs."""
+    """Load every scenario under every law, so that bad input is found before anything runs.
+
+    The arguments are the texts of the command line: scenarios or folders of them, `--law`, `--period`, `--duration`,
+    `--set` and `--config`. None means that a flag was not given.
+    """
     length = options.seconds("--duration", duration)
     return [
         load_scenario(name, options.layers(settings, law, period), duration=length, config=config)
         for given in names
-        for name in _expanded(given)
+        for name in _scenarios_in(given)
         for law in laws or (None,)
     ]
-
-
-@contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the share done. The bar appears on a terminal once the run proves long."""
-    console, began = Console(stderr=True), time.monotonic()
-    progress = Progress(console=console, transient=True, disable=not console.is_terminal)
-    task = progress.add_task(Text(label).markup, total=1.0)
-
-    def show(share: float) -> None:
-        if time.monotonic() - began > _LONG_RUN:
-            progress.start()
-        progress.update(task, completed=share)
-
-    try:
-        yield show
-    finally:
-        if progress.live.is_started:
-            progress.stop()
 
 
 def _as_json(result: Result) -> dict[str, Any]:
@@ -93,11 +74,12 @@ def _as_json(result: Result) -> dict[str, Any]:
 
 
 def output_console() -> Console:
-    """Wide enough for any table, which would otherwise cut names and figures short."""
+    """A console that is wide enough for any table. A narrow one would cut names and figures short."""
     return Console(highlight=False, width=1000)
 
 
 def print_verdicts(console: Console, verdicts: Sequence[Verdict]) -> None:
+    """Print each verdict on one line."""
     for verdict in verdicts:
         line = Text.assemble("  ", _MARKS[verdict.passed], f"  {verdict.expectation}: {verdict.finding}")
         console.print(line, soft_wrap=True)
@@ -119,6 +101,13 @@ def _print_scenario(console: Console, runs: list[Result]) -> None:
     console.print(table, "")
 
 
+def exit_status(*, passed: bool, failed: bool) -> int:
+    """0 if every run passed, 1 if any failed, and 3 if none failed but some were spoiled or incomplete."""
+    if failed:
+        return 1
+    return 0 if passed else 3
+
+
 def finish(
     results: list[Result],
     *,
@@ -127,19 +116,27 @@ def finish(
     junit: Path | None = None,
     as_json: bool = False,
 ) -> None:
-    """Write the files that were asked for, print the results, and end with the exit status."""
-    outcomes = [result.outcome for result in results]
+    """Write the files that have a path, print the results, and raise typer.Exit with `exit_status`.
+
+    Args:
+        out: The traces, as CSV.
+        report: The HTML report.
+        junit: The verdicts, as JUnit XML.
+        as_json: Print one JSON object in place of the text.
+    """
+    outcomes = {result.outcome for result in results}
+    passed = outcomes == {"passed"}
     try:
         _write_files(results, out, report, junit)
-    finally:  # a full disk must not cost the verdicts of a long test
+    finally:  # print the verdicts even if a file cannot be written, because the test may have taken long
         if as_json:
-            options.print_json({"passed": set(outcomes) == {"passed"}, "runs": list(map(_as_json, results))})
+            options.print_json({"passed": passed, "runs": list(map(_as_json, results))})
         else:
             console = output_console()
             for runs in by_scenario(results):
                 _print_scenario(console, runs)
             console.print(tally(results))
-    raise typer.Exit(1 if "failed" in outcomes else 0 if set(outcomes) == {"passed"} else 3)
+    raise typer.Exit(exit_status(passed=passed, failed="failed" in outcomes))
 
 
 def _write_files(results: list[Result], out: Path | None, report: Path | None, junit: Path | None) -> None:

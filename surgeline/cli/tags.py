@@ -35,7 +35,8 @@ def list_tags(
     check_writable(out, nodeset)
     config = load_config(name, options.layers(settings))
     layout = Layout(config)
-    tags, namespace = (plant_tags(config), PLANT_NAMESPACE) if plant else (served_tags(layout), CONTROLLER_NAMESPACE)
+    tags = plant_tags(config) if plant else served_tags(layout)
+    namespace = PLANT_NAMESPACE if plant else CONTROLLER_NAMESPACE
     rows = describe_tags(tags, namespace, () if plant else recorded_names(config, layout))
 
     async def export_nodes(path: Path) -> None:
@@ -59,5 +60,6 @@ def list_tags(
         width = max(len(tag.name) for tag in tags)
         for row in rows:
             span = "" if row["low"] is None else "{low:g} to {high:g}".format(**row)
-            holds = " ".join(filter(None, (row["choices"], span, row["unit"], row["label"] and f"({row['label']})")))
-            print(f"{row['name']:{width}}  {row['data_type']:8} {row['access']:9} {holds}".rstrip())
+            label = f"({row['label']})" if row["label"] else ""
+            details = " ".join(filter(None, (row["choices"], span, row["unit"], label)))
+            print(f"{row['name']:{width}}  {row['data_type']:8} {row['access']:9} {details}".rstrip())

@@ -1,4 +1,4 @@
-"""The commands that run scenario files: simulate and hil."""
+"""The command that runs scenarios in virtual time: simulate."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +10,9 @@ from surgeline.cli import options
 from surgeline_core.errors import BadInputError
 
 app = typer.Typer()
-ScenarioNames = Annotated[
-    list[str], typer.Argument(metavar="SCENARIO...", help="Shipped names, folders of them, or paths.")
-]
-DEFAULT_RUNS, DEFAULT_WORST, DEFAULT_WORST_DIR = 100, 3, Path("worst-cases")
+DEFAULT_RUNS = 100
+DEFAULT_WORST = 3
+DEFAULT_WORST_DIR = Path("worst-cases")
 Vary = Annotated[
     list[str] | None,
     typer.Option(
@@ -40,10 +39,8 @@ WorstDir = Annotated[
 
 @app.command()
 def simulate(
-    names: ScenarioNames,
-    config: Annotated[
-        str | None, typer.Option("--config", metavar="CONFIG", help="Use this in place of each scenario's config.")
-    ] = None,
+    names: options.ScenarioNames,
+    config: options.ConfigOverride = None,
     laws: options.Laws = None,
     period: options.Period = None,
     duration: options.Duration = None,
@@ -63,14 +60,15 @@ def simulate(
 
     With --vary or --runs it is a robustness sweep, and --out has a row for each run.
     """
-    from surgeline.cli.results import finish, load_runs, progress_bar
+    from surgeline.cli.progress import progress_bar
+    from surgeline.cli.results import finish, load_runs
     from surgeline.scenarios.simulation import simulate as run
     from surgeline_core.files.output import check_writable
 
     check_writable(out, report, junit)
     scenarios = load_runs(names, laws, period, duration, settings, config)
     if vary or runs:
-        from surgeline.cli.sweeps import SweepFlags, sweep_and_finish
+        from surgeline.cli.run_sweep import SweepFlags, sweep_and_finish
 
         if allow_unjudged:
             raise BadInputError("--allow-unjudged does not go with a sweep; take those expectations out")

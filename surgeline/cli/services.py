@@ -61,6 +61,7 @@ def plant(
     """Run the plant emulator alone, in real time, behind an OPC UA server."""
     from surgeline_core.realtime.stopping import StopRequest
 
+    # This comes before the slow imports, so that a request to stop during them is handled too.
     stop = StopRequest(with_stdin=until_stdin_closes)
 
     from plant_emulator.emulator_process import run_plant
@@ -100,7 +101,9 @@ def control(
     from controller_service.runtime.server_process import ServerProcess
     from surgeline_core.realtime.stopping import StopRequest
 
-    stop, servers = StopRequest(with_stdin=until_stdin_closes), ServerProcess()
+    # Both come before the slow imports, so that a stop is handled and the server process starts up during them.
+    stop = StopRequest(with_stdin=until_stdin_closes)
+    servers = ServerProcess()
     try:
         from controller_service.recording.retained import retained_layers
         from controller_service.runtime.scan_process import run_controller

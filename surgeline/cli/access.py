@@ -1,4 +1,4 @@
-"""The commands that manage accounts and certificates."""
+"""The commands that manage accounts and certificates: users, certs and provision."""
 
 import sys
 from pathlib import Path
@@ -23,9 +23,9 @@ app.add_typer(users, name="users")
 app.add_typer(certs, name="certs")
 
 _ROLES = "viewer, operator or engineer."
-_SHORTEST_THUMBPRINT = 6
+_SHORTEST_THUMBPRINT = 6  # hexadecimal digits
 UserName = Annotated[str, typer.Argument(metavar="NAME", help="The user's name.")]
-Which = Annotated[
+CertificateName = Annotated[
     str, typer.Argument(metavar="CERTIFICATE", help="A PEM or DER file, or the start of a thumbprint from 'list'.")
 ]
 Hosts = Annotated[
@@ -47,7 +47,7 @@ def _role(name: str) -> Role:
 
 
 def _ask_password() -> str:
-    """Never a flag, which the shell's history and other users' `ps` would show."""
+    """Read a password from the terminal or standard input. As a flag, it would show in `ps` and the history."""
     if sys.stdin.isatty():
         return typer.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)
     try:
@@ -63,7 +63,8 @@ def add_user(
     state_dir: StateDir = DEFAULT_STATE_DIR,
 ) -> None:
     """Add a user. The password is asked for, or read from standard input."""
-    accounts, chosen = _accounts(state_dir), _role(role)
+    accounts = _accounts(state_dir)
+    chosen = _role(role)
     accounts.check_new_name(name)
     accounts.add(name, chosen, _ask_password())
     print(f"added {name} as {chosen.name.lower()} to {accounts.path}")
@@ -106,7 +107,7 @@ def list_users(state_dir: StateDir = DEFAULT_STATE_DIR, as_json: options.Json = 
         print("\n".join(f"{role:9} {name}" for name, role in roles.items()) or f"there are no users in {state_dir}")
 
 
-def _described(path: Path, certificate: "Certificate") -> dict[str, Any]:
+def _certificate_facts(path: Path, certificate: "Certificate") -> dict[str, Any]:
     from surgeline_core.access.certificates import application_uri, thumbprint
 
     return {
@@ -118,16 +119,20 @@ def _described(path: Path, certificate: "Certificate") -> dict[str, Any]:
     }
 
 
-def _line(path: Path, certificate: "Certificate") -> str:
-    """Strangers choose the subject and the URI, so both are quoted."""
-    return "{thumbprint}  until {expires}  {subject!r:.100}  {uri!r:.100}".format(**_described(path, certificate))
+def _certificate_line(path: Path, certificate: "Certificate") -> str:
+    """The subject and the URI come from an untrusted peer, so both are quoted and limited in length."""
+    return "{thumbprint}  until {expires}  {subject!r:.100}  {uri!r:.100}".format(
+        **_certificate_facts(path, certificate)
+    )
 
 
-def _pick(which: str, folder: Path) -> "Certificate":
+def _find_certificate(which: str, folder: Path) -> "Certificate":
+    """The certificate in `folder` whose thumbprint starts with `which`, or else the file at the path `which`."""
     from surgeline_core.access.certificates import certificates_in, read_certificate, thumbprint
 
     start = which.lower().replace(":", "").replace(" ", "")
-    if len(start) < _SHORTEST_THUMBPRINT or start.strip("0123456789abcdef"):
+    is_thumbprint = len(start) >= _SHORTEST_THUMBPRINT and set(start) <= set("0123456789abcdef")
+    if not is_thumbprint:
         return read_certificate(Path(which))
     found = {one for _, one in certificates_in(folder) if thumbprint(one).startswith(start)}
     if len(found) != 1:
@@ -140,39 +145,40 @@ def list_certificates(state_dir: StateDir = DEFAULT_STATE_DIR, as_json: options.
     """Show our own certificates, the trusted ones, and those that were refused."""
     from surgeline_core.access.certificates import APPLICATION_URIS, TrustList, certificates_in, own_identity
 
-    trust, own = TrustList(state_dir), (own_identity(state_dir, name).certificate for name in APPLICATION_URIS)
+    trust = TrustList(state_dir)
+    own = (own_identity(state_dir, name).certificate for name in APPLICATION_URIS)
     groups = {
         "own": [found for path in own for found in certificates_in(path)],
         "trusted": list(certificates_in(trust.trusted)),
         "rejected": list(certificates_in(trust.rejected)),
     }
     if as_json:
-        options.print_json({group: [_described(*one) for one in found] for group, found in groups.items()})
+        options.print_json({group: [_certificate_facts(*one) for one in found] for group, found in groups.items()})
         return
     for group, found in groups.items():
-        print(f"{group}:", *([_line(*one) for one in found] or ["none"]), sep="\n  ")
+        print(f"{group}:", *([_certificate_line(*one) for one in found] or ["none"]), sep="\n  ")
 
 
 @certs.command("trust")
-def trust_certificate(which: Which, state_dir: StateDir = DEFAULT_STATE_DIR) -> None:
+def trust_certificate(which: CertificateName, state_dir: StateDir = DEFAULT_STATE_DIR) -> None:
     """Trust an OPC UA client's or a PLC's certificate, or an authority's. Running servers follow at once."""
     from surgeline_core.access.certificates import TrustList
 
     trust = TrustList(state_dir)
-    certificate = _pick(which, trust.rejected)
-    print("trusted", _line(trust.trust(certificate), certificate))
+    certificate = _find_certificate(which, trust.rejected)
+    print("trusted", _certificate_line(trust.trust(certificate), certificate))
     if objection := trust.objection(certificate):
         print(f"warning: it will still be refused, because it {objection}", file=sys.stderr)
 
 
 @certs.command("remove")
-def remove_certificate(which: Which, state_dir: StateDir = DEFAULT_STATE_DIR) -> None:
+def remove_certificate(which: CertificateName, state_dir: StateDir = DEFAULT_STATE_DIR) -> None:
     """Stop trusting a certificate, which ends its connections."""
     from surgeline_core.access.certificates import TrustList
 
     trust = TrustList(state_dir)
-    certificate = _pick(which, trust.trusted)
-    print("no longer trusted:", _line(trust.distrust(certificate), certificate))
+    certificate = _find_certificate(which, trust.trusted)
+    print("no longer trusted:", _certificate_line(trust.distrust(certificate), certificate))
 
 
 @certs.command("create")
@@ -191,7 +197,7 @@ def create_certificate(
     if identity.certificate.exists() and not replace:
         raise BadInputError(f"{identity.certificate}: exists already; with --replace, its peers must trust the new one")
     make_certificate(identity, APPLICATION_URIS[name], hosts or ())
-    print(f"wrote {identity.certificate}:", _line(identity.certificate, identity.load()[0]), sep="\n  ")
+    print(f"wrote {identity.certificate}:", _certificate_line(identity.certificate, identity.load()[0]), sep="\n  ")
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""`simulate` as a sweep: running it, and giving out what it found."""
+"""The work of `simulate` as a sweep: run it, write its files, and print what it found."""
 
 import csv
 import json
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import typer
 from rich.console import Console
@@ -16,7 +16,8 @@ from rich.table import Table
 from rich.text import Text
 
 from surgeline.cli import options
-from surgeline.cli.results import output_console, print_verdicts, progress_bar
+from surgeline.cli.progress import progress_bar
+from surgeline.cli.results import exit_status, output_console, print_verdicts
 from surgeline.reports.junit import Suite, write_junit
 from surgeline.reports.sweeps import sweep_report
 from surgeline.scenarios.scenario import Scenario
@@ -31,6 +32,8 @@ from surgeline_core.files.trace_csv import as_text_cell
 
 @dataclass(frozen=True)
 class SweepFlags:
+    """The flags of a sweep. `jobs` is None for one process on each core."""
+
     vary: Sequence[str]
     runs: int
     jobs: int | None
@@ -38,7 +41,7 @@ class SweepFlags:
     worst_dir: Path
 
 
-def _row(summary: Summary, finding: Finding) -> dict[str, object]:
+def _csv_row(summary: Summary, finding: Finding) -> dict[str, object]:
     def heading(name: str, unit: str) -> str:
         return as_text_cell(f"{name} [{unit}]" if unit else name)
 
@@ -58,23 +61,26 @@ def _row(summary: Summary, finding: Finding) -> dict[str, object]:
 
 @contextmanager
 def _table_of_runs(path: Path | None) -> Iterator[Callable[[dict[str, object]], None]]:
-    """Yields a function that takes a row. Rows wait on disk, since the columns are known only after the last."""
+    """Yield a function that adds a row to the CSV file at `path`.
+
+    The rows are kept in a temporary file, because the set of columns is known only after the last one.
+    """
     if path is None:
         yield lambda row: None
         return
     columns: dict[str, None] = {}
-    with replacing(path) as draft, tempfile.TemporaryFile("w+") as waiting:
+    with replacing(path) as draft, tempfile.TemporaryFile("w+") as spool:
 
         def add(row: dict[str, object]) -> None:
             columns.update(dict.fromkeys(row))
-            print(json.dumps(row), file=waiting)
+            print(json.dumps(row), file=spool)
 
         yield add
-        waiting.seek(0)
+        spool.seek(0)
         with draft.open("w", encoding="utf-8", newline="") as file:
             writer = csv.DictWriter(file, columns, lineterminator="\n")
             writer.writeheader()
-            writer.writerows(map(json.loads, waiting))
+            writer.writerows(map(json.loads, spool))
 
 
 def _as_json(summary: Summary, folder: Path) -> dict[str, Any]:
@@ -127,9 +133,10 @@ def sweep_and_finish(
     report: Path | None,
     junit: Path | None,
     as_json: bool,
-) -> None:
-    """Sweep each scenario, write the files, print the findings, and end with the exit status."""
-    folder, jobs = flags.worst_dir, min(flags.jobs or usable_cores(), flags.runs)
+) -> NoReturn:
+    """Sweep each scenario, write the files, print the findings, and raise typer.Exit. See `results.finish`."""
+    folder = flags.worst_dir
+    jobs = min(flags.jobs or usable_cores(), flags.runs)
     if flags.worst:
         if folder.exists() and not folder.is_dir():
             raise BadInputError(f"--worst-dir {folder}: is a file; give a folder")
@@ -141,7 +148,7 @@ def sweep_and_finish(
             with progress_bar(summary.title) as show:
                 for finding in run_cases(cases(summary.scenario, summary.ranges, flags.runs), jobs):
                     summary.add(finding)
-                    add_row(_row(summary, finding))
+                    add_row(_csv_row(summary, finding))
                     show(summary.runs / flags.runs)
             summary.wall_seconds = time.perf_counter() - began
             summary.write_worst(folder)
@@ -155,4 +162,4 @@ def sweep_and_finish(
         write_junit(junit, (Suite(s.title, s.wall_seconds, s.verdicts, {"sweep": s.tally}) for s in summaries))
     if report:
         sweep_report(summaries, folder).write(report)
-    raise typer.Exit(0 if passed else 1 if failed else 3)
+    raise typer.Exit(exit_status(passed=passed, failed=failed))

@@ -1,4 +1,4 @@
-"""The jitter command."""
+"""The command that measures the timing of the real loop: jitter."""
 
 import sys
 from enum import StrEnum
@@ -8,27 +8,30 @@ import typer
 
 from surgeline.cli import options
 from surgeline_core.errors import BadInputError
-from surgeline_core.units import FRACTION, parse_quantity
+from surgeline_core.units import FRACTION
 
 if TYPE_CHECKING:
     from surgeline_core.config.load import Config
 
 app = typer.Typer()
-LONGEST_STALL = 10.0
+LONGEST_STALL = 10.0  # s
+DEFAULT_DURATION = 10.0  # s
 
 
 class Load(StrEnum):
+    """The values of `--load`."""
+
     NONE = "none"
     CPU = "cpu"
     SCADA = "scada"
 
 
-def _share(text: str | None) -> float | None:
-    try:
-        share = None if text is None else 0.0 if text.strip() == "0" else parse_quantity(text, FRACTION)
-    except ValueError as error:
-        raise BadInputError(f"--max-missed: {error}") from None
-    if share is not None and not 0 <= share <= 1:
+def _missed_share(text: str | None) -> float | None:
+    """Parse `--max-missed` to a share of 1. Zero needs no unit."""
+    if text is None:
+        return None
+    share = 0.0 if text.strip() == "0" else options.quantity("--max-missed", text, FRACTION)
+    if not 0 <= share <= 1:
         raise BadInputError("--max-missed: should be from 0 % to 100 %")
     return share
 
@@ -66,7 +69,7 @@ def jitter(
     as_json: options.Json = False,
 ) -> None:
     """Time the real loop, for 10 s unless told otherwise: on the emulator, or in shadow on a given plant."""
-    from surgeline.cli.results import progress_bar
+    from surgeline.cli.progress import progress_bar
     from surgeline.hil.stand import names_a_rig
     from surgeline.reports.junit import Suite, write_junit
     from surgeline.reports.timing import print_timing, timing_report
@@ -79,18 +82,25 @@ def jitter(
     check_writable(out, report, junit)
     flags = {"--transport": ("io.transport", transport), "--plant": ("io.endpoint", plant)}
     config = load_config(name, options.layers(settings, law, period, flags))
-    on_rig, pause = names_a_rig(config) and not emulate, options.seconds("--stall", stall)
-    if on_rig and allow_writes and (pause or sweep):
+    on_rig = names_a_rig(config) and not emulate
+    stall_time = options.seconds("--stall", stall)
+    if on_rig and allow_writes and (stall_time or sweep):
         raise BadInputError("--stall and --sweep make the scan fail on purpose, so they never write to a real plant")
-    if pause and (pause > LONGEST_STALL or sys.platform == "win32"):
+    if stall_time and (stall_time > LONGEST_STALL or sys.platform == "win32"):
         raise BadInputError(f"--stall: at most {LONGEST_STALL:g} s, and not on Windows")
     if sweep and out:
         raise BadInputError("--out takes the scans of one run, so it does not go with --sweep")
-    length, kept = options.seconds("--duration", duration) or 10.0, options.DEFAULT_STATE_DIR if on_rig else None
+    length = options.seconds("--duration", duration) or DEFAULT_DURATION
+    if state_dir is None and on_rig:
+        state_dir = options.DEFAULT_STATE_DIR
     writes = allow_writes or not on_rig
-    plan = measurement.Plan(length, on_rig, writes, load.value, load_size, pause, state_dir or kept, out)
-    times = options.seconds("--max-lateness", max_lateness), options.seconds("--max-latency", max_latency)
-    limits, stop = measurement.Limits(*times, _share(max_missed)), StopRequest()
+    plan = measurement.Plan(length, on_rig, writes, load.value, load_size, stall_time, state_dir, out)
+    limits = measurement.Limits(
+        options.seconds("--max-lateness", max_lateness),
+        options.seconds("--max-latency", max_latency),
+        _missed_share(max_missed),
+    )
+    stop = StopRequest()
 
     def run_at(config: "Config") -> dict[str, Any]:
         with progress_bar(f"every {config.control.period * 1e3:g} ms") as show:
@@ -98,7 +108,12 @@ def jitter(
 
     swept = list(measurement.sweep(config, limits, run_at)) if sweep else []
     held = [run for run in swept if run["holds"]]
-    run = held[-1] if held else swept[0] if swept else run_at(config)
+    if held:
+        run = held[-1]  # the shortest period that the host holds
+    elif swept:
+        run = swept[0]
+    else:
+        run = run_at(config)
     verdicts = limits.judge(run)
     if sweep:
         found = f"down to {run['period_us'] / 1e3:g} ms" if held else "not even the first"

@@ -1,6 +1,5 @@
-"""Running a replay for the command line, and saying what it found."""
+"""The work of the replay command: run the replay, write its files, and print what it found."""
 
-from collections import deque
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 import typer
 
 from surgeline.cli import options
-from surgeline.cli.results import progress_bar
+from surgeline.cli.progress import progress_bar
 from surgeline.reports.recording import replay_report
 from surgeline.scenarios.replay import TOLERANCE, Outcome, Replay, replayed_name
 from surgeline_core.files.trace_csv import write_csv
@@ -18,7 +17,7 @@ from surgeline_core.trace import Trace
 
 
 def _reproduced(replay: Replay) -> bool | None:
-    """None if nothing could be put to the test."""
+    """Whether the replay matches the recording. None if settings were changed, or the run's start is missing."""
     exact = [outcome for outcome in replay.outcomes if outcome.from_start and not replay.overrides]
     return exact[0].within_tolerance if exact else None
 
@@ -28,7 +27,7 @@ def _differs_across_releases(replay: Replay) -> bool:
     return differs and replay.recording.release != version("surgeline")
 
 
-def _about_stretch(replay: Replay, outcome: Outcome) -> Iterator[str]:
+def _stretch_lines(replay: Replay, outcome: Outcome) -> Iterator[str]:
     stretch = outcome.stretch
     heading = f"{stretch.start:g} s to {stretch.end:g} s, {stretch.scans} scans and {outcome.requests} requests"
     if outcome.compared_from > stretch.end:
@@ -37,14 +36,17 @@ def _about_stretch(replay: Replay, outcome: Outcome) -> Iterator[str]:
     yield heading + (":" if outcome.from_start else f", compared from {outcome.compared_from:g} s after a warm-up:")
     for name, difference in outcome.differences.items():
         unit = replay.tags[name].dimension.display
-        found = f"differs by up to {difference.largest:.4g} {unit}, at {difference.at:g} s"
-        found += f"; RMS {difference.rms:.4g} {unit}" if difference.largest > TOLERANCE else ""
-        if difference.largest > TOLERANCE and outcome.from_start and not replay.overrides:
-            found += f"; first at {difference.first_at:g} s"
-        yield f"  {name} {found if difference.largest else 'is identical'}"
+        found = "is identical"
+        if difference.largest:
+            found = f"differs by up to {difference.largest:.4g} {unit}, at {difference.at:g} s"
+        if difference.largest > TOLERANCE:
+            found += f"; RMS {difference.rms:.4g} {unit}"
+            if outcome.from_start and not replay.overrides:
+                found += f"; first at {difference.first_at:g} s"
+        yield f"  {name} {found}"
 
 
-def _about_release(replay: Replay) -> str:
+def _release_note(replay: Replay) -> str:
     recorded, present = replay.recording.release, version("surgeline")
     if recorded == present:
         return f"It was recorded by this release, Surgeline {present}."
@@ -56,7 +58,7 @@ def _about_release(replay: Replay) -> str:
 
 def _findings(replay: Replay) -> Iterator[str]:
     for outcome in replay.outcomes:
-        yield from _about_stretch(replay, outcome)
+        yield from _stretch_lines(replay, outcome)
     whole = all(outcome.from_start for outcome in replay.outcomes)
     if not whole:
         yield (
@@ -71,13 +73,13 @@ def _findings(replay: Replay) -> Iterator[str]:
     elif _reproduced(replay):
         yield f"Reproduced within {TOLERANCE:g}{'' if whole else ' up to the first gap'}."
     elif _reproduced(replay) is False:
-        yield f"NOT reproduced within {TOLERANCE:g}. {_about_release(replay)}"
+        yield f"NOT reproduced within {TOLERANCE:g}. {_release_note(replay)}"
     if _reproduced(replay) is None and _differs_across_releases(replay):
-        yield _about_release(replay)
+        yield _release_note(replay)
 
 
 def _as_json(replay: Replay) -> dict[str, Any]:
-    stretches = [
+    stretches: list[dict[str, Any]] = [
         {
             "start_s": outcome.stretch.start,
             "end_s": outcome.stretch.end,
@@ -93,42 +95,47 @@ def _as_json(replay: Replay) -> dict[str, Any]:
         }
         for outcome in replay.outcomes
     ]
-    largest = [command["max"] for stretch in stretches for command in stretch["commands"].values()]  # type: ignore[attr-defined]
+    largest = [command["max"] for stretch in stretches for command in stretch["commands"].values()]
     return {
         "recording": str(replay.recording.path),
         "law": replay.config.control.law,
         "reproduced": _reproduced(replay),
         "recorded_by": replay.recording.release,
         "replayed_by": version("surgeline"),
-        "note": _about_release(replay) if _differs_across_releases(replay) else None,
+        "note": _release_note(replay) if _differs_across_releases(replay) else None,
         "max_difference": max(largest, default=None),
         "stretches": stretches,
     }
 
 
-def run_and_finish(replay: Replay, *, out: Path | None, report: Path | None, as_json: bool) -> None:
-    """Replay, write the files that were asked for, print the findings, and end with the exit status."""
-    pairs = [name for command in replay.commands for name in (command, replayed_name(command))]
-    kept, total = [], sum(stretch.scans for stretch in replay.recording.stretches)
+def replay_and_finish(replay: Replay, *, out: Path | None, report: Path | None, as_json: bool) -> None:
+    """Replay, write the files, print the findings, and raise typer.Exit: 1 if the run was not reproduced."""
+    command_columns = [name for command in replay.commands for name in (command, replayed_name(command))]
+    kept = []  # the time and the commands of each part, for the report
+    total = sum(stretch.scans for stretch in replay.recording.stretches)
 
     def parts() -> Iterator[tuple[Trace, dict[str, str]]]:
         with progress_bar("replay") as show:
             done = 0
             for part in replay.parts():
-                show((done := done + len(part.time)) / total)
+                done += len(part.time)
+                show(done / total)
                 if report:
-                    kept.append(np.array([part.time, *(part[name] for name in pairs)]))
+                    kept.append(np.array([part.time, *(part[name] for name in command_columns)]))
                 yield part, {}
 
     if out:
         context = [name for name in replay.tags if name.startswith(("Sensors.", "Setpoints.", "Control."))]
-        write_csv(out, [replay.tags[name] for name in (*pairs, *context)], parts())
+        write_csv(out, [replay.tags[name] for name in (*command_columns, *context)], parts())
     else:
-        deque(parts(), maxlen=0)
+        for _ in parts():  # the replay advances only as its parts are taken
+            pass
     findings = list(_findings(replay))
     if report:
         time, *columns = np.hstack(kept)
-        replay_report(replay, Trace(time, replay.tags, dict(zip(pairs, columns, strict=True))), findings).write(report)
+        replay_report(
+            replay, Trace(time, replay.tags, dict(zip(command_columns, columns, strict=True))), findings
+        ).write(report)
     if as_json:
         options.print_json(_as_json(replay))
     else:
