@@ -2,7 +2,22 @@
 
 
 class AntiWindupPi:
-    """u = Kp·e + I, with back-calculation: dI/dt = Kp·e/Ti + (applied − u)/Tt."""
+    """A discrete PI controller with anti-windup by back-calculation.
+
+        u = Kp·e + I        dI/dt = Kp·e/Ti + (applied − u)/Tt
+
+    In each scan call `update`, and then `track` once the applied value is known.
+
+    Args:
+        gain: Kp, in units of the output for each unit of the error.
+        integral_time: Ti, in s.
+        period: The time between updates, in s.
+        tracking_time: Tt, in s. By default it is Ti. It is never taken shorter than `period`.
+
+    Attributes:
+        integral: I, in the unit of the output.
+        output: The last u, before any limit.
+    """
 
     __slots__ = ("_integral_gain", "_tracking_gain", "gain", "integral", "output")
 
@@ -13,13 +28,16 @@ class AntiWindupPi:
         self.integral = self.output = 0.0
 
     def start(self, output: float, error: float) -> None:
-        """Set the integral such that this error gives this output."""
-        self.integral, self.output = output - self.gain * error, output
+        """Start without a bump: set the integral so that this error gives this output."""
+        self.integral = output - self.gain * error
+        self.output = output
 
     def update(self, error: float) -> float:
+        """Return the output for this error, and integrate the error over one period."""
         self.output = self.gain * error + self.integral
         self.integral += self._integral_gain * error
         return self.output
 
     def track(self, applied: float) -> None:
+        """Correct the integral for the difference between the last output and the value that was `applied`."""
         self.integral += self._tracking_gain * (applied - self.output)

@@ -9,6 +9,7 @@ from pydantic import Field
 from controller_service.laws.base import Law, LawTuning, Situation
 from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Signal
 from surgeline_core.plants.wet_gas import WetGas
 from surgeline_core.schema.section import Duration, NotNegative, Unit
@@ -18,18 +19,74 @@ Rate = Annotated[float, Field(ge=0.01, le=1e5), Unit("1/s")]
 
 
 class BacksteppingTuning(LawTuning):
-    """The paper's gains, scaled by F so that they set the same poles whatever the plenum holds."""
+    """The paper's gains, scaled by F so that they set the same poles whatever the plenum holds.
 
-    pressure_rate: Rate  # kp1·F
-    flow_rate: Rate  # kp2/d2
-    coupling: Annotated[float, NotNegative, Unit("1/s^2")]  # d1/d2·F²
+    Attributes:
+        pressure_rate: kp1·F, in 1/s.
+        flow_rate: kp2/d2, in 1/s.
+        coupling: (d1/d2)·F², in 1/s².
+        integral_time: Ti of the integral action, in s.
+    """
+
+    pressure_rate: Rate
+    flow_rate: Rate
+    coupling: Annotated[float, NotNegative, Unit("1/s^2")]
     integral_time: Duration
 
 
-class Backstepping(Law):
-    """Asks for the outlet pressure v that gives dz1/dt = −kp1·F·z1 + F·z2 and dz2/dt = −d1/d2·F·z1 − kp2/d2·z2.
+def _compile_law(model: WetGas, dynamics: Dynamics) -> BufferedFunction:
+    """Build the equations of `Backstepping` as one function.
 
-    The speed that delivers v comes from inverting the map. Integral action trims the reference inside z1.
+    Its three inputs are (states, disturbances), (target, applied speed) and (pressure_rate, flow_rate, coupling).
+    Its output is (speed, target_shift, z2, v).
+    """
+    rig, signals = model.parameters, dynamics.expressions
+    pressure, flow, gas = signals["discharge_pressure"], signals["mass_flow"], signals["gas_mass_fraction"]
+    suction, head_error = signals["suction_pressure"], signals["head_error"]
+    target, applied, gains = ca.SX.sym("target"), ca.SX.sym("applied"), ca.SX.sym("gains", 3)
+    pressure_rate, flow_rate, coupling = ca.vertsplit(gains)
+
+    # F = cg²/(Vp − Vl)·(β1 + ρg/ρl·(1 − β1)), and dw_t/dt = ∂w_t/∂p·F·(w − w_t)
+    share = gas + model.gas_density(pressure) / rig.liquid_density * (1 - gas)
+    f = rig.sound_speed**2 / (rig.plenum_volume - signals["liquid_volume"]) * share
+    throttle_flow = model.throttle_flow(signals, gas)
+    throttle_rate = ca.jacobian(throttle_flow, pressure) * f * (flow - throttle_flow)
+
+    z1 = pressure - target
+    z2 = flow - throttle_flow + pressure_rate / f * z1
+    # v = p + (dw_t/dt − kp1·F·(w − w_t) − (d1/d2)·F·z1 − (kp2/d2)·z2) / k2
+    acceleration = throttle_rate - pressure_rate * (flow - throttle_flow) - coupling / f * z1 - flow_rate * z2
+    outlet = pressure + acceleration / rig.area_over_length
+    speed = rig.map.speed_for(outlet / suction - head_error, flow, gas)
+
+    # For a bumpless start: how far the target has to move for the law to give the applied speed.
+    delivered = (rig.map.polynomial(flow, gas, applied) + head_error) * suction
+    target_shift = (delivered - outlet) / ca.jacobian(outlet, target)
+
+    inputs = [ca.vertcat(dynamics.x, dynamics.d), ca.vertcat(target, applied), gains]
+    return BufferedFunction(inputs, [ca.vertcat(speed, target_shift, z2, outlet)])
+
+
+class Backstepping(Law):
+    """Backstepping control of the plenum pressure p by the speed ω.
+
+    w is the compressor's flow, w_t the throttle's flow, and v the pressure at the compressor's outlet. The design model
+    takes the plenum to hold the same mixture as the inlet, whose gas mass fraction is β1:
+
+        dp/dt = F·(w − w_t)        F = cg²/(Vp − Vl)·(β1 + ρg/ρl·(1 − β1))
+        dw/dt = k2·(v − p)         v = (Ψ(w, β1, ω) + head error)·suction pressure
+
+    The law is
+
+        z1 = p − target            z2 = w − w_t + kp1·z1
+        v  = p + (dw_t/dt − kp1·F·(w − w_t) − (d1/d2)·F·z1 − (kp2/d2)·z2) / k2
+
+    which gives dz1/dt = −kp1·F·z1 + F·z2 and dz2/dt = −(d1/d2)·F·z1 − (kp2/d2)·z2. The speed that delivers v comes from
+    inverting the map Ψ. Integral action removes the effect of model error:
+
+        target = reference + trim        d(trim)/dt = (expected − p)/Ti
+
+    `expected` is the response that the design should give, approximated as a first-order lag of the reference.
     """
 
     Tuning = BacksteppingTuning
@@ -39,33 +96,12 @@ class Backstepping(Law):
         model, dynamics = config.model, config.dynamics
         if not isinstance(model, WetGas) or list(config.setpoints) != ["discharge_pressure"]:
             raise ValueError("this law needs the wet_gas model, with discharge_pressure as its only set point")
-        rig, signals = model.parameters, dynamics.expressions
-        pressure, flow, gas = signals["discharge_pressure"], signals["mass_flow"], signals["gas_mass_fraction"]
-        suction, head_error = signals["suction_pressure"], signals["head_error"]
-        target, applied, gains = ca.SX.sym("target"), ca.SX.sym("applied"), ca.SX.sym("gains", 3)
-        pressure_rate, flow_rate, coupling = ca.vertsplit(gains)
-
-        # The design takes the plenum to hold the inlet's mixture, so that dp/dt = F·(w − w_t).
-        share = gas + model.gas_density(pressure) / rig.liquid_density * (1 - gas)
-        f = rig.sound_speed**2 / (rig.plenum_volume - signals["liquid_volume"]) * share
-        throttle_flow = model.throttle_flow(signals, gas)
-        throttle_rate = ca.jacobian(throttle_flow, pressure) * f * (flow - throttle_flow)
-        z1 = pressure - target
-        z2 = flow - throttle_flow + pressure_rate / f * z1
-        # v = p + (dw_t/dt − kp1·F·(w − w_t) − (d1/d2)·F·z1 − (kp2/d2)·z2) / k2
-        acceleration = throttle_rate - pressure_rate * (flow - throttle_flow) - coupling / f * z1 - flow_rate * z2
-        outlet = pressure + acceleration / rig.area_over_length
-        speed = rig.map.speed_for(outlet / suction - head_error, flow, gas)
-        # How far the target would have to move for the law to ask for the applied speed.
-        delivered = (rig.map.polynomial(flow, gas, applied) + head_error) * suction
-        shortfall = (delivered - outlet) / ca.jacobian(outlet, target)
-
-        known = ca.vertcat(dynamics.x, dynamics.d)
-        self._law = BufferedFunction(
-            [known, ca.vertcat(target, applied), gains], [ca.vertcat(speed, shortfall, z2, outlet)]
-        )
-        self._known, self._pressure = known.numel(), dynamics.index["discharge_pressure"]
-        self._trim = self._expected = self._target = 0.0
+        self._law = _compile_law(model, dynamics)
+        self._estimate_count = dynamics.x.numel() + dynamics.d.numel()
+        self._pressure = dynamics.index["discharge_pressure"]
+        self._trim = self._expected = self._target = 0.0  # Pa
+        # What `track` needs from the last `command`.
+        self._last_speed = self._last_reference = self._last_pressure = 0.0
         self.retune(tuning)
 
     @classmethod
@@ -77,36 +113,43 @@ class Backstepping(Law):
         )
 
     def retune(self, tuning: BacksteppingTuning) -> None:
-        self.tuning, period = tuning, self.config.control.period
+        self.tuning = tuning
+        period = self.config.control.period
         self._law.inputs[2][:] = tuning.pressure_rate, tuning.flow_rate, tuning.coupling
+        # With a = pressure_rate and b = flow_rate, the poles are the roots of s² + (a + b)·s + a·b + coupling.
+        # `lag` is the sum of their time constants.
         lag = (tuning.pressure_rate + tuning.flow_rate) / (tuning.pressure_rate * tuning.flow_rate + tuning.coupling)
         self._lag_share = -math.expm1(-period / lag)
         self._integral_gain = period / tuning.integral_time
 
-    def _evaluate(self, applied: float) -> list[float]:
-        self._law.inputs[1][:] = self._target, applied
-        self._law.run()
-        return self._law.outputs[0].tolist()
+    def _evaluate(self, situation: Situation) -> list[float]:
+        """Return speed, target_shift, z2 and v, for the present target."""
+        law = self._law
+        law.inputs[0][:] = situation.signals[: self._estimate_count]
+        law.inputs[1][:] = self._target, situation.applied[0]
+        law.run()
+        return law.outputs[0].tolist()
 
     def engage(self, situation: Situation) -> None:
-        self._law.inputs[0][:] = situation.signals[: self._known]
         self._target = self._expected = situation.references[0]
-        self._trim = self._evaluate(situation.applied[0])[1]
+        _, target_shift, _, _ = self._evaluate(situation)
+        self._trim = target_shift
 
     def command(self, situation: Situation) -> list[float]:
-        self._law.inputs[0][:] = situation.signals[: self._known]
         self._target = situation.references[0] + self._trim
-        speed, _, flow_error, outlet = self._evaluate(situation.applied[0])
+        speed, _, flow_error, outlet = self._evaluate(situation)
         self.terms = [flow_error, outlet, self._trim]
-        self._asked = speed, situation.references[0], situation.signals[self._pressure]
+        self._last_speed = speed
+        self._last_reference = situation.references[0]
+        self._last_pressure = situation.signals[self._pressure]
         return [speed]
 
     def track(self, applied: list[float]) -> None:
-        speed, reference, pressure = self._asked
-        # Only the distance from the designed response is model error; integrating the rest would overshoot.
-        error = self._expected - pressure
-        if (speed - applied[0]) * error > 0:  # a limit is in the way, so the response begins anew from here
-            self._expected = pressure
+        # Only the deviation from the designed response is model error. Integrating the whole error would overshoot.
+        error = self._expected - self._last_pressure
+        if (self._last_speed - applied[0]) * error > 0:
+            # A limit holds the speed back. Do not integrate, and restart the expected response from this pressure.
+            self._expected = self._last_pressure
         else:
             self._trim += self._integral_gain * error
-        self._expected += self._lag_share * (reference - self._expected)
+        self._expected += self._lag_share * (self._last_reference - self._expected)

@@ -14,6 +14,17 @@ SpeedGain = Annotated[float, Positive, Unit(Dimension("N*m/(rad/s)", "N·m/rpm",
 
 
 class CascadePiTuning(LawTuning):
+    """The settings of `CascadePi`.
+
+    Attributes:
+        pressure_gain: Kp of the pressure loop, in rad/s for each Pa.
+        pressure_integral_time: Tp, in s.
+        speed_gain: Ks of the speed loop, in N·m for each rad/s.
+        speed_integral_time: Ts, in s.
+        min_speed: The lowest speed reference, in rad/s.
+        max_speed: The highest speed reference, in rad/s.
+    """
+
     pressure_gain: Annotated[float, Positive, Unit(SPEED_PER_PRESSURE)]
     pressure_integral_time: Duration
     speed_gain: SpeedGain
@@ -23,7 +34,13 @@ class CascadePiTuning(LawTuning):
 
 
 class CascadePi(Law):
-    """Pressure PI → speed PI → torque. The separate anti-surge PI is the one in `[protection]`."""
+    """An outer pressure PI sets the reference of an inner speed PI, which sets the torque.
+
+        ω_ref  = Kp·(e_p + ∫e_p dt/Tp), limited to min_speed … max_speed        e_p = reference − p
+        torque = Ks·(e_ω + ∫e_ω dt/Ts)                                          e_ω = ω_ref − ω
+
+    The law does not move the recycle valve. The anti-surge PI of `[protection]` does that.
+    """
 
     Tuning = CascadePiTuning
 
@@ -45,28 +62,32 @@ class CascadePi(Law):
     def retune(self, tuning: CascadePiTuning) -> None:
         if tuning.min_speed >= tuning.max_speed:
             raise ValueError("min_speed must be below max_speed")
-        self.tuning, period = tuning, self.config.control.period
-        self._outer = AntiWindupPi(tuning.pressure_gain, tuning.pressure_integral_time, period)
-        self._inner = AntiWindupPi(tuning.speed_gain, tuning.speed_integral_time, period)
+        self.tuning = tuning
+        period = self.config.control.period
+        self._pressure_pi = AntiWindupPi(tuning.pressure_gain, tuning.pressure_integral_time, period)
+        self._speed_pi = AntiWindupPi(tuning.speed_gain, tuning.speed_integral_time, period)
 
-    def _within_limits(self, speed: float) -> float:
+    def _limit_speed(self, speed: float) -> float:
         return min(max(speed, self.tuning.min_speed), self.tuning.max_speed)
 
     def engage(self, situation: Situation) -> None:
         speed = situation.signals[self._speed]
-        reference = self._within_limits(speed)
-        self._outer.start(reference, situation.references[0] - situation.signals[self._pressure])
-        self._inner.start(situation.applied[self._drive], reference - speed)
+        speed_reference = self._limit_speed(speed)
+        self._pressure_pi.start(speed_reference, situation.references[0] - situation.signals[self._pressure])
+        self._speed_pi.start(situation.applied[self._drive], speed_reference - speed)
 
     def command(self, situation: Situation) -> list[float]:
-        reference = self._within_limits(self._outer.update(situation.references[0] - situation.signals[self._pressure]))
-        self.terms = [reference, self._inner.integral]
+        pressure_error = situation.references[0] - situation.signals[self._pressure]
+        speed_reference = self._limit_speed(self._pressure_pi.update(pressure_error))
+        self.terms = [speed_reference, self._speed_pi.integral]
         commands = situation.applied.copy()
-        commands[self._drive] = self._inner.update(reference - situation.signals[self._speed])
+        commands[self._drive] = self._speed_pi.update(speed_reference - situation.signals[self._speed])
         return commands
 
     def track(self, applied: list[float]) -> None:
-        inner, torque = self._inner, applied[self._drive]
-        # The outer loop tracks the speed reference that would have asked for just this torque.
-        self._outer.track(self.terms[0] + (torque - inner.output) / inner.gain)
-        inner.track(torque)
+        speed_pi = self._speed_pi
+        speed_reference = self.terms[0]
+        torque = applied[self._drive]
+        # The pressure loop tracks the speed reference at which the speed loop would have given the applied torque.
+        self._pressure_pi.track(speed_reference + (torque - speed_pi.output) / speed_pi.gain)
+        speed_pi.track(torque)

@@ -8,7 +8,10 @@ from surgeline_core.config.load import Config
 
 @dataclass(frozen=True)
 class CommandLimits:
-    """One command's operating range, and how fast it may rise and fall while the machine runs."""
+    """One command's operating range, and how fast it may rise and fall while the machine runs.
+
+    `low` and `high` are in the actuator's SI unit. Both rates are positive, in that unit per second.
+    """
 
     low: float
     high: float
@@ -18,12 +21,9 @@ class CommandLimits:
 
 def command_limits(config: Config) -> list[CommandLimits]:
     """The limits in the order of `config.actuators`. A valve that `[io.tags]` leaves out stays shut."""
-    return [
-        CommandLimits(
-            actuator.min,
-            actuator.max if config.is_wired(f"Commands.{name}") else actuator.min,
-            actuator.rate,
-            min(actuator.fall_limit, config.protection_limits.drive_fall_rate if name in config.drives else math.inf),
-        )
-        for name, actuator in config.actuators.items()
-    ]
+    limits = []
+    for name, actuator in config.actuators.items():
+        high = actuator.max if config.is_wired(f"Commands.{name}") else actuator.min
+        protection_fall_rate = config.protection_limits.drive_fall_rate if name in config.drives else math.inf
+        limits.append(CommandLimits(actuator.min, high, actuator.rate, min(actuator.fall_limit, protection_fall_rate)))
+    return limits

@@ -1,4 +1,7 @@
-"""Active surge control: the recycle valve holds the flow, left of the peak too. After Aribi and Boushaki."""
+"""Active surge control by feedback linearisation, after Aribi and Boushaki.
+
+The recycle valve holds the flow at its set point, even left of the peak of the speed line, where the plant is unstable.
+"""
 
 from typing import Annotated
 
@@ -21,7 +24,20 @@ Pole = Annotated[float, Field(ge=0.01, le=1e5), Unit("1/s")]
 
 
 class FeedbackLinearizationTuning(LawTuning):
-    """The outer loop's poles are −decay_rate ± j·frequency, −third_pole and −fourth_pole."""
+    """The settings of `FeedbackLinearization`.
+
+    The flow loop's poles are −decay_rate ± j·frequency, −third_pole and −fourth_pole. All four settings are in 1/s.
+
+    Attributes:
+        delay: The time until a command acts, in s. The law predicts the state over this time.
+        speed_gain: Kp of the speed PI, in N·m for each rad/s.
+        speed_integral_time: Ti of the speed PI, in s.
+        least_input_gain: If the valve's effect on the flow falls below this share of its nominal effect, the valve
+            goes to its safe position.
+        capture_band: If the flow is this far below both its reference and the surge flow, in kg/s, the law retreats
+            to the stable side of the peak.
+        retreat_margin: The surge margin that it retreats to, as a share of the surge flow.
+    """
 
     fixed = ("delay",)
     decay_rate: Pole
@@ -37,7 +53,15 @@ class FeedbackLinearizationTuning(LawTuning):
 
 
 def lie_derivatives(dynamics: Dynamics, output: str, command: str) -> tuple[list[Expression], Expression]:
-    """h, Lf·h, Lf²·h … for as long as the command does not appear, and its gain in the next one."""
+    """Differentiate the signal `output`, h, along the plant's equations until `command`, u, appears.
+
+    Returns:
+        The list h, Lf·h, Lf²·h … of the derivatives that do not depend on u, whose length is the relative degree.
+        Then the gain of u in the next derivative.
+
+    Raises:
+        ValueError: The command never appears.
+    """
     command_symbol = dynamics.u[dynamics.command_names.index(command)]
     chain = [dynamics.expressions[output]]
     for _ in dynamics.state_names:
@@ -49,43 +73,64 @@ def lie_derivatives(dynamics: Dynamics, output: str, command: str) -> tuple[list
 
 
 class FeedbackLinearization(Law):
-    """u = (v − Lf³h) / LgLf²h turns the flow into three integrators, and v = k1·(target − Q) − k2·Q′ − k3·Q″.
+    """Controls the flow Q with the recycle valve u. A separate PI holds the speed with the torque.
 
-    `target` is the paper's integral of the error, in units of flow. A PI on the torque holds the speed.
+    With the valve's lag as a state, Q has relative degree 3: Q‴ = Lf³h + LgLf²h·u. The law turns that into three
+    integrators, Q‴ = v, and places their poles:
+
+        u = (v − Lf³h) / LgLf²h
+        v = k1·(target − Q) − k2·Q′ − k3·Q″
+        d(target)/dt = k0/k1·(reference − Q)
+
+    The closed loop's poles are the roots of s⁴ + k3·s³ + k2·s² + k1·s + k0. `target` is the paper's integral of the
+    error, scaled to kg/s.
     """
 
     Tuning = FeedbackLinearizationTuning
 
     def __init__(self, config: Config, tuning: FeedbackLinearizationTuning) -> None:
         super().__init__(config, tuning)
-        dynamics, machine = config.dynamics, config.model.machines[0]
-        jobs = {name: setpoint.actuator for name, setpoint in config.setpoints.items()}
-        if jobs != {"mass_flow": machine.recycle, "speed": machine.drive}:
+        dynamics = config.dynamics
+        machine = config.model.machines[0]
+        actuator_of = {name: setpoint.actuator for name, setpoint in config.setpoints.items()}
+        if actuator_of != {"mass_flow": machine.recycle, "speed": machine.drive}:
             raise ValueError("this law needs two set points: mass_flow by the recycle valve, and speed by the drive")
-        self._valve, self._drive = (dynamics.command_names.index(jobs[name]) for name in ("mass_flow", "speed"))
-        self._flow_reference, self._speed_reference = (list(jobs).index(name) for name in ("mass_flow", "speed"))
-        self._speed, self._valve_range = dynamics.index["speed"], config.actuators[jobs["mass_flow"]]
-        chain, gain = lie_derivatives(dynamics, "mass_flow", jobs["mass_flow"])
+        valve = actuator_of["mass_flow"]
+        self._valve_range = config.actuators[valve]
+        # Positions in the lists of a Situation.
+        self._valve = dynamics.command_names.index(valve)
+        self._drive = dynamics.command_names.index(actuator_of["speed"])
+        self._flow_reference = list(actuator_of).index("mass_flow")
+        self._speed_reference = list(actuator_of).index("speed")
+        self._speed = dynamics.index["speed"]
+        self._estimate_count = dynamics.x.numel() + dynamics.d.numel()
+
+        chain, gain = lie_derivatives(dynamics, "mass_flow", valve)
         if len(chain) != 3:
             raise ValueError(f"the design needs relative degree 3, not {len(chain)}: give the recycle valve a lag")
-
-        x, u, d, period, substep = dynamics.x, dynamics.u, dynamics.d, config.control.period, config.estimator.substep
-        lie = ca.Function("lie", [x, u, d], [ca.vertcat(*chain, gain)])
+        lie = ca.Function("lie", [dynamics.x, dynamics.u, dynamics.d], [ca.vertcat(*chain, gain)])
         point = operating_point(config, dynamics)
         self._nominal_gain = float(lie(point.state, point.commands, point.disturbances)[3])
-        on_arrival = dynamics.advance(x, u, d, tuning.delay, substep) if tuning.delay else x
-        new = ca.SX.sym("new", u.numel())
-        later = lie(dynamics.advance(on_arrival, new, d, period, substep), new, d)
-        # A command is held for a scan, so Lf³h and LgLf²h are taken as their means over that scan. Their values at its
-        # start would leave an error as large as the printed gains.
-        jerk = (later[2] - lie(on_arrival, u, d)[2]) / period
-        mean_gain = ca.jtimes(jerk, new[self._valve], 1)
-        now = lie(on_arrival, (u + new) / 2, d)  # Q″ jumps with the torque, so take the middle of the jump
-        surge_flow = config.model.map_surge_flow(dynamics.expressions["speed"])
-        self._model = BufferedFunction([ca.vertcat(x, d, u, new)], [ca.vertcat(now, jerk, mean_gain, surge_flow)])
-        self._known = x.numel() + d.numel()
+        self._model = self._compile_model(lie, tuning.delay)
         self._target = 0.0
         self.retune(tuning)
+
+    def _compile_model(self, lie: ca.Function, delay: float) -> BufferedFunction:
+        """Build the function behind `_evaluate`. `lie(x, u, d)` gives Q, Q′, Q″ and LgLf²h. `delay` is in s."""
+        config, dynamics = self.config, self.config.dynamics
+        x, applied, d = dynamics.x, dynamics.u, dynamics.d
+        period, substep = config.control.period, config.estimator.substep
+        # The state at the time when the new commands begin to act.
+        on_arrival = dynamics.advance(x, applied, d, delay, substep) if delay else x
+        new = ca.SX.sym("new", applied.numel())
+        one_scan_later = lie(dynamics.advance(on_arrival, new, d, period, substep), new, d)
+        # A command is held for a scan, so Q‴ and LgLf²h are taken as their means over that scan. Their values at its
+        # start would leave an error as large as the paper's gains.
+        jerk = (one_scan_later[2] - lie(on_arrival, applied, d)[2]) / period
+        mean_gain = ca.jtimes(jerk, new[self._valve], 1)
+        now = lie(on_arrival, (applied + new) / 2, d)  # Q″ jumps with the torque, so take the middle of the jump
+        surge_flow = config.model.map_surge_flow(dynamics.expressions["speed"])
+        return BufferedFunction([ca.vertcat(x, d, applied, new)], [ca.vertcat(now, jerk, mean_gain, surge_flow)])
 
     @classmethod
     def declare_terms(cls, config: Config) -> tuple[Signal, ...]:
@@ -95,15 +140,18 @@ class FeedbackLinearization(Law):
         )
 
     def retune(self, tuning: FeedbackLinearizationTuning) -> None:
-        self.tuning, period = tuning, self.config.control.period
+        self.tuning = tuning
+        period = self.config.control.period
         pair = complex(-tuning.decay_rate, tuning.frequency)
         poles = [pair, pair.conjugate(), -tuning.third_pole, -tuning.fourth_pole]
         _, k3, k2, k1, k0 = np.poly(poles).real.tolist()
-        self._gains, self._integral_gain = (k1, k2, k3), period * k0 / k1
-        self._regulator = AntiWindupPi(tuning.speed_gain, tuning.speed_integral_time, period)
+        self._gains = (k1, k2, k3)
+        self._integral_gain = period * k0 / k1
+        self._speed_pi = AntiWindupPi(tuning.speed_gain, tuning.speed_integral_time, period)
 
     def _evaluate(self, situation: Situation, commands: list[float]) -> list[float]:
-        self._model.inputs[0][:] = situation.signals[: self._known] + situation.applied + commands
+        """Return Q, Q′, Q″, LgLf²h, the means of Q‴ and of LgLf²h over a scan under `commands`, and the surge flow."""
+        self._model.inputs[0][:] = situation.signals[: self._estimate_count] + situation.applied + commands
         self._model.run()
         return self._model.outputs[0].tolist()
 
@@ -111,33 +159,45 @@ class FeedbackLinearization(Law):
         return situation.references[self._speed_reference] - situation.signals[self._speed]
 
     def engage(self, situation: Situation) -> None:
-        self._regulator.start(situation.applied[self._drive], self._speed_error(situation))
-        self._target = self._evaluate(situation, situation.applied)[0]
+        self._speed_pi.start(situation.applied[self._drive], self._speed_error(situation))
+        flow = self._evaluate(situation, situation.applied)[0]
+        self._target = flow
         if situation.applied[self._valve] <= self._valve_range.min:
-            self._target = min(self._target, situation.setpoints[self._flow_reference])
+            # A shut valve need not open until the flow falls to its set point.
+            self._target = min(flow, situation.setpoints[self._flow_reference])
 
     def command(self, situation: Situation) -> list[float]:
-        tuning, commands = self.tuning, situation.applied.copy()
-        commands[self._drive] = self._regulator.update(self._speed_error(situation))
+        tuning = self.tuning
+        commands = situation.applied.copy()
+        commands[self._drive] = self._speed_pi.update(self._speed_error(situation))
         flow, rate, acceleration, gain, jerk, mean_gain, surge_flow = self._evaluate(situation, commands)
         reference = situation.references[self._flow_reference]
+
         if flow < min(reference, surge_flow) - tuning.capture_band:
-            # The valve can hardly close further, so a swing this large would grow. Right of the peak it dies out,
-            # and the integral then leads the flow back.
+            # The valve has too little travel left to damp a swing this large. So move the target right of the peak,
+            # where the swing dies out by itself. The integral action then brings the flow back.
             self._target = max(self._target, (1 + tuning.retreat_margin) * surge_flow)
-        self.terms = [self._target, gain / self._nominal_gain]
-        if self.terms[1] < tuning.least_input_gain:  # no pressure drives the recycle: do not divide by that
-            commands[self._valve], self._target = self._valve_range.safe, max(flow, reference)
+        relative_gain = gain / self._nominal_gain
+        self.terms = [self._target, relative_gain]
+        if relative_gain < tuning.least_input_gain:
+            # There is almost no pressure across the recycle valve, and the law would divide by almost zero.
+            commands[self._valve] = self._valve_range.safe
+            self._target = max(flow, reference)
             return commands
+
+        # `jerk` is Q‴ at the applied opening, so u = (v − Lf³h)/LgLf²h = applied opening + (v − jerk)/LgLf²h.
         k1, k2, k3 = self._gains
-        wanted = k1 * (self._target - flow) - k2 * rate - k3 * acceleration
-        commands[self._valve] = opening = commands[self._valve] + (wanted - jerk) / mean_gain
+        v = k1 * (self._target - flow) - k2 * rate - k3 * acceleration
+        opening = commands[self._valve] + (v - jerk) / mean_gain
+        commands[self._valve] = opening
+
+        # Integral action, with anti-windup at both ends of the valve's range.
         error = reference - flow
         if opening < self._valve_range.max or error < 0:
             self._target += self._integral_gain * error
         if opening < self._valve_range.min and self._target < reference:
-            self._target = reference  # wait there, to catch the flow when the feed closes
+            self._target = reference  # so that the valve opens in time when the feed closes and the flow falls
         return commands
 
     def track(self, applied: list[float]) -> None:
-        self._regulator.track(applied[self._drive])
+        self._speed_pi.track(applied[self._drive])

@@ -1,8 +1,9 @@
 """Gain-scheduled state feedback with integral action, after Tengesdal, Kristoffersen and Holden."""
 
+import math
 from bisect import bisect_right
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -20,6 +21,15 @@ Pole = Annotated[float, Positive, Unit("1/s")]
 
 
 class GainSchedulingTuning(LawTuning):
+    """The settings of `GainScheduling`.
+
+    Attributes:
+        operating_points: The pressures at which the gains are designed, in Pa.
+        slow_pole: One closed-loop pole is placed at −slow_pole, in 1/s.
+        fast_pole: Another is placed at −fast_pole, in 1/s.
+        tracking_time: Tt of the anti-windup, in s.
+    """
+
     operating_points: Annotated[tuple[Pressure, ...], Field(min_length=2, max_length=50)]
     slow_pole: Pole
     fast_pole: Pole
@@ -34,21 +44,41 @@ class GainSchedulingTuning(LawTuning):
 
 
 def place_poles(a: Array, b: Array, poles: Array) -> Array:
-    """The K that gives A − B·K these eigenvalues, for one input. Unlike SciPy's, it takes repeated poles."""
+    """Return the gains K that give A − B·K the eigenvalues `poles`, for a discrete system with one input.
+
+    Unlike SciPy's function, it accepts repeated poles. Raises np.linalg.LinAlgError if the system is not controllable.
+    """
     # Ackermann: K = [0 … 0 1]·[B AB A²B …]⁻¹·∏(A − pᵢI). Shifting by I keeps it well conditioned at short periods.
     identity = np.eye(len(a))
-    reach = np.column_stack([np.linalg.matrix_power(a - identity, k) @ b for k in range(len(a))])
+    controllability = np.column_stack([np.linalg.matrix_power(a - identity, k) @ b for k in range(len(a))])
     polynomial = identity.astype(complex)
     for pole in poles:
         polynomial = polynomial @ (a - pole * identity)
-    return np.linalg.solve(reach.T, identity[-1]) @ polynomial.real
+    return np.linalg.solve(controllability.T, identity[-1]) @ polynomial.real
+
+
+class _DesignModel(NamedTuple):
+    """The plant at one operating point: x[k+1] = a·x[k] + b·u[k], in scaled deviations from the steady state.
+
+    x holds the states that are fed back, and then the sum of the pressure error over the scans.
+    """
+
+    a: Array
+    b: Array
+    steady_command: float  # u₀, in SI
+    steady_state: Array  # x₀ without the sum, in SI
 
 
 class GainScheduling(Law):
-    """u = u₀(r) − K(r)·(x − x₀(r)) + ∫Ki(r)·(r − p), with x the pressure, the flow and the drive's lag if it has one.
+    """State feedback with integral action, whose gains depend on the pressure reference r.
 
-    The design is discrete at the scan period. It moves the integrator and the slowest plant pole, and leaves the fast
-    poles where they are.
+        u = u₀(r) − K(r)·(x − x₀(r)) + I        dI/dt = Ki(r)·(r − p) + (applied − u)/Tt
+
+    u is the drive's command. x holds the pressure p, the flow, and the drive's lag if it has one. u₀ and x₀ are the
+    steady state at pressure r, with the recycle valve shut.
+
+    K and Ki are designed at each operating point, in discrete time at the scan period, and are interpolated linearly.
+    The design moves the integrator and the slowest plant pole, and leaves the fast poles where they are.
     """
 
     Tuning = GainSchedulingTuning
@@ -58,6 +88,7 @@ class GainScheduling(Law):
         dynamics = config.dynamics
         self._pressure, self._drive = single_loop(config)
         drive = dynamics.command_names[self._drive]
+        # Every state is fed back, except the positions of the other actuators.
         self._states = [
             i for i, name in enumerate(dynamics.state_names) if name == drive or name not in config.actuators
         ]
@@ -67,7 +98,7 @@ class GainScheduling(Law):
             [ca.jacobian(dynamics.rates, ca.vertcat(dynamics.x, dynamics.u[self._drive]))],
         )
         self._points = tuning.operating_points
-        self._models = [self._linear_model(pressure, drive) for pressure in self._points]
+        self._models = [self._design_model(pressure, drive) for pressure in self._points]
         self._integral = self._output = 0.0
         self.retune(tuning)
 
@@ -77,65 +108,82 @@ class GainScheduling(Law):
             config, feed_forward="Steady command for the reference", feedback="State feedback", integral="Integral part"
         )
 
-    def _linear_model(self, pressure: float, drive: str) -> tuple[Array, Array, float, Array]:
-        """Discrete A and B on scaled states and their integral, with the steady command and state."""
+    def _design_model(self, pressure: float, drive: str) -> _DesignModel:
+        """Linearise and discretise the plant at the steady state with this pressure, in Pa."""
         config, dynamics, states = self.config, self.config.dynamics, self._states
+        count = len(states)
         shut = {name: actuator.min for name, actuator in config.actuators.items() if name != drive}
         point = steady_state(config, dynamics, {}, shut, {next(iter(config.setpoints)): pressure})
+
+        # The continuous [A B], with each state divided by its typical size and the command by its maximum.
+        jacobian = self._linearise(point.state, point.commands, point.disturbances).full()
         scale = np.array([*dynamics.typical[states], config.actuators[drive].max])
-        jacobian = self._linearise(point.state, point.commands, point.disturbances).full()[
-            np.ix_(states, [*states, -1])
-        ]
-        count = len(states)
-        discrete = scipy.linalg.expm(
-            np.vstack([jacobian * scale / scale[:count, None], np.zeros(count + 1)]) * config.control.period
-        )
-        a, b = np.eye(count + 1), np.append(discrete[:count, count], 0.0)
+        continuous = jacobian[np.ix_(states, [*states, -1])] * scale / scale[:count, None]
+        # Zero-order hold: exp([A B; 0 0]·period) = [Ad Bd; 0 1].
+        discrete = scipy.linalg.expm(np.vstack([continuous, np.zeros(count + 1)]) * config.control.period)
+
+        # Append the integrator: sum[k+1] = sum[k] − p[k].
+        a = np.eye(count + 1)
         a[:count, :count] = discrete[:count, :count]
         a[count, states.index(self._pressure)] = -1.0
-        return a, b, point.commands[self._drive], point.state[states]
+        b = np.append(discrete[:count, count], 0.0)
+        return _DesignModel(a, b, point.commands[self._drive], point.state[states])
+
+    def _design_gains(self, pressure: float, model: _DesignModel, placed_poles: Array) -> Array:
+        """Return K in SI, with the gain on the error's sum last. `placed_poles` are discrete. Raises ValueError."""
+        kept_poles = sorted(np.linalg.eigvals(model.a[:-1, :-1]), key=abs)[:-1]  # all but the slowest
+        if abs(np.sum(kept_poles).imag) > 1e-12:
+            # The slowest pole was one of a complex pair. Real gains cannot keep the other one, so make it real.
+            kept_poles[-1] = abs(kept_poles[-1])
+        try:
+            scaled_gains = place_poles(model.a, model.b, np.array([*kept_poles, *placed_poles]))
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"at the nominal load, the drive has no hold on the operating point of {pressure / 1e5:g} bar; "
+                "remove that point, or tune again"
+            ) from None
+        drive_scale = list(self.config.actuators.values())[self._drive].max
+        return scaled_gains * drive_scale / self.config.dynamics.typical[[*self._states, self._pressure]]
 
     def retune(self, tuning: GainSchedulingTuning) -> None:
-        config, states = self.config, self._states
-        drive_scale = list(config.actuators.values())[self._drive].max
-        scale = config.dynamics.typical[[*states, self._pressure]]
-        placed = np.exp(-np.array([tuning.slow_pole, tuning.fast_pole]) * config.control.period)
+        period = self.config.control.period
+        placed_poles = np.exp(-np.array([tuning.slow_pole, tuning.fast_pole]) * period)
         rows = []
-        for point, (a, b, command, state) in zip(self._points, self._models, strict=True):
-            kept = sorted(np.linalg.eigvals(a[:-1, :-1]), key=abs)[:-1]
-            if abs(np.sum(kept).imag) > 1e-12:  # half of a complex pair cannot stay
-                kept[-1] = abs(kept[-1])
-            try:
-                gains = place_poles(a, b, np.array([*kept, *placed])) * drive_scale / scale
-            except np.linalg.LinAlgError:
-                raise ValueError(
-                    f"at the nominal load, the drive has no hold on the operating point of {point / 1e5:g} bar; "
-                    "remove that point, or tune again"
-                ) from None
-            rows.append([command, -gains[-1], *gains[:-1], *state])
+        for pressure, model in zip(self._points, self._models, strict=True):
+            gains = self._design_gains(pressure, model, placed_poles)
+            rows.append([model.steady_command, -gains[-1], *gains[:-1], *model.steady_state])
         if not np.isfinite(rows).all():
             raise ValueError("no gains give these poles")
         self.tuning = tuning
+        # One row for each operating point: u₀, Ki·period, K, x₀. Rows are flat, as a scan may have to interpolate them.
         self._table: list[list[float]] = np.array(rows).tolist()
-        self._tracking_gain = min(1.0, config.control.period / tuning.tracking_time)
-        self._scheduled_for = float("nan")
+        self._tracking_gain = min(1.0, period / tuning.tracking_time)
+        self._scheduled_for = math.nan  # equals no reference, so the next scan interpolates again
 
     def _schedule(self, reference: float) -> None:
-        """Interpolate in the reference. Beyond the ends the gains are held, and the steady state goes on straight."""
+        """Interpolate the table at this reference. Beyond its ends, hold the gains and extrapolate u₀ and x₀."""
         points, count = self._points, len(self._states)
         i = min(max(bisect_right(points, reference), 1), len(points) - 1)
         along = (reference - points[i - 1]) / (points[i] - points[i - 1])
         low, high = self._table[i - 1], self._table[i]
         row = [start + along * (end - start) for start, end in zip(low, high, strict=True)]
-        gains = low if along < 0 else high if along > 1 else row
-        self._feed_forward, self._integral_gain = row[0], gains[1]
-        self._feedback = list(zip(self._states, gains[2 : 2 + count], row[2 + count :], strict=True))
+        if along < 0:
+            gain_row = low
+        elif along > 1:
+            gain_row = high
+        else:
+            gain_row = row
+        self._feed_forward = row[0]
+        self._integral_gain = gain_row[1]
+        self._feedback = list(zip(self._states, gain_row[2 : 2 + count], row[2 + count :], strict=True))
         self._scheduled_for = reference
 
     def _state_feedback(self, situation: Situation) -> float:
+        """Return −K·(x − x₀), after updating the schedule if the reference has moved."""
         if situation.references[0] != self._scheduled_for:
             self._schedule(situation.references[0])
-        signals, feedback = situation.signals, 0.0
+        signals = situation.signals
+        feedback = 0.0
         for place, gain, steady in self._feedback:
             feedback -= gain * (signals[place] - steady)
         return feedback

@@ -6,19 +6,20 @@ import numpy as np
 from pydantic import Field
 
 from controller_service.laws.base import Law, Plan, Situation, SolveError
-from controller_service.laws.mpc.goals import Goal, Goals, read_limits
+from controller_service.laws.mpc.goals import Goal, Goals
 from controller_service.laws.mpc.horizon import Horizon, HorizonTuning
 from controller_service.laws.mpc.moves import Moves
-from controller_service.laws.mpc.qp import Qp
+from controller_service.laws.mpc.qp import QP_TERMS, Qp
+from controller_service.laws.mpc.soft_limits import read_limits
 from controller_service.laws.mpc.trajectory import Trajectory
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.control import Tables
 from surgeline_core.schema.section import Share, Unit
 from surgeline_core.trace import Array
-from surgeline_core.units import FRACTION, NUMBER
+from surgeline_core.units import FRACTION
 
-# How many error scales of an unreachable set point the cost gets to see.
+# The cost sees an unreachable set point as at most this many times `error_scale` beyond the reachable value.
 OVERREACH = 2.0
 
 Scale = Annotated[float, Field(ge=1e-6, le=1e3), Unit(FRACTION)]
@@ -26,13 +27,25 @@ RateScale = Annotated[float, Field(ge=1e-5, le=1e3), Unit(FRACTION, per_second=T
 
 
 class NmpcTuning(HorizonTuning):
-    """Each scale is the amount of its kind that costs as much as any other: a smaller one weighs more."""
+    """The settings of `Nmpc`. The cost divides each term by its scale, so a smaller scale gives the term more weight.
 
-    error_scale: Scale  # of a set point's initial value
-    recycle_scale: Scale  # of a valve's range, from the opening that the steady state needs
-    margin_scale: Scale  # of surge margin below the control line
-    limit_scale: Scale = 2e-4  # of a limit, beyond it
-    drive_rate_scale: RateScale  # of an actuator's range
+    Attributes:
+        error_scale: For the error from a reference, as a share of the set point's initial value.
+        recycle_scale: For a valve's distance from its steady-state opening, as a share of its range.
+        margin_scale: For the surge margin that is missing to the control line, as a share of 1.
+        limit_scale: For the violation of one of `limits`, as a share of that limit.
+        drive_rate_scale: For the rate of a drive's command, as a share of its range per second.
+        valve_rate_scale: The same for a recycle valve.
+        margin_reserve: The surge margin to keep beyond the control line, as a share of 1.
+        limits: Soft limits, by signal name. Each has a `min`, a `max` or both.
+        max_iterations: The most iterations of the QP solver in one scan.
+    """
+
+    error_scale: Scale
+    recycle_scale: Scale
+    margin_scale: Scale
+    limit_scale: Scale = 2e-4
+    drive_rate_scale: RateScale
     valve_rate_scale: RateScale
     margin_reserve: Share = 0.0
     limits: Tables = Field(default_factory=dict)
@@ -40,12 +53,36 @@ class NmpcTuning(HorizonTuning):
 
 
 class Nmpc(Law):
-    """Minimises the mean over the horizon of
+    """Nonlinear MPC of all the drives and recycle valves. The docstring of the package `mpc` defines v, h, g, T and D.
 
-        (error)² + (recycle beyond the need)² + (violation of a soft limit)² + (rate of each command)²
+    The unknowns are the offsets v. Each term of the cost is also summed over the signals named beside it:
 
-    within the commands' ranges and rates. Each scan takes one Gauss-Newton step from the last plan: one pass over the
-    model and two QPs with a cap on their iterations. Every term is zero at the steady target, so there is no offset.
+        J = Σ_k h[k]/T · ((y[k] − reference[k]) / (error_scale·size))²       signals with a set point
+          + Σ_k h[k]/T · (violation[k] / margin_scale)²                      surge margins below line + reserve
+          + Σ_k h[k]/T · (violation[k] / (limit_scale·size))²                signals beyond their `limits`
+          + Σ_k h[k]/T · ((v[k] − opening) / recycle_scale)²                 recycle valves
+          + Σ_k g[k]/T · ((v[k] − v[k−1]) / g[k] / rate_scale)²              all commands
+
+    The hard constraints are the commands' ranges and rates (`Moves`). `Goals` supplies the references, the sizes, the
+    limits, and the openings that the steady state needs. Every term is zero at that steady state, so no steady-state
+    error remains.
+
+    Each scan takes one Gauss-Newton step from the last plan (a real-time iteration). That is one pass over the model
+    and two QPs with a limit on their iterations: one for the steady state, and one for the offsets. `Trajectory` gives
+    y = free + G·v. With the weights below as diagonal matrices, the `Qp` that minimises J/2 is
+
+        R = We·G                                    e = We·(free − references)
+        hessian = RᵀR + (Wm·D)ᵀ(Wm·D) + Wr²         gradient = Rᵀe − Wr²·openings
+        soft rows:  Wl·(low − free) ≤ Wl·G·v ≤ Wl·(high − free)
+        hard rows and bounds: from `Moves`
+
+    R and e use the rows of G and `free` for the signals with a set point. The soft rows use the others.
+
+    Attributes:
+        error_weights: We, by interval and set point. Each weight multiplies a residual before it is squared.
+        limit_weights: Wl, by interval and limited output.
+        recycle_weights: Wr, by interval and command. It is zero for a drive.
+        move_weights: Wm, by interval and command.
     """
 
     Tuning = NmpcTuning
@@ -58,35 +95,37 @@ class Nmpc(Law):
         self.moves = moves = Moves(config, horizon)
         self.goals = Goals(config, horizon, moves, read_limits(config, tuning.limits, ("laws", "nmpc", "limits")))
         self._trajectory = Trajectory(config, horizon, self.goals.outputs)
-        self._tracked = len(config.setpoints)
-        limited = horizon.count * (len(self.goals.outputs) - self._tracked)
-        self._qp = qp = Qp(moves.size, len(moves.rate_rows), limited, tuning.max_iterations)
-        qp.hard[:], qp.low[qp.on_hard], qp.high[qp.on_hard] = moves.rate_rows, moves.rate_low, moves.rate_high
+        self._setpoint_count = len(config.setpoints)
+        soft_rows = horizon.count * (len(self.goals.outputs) - self._setpoint_count)
+        self._qp = Qp(moves.size, len(moves.rate_rows), soft_rows, tuning.max_iterations)
+        self._qp.set_hard_rows(moves.rate_rows, moves.rate_low, moves.rate_high)
         self.retune(tuning)
 
     @classmethod
     def declare_terms(cls, config: Config) -> tuple[Signal, ...]:
-        return (
-            Signal("iterations", NUMBER, "Iterations of the QP solver in this scan"),
-            Signal("least_margin", FRACTION, "The least surge margin that the plan predicts"),
-        )
+        return QP_TERMS
 
     def retune(self, tuning: NmpcTuning) -> None:
-        horizon, moves, scales = self.horizon, self.moves, self.goals.scales
+        horizon, moves = self.horizon, self.moves
+        setpoint_sizes = self.goals.scales[: self._setpoint_count]
+        limit_sizes = self.goals.scales[self._setpoint_count :]
+        is_margin = np.arange(len(limit_sizes)) < len(self.config.model.machines)
         is_valve = np.isin(np.arange(len(moves.scale)), moves.valves)
-        root_share = np.sqrt(horizon.steps / horizon.ends[-1])[:, None]
-        # Each weight multiplies a residual before it is squared, and has a row for each interval.
-        self.error_weights = root_share / (tuning.error_scale * scales[: self._tracked])
-        is_margin = np.arange(len(scales) - self._tracked) < len(self.config.model.machines)
-        violations = np.where(is_margin, tuning.margin_scale, tuning.limit_scale) * scales[self._tracked :]
-        self.limit_weights = root_share / violations
-        self.recycle_weights = root_share * is_valve / tuning.recycle_scale
-        rate_scales = np.where(is_valve, tuning.valve_rate_scale, tuning.drive_rate_scale)
-        self.move_weights = 1 / (np.sqrt(horizon.gaps * horizon.ends[-1])[:, None] * rate_scales)
 
-        moving, recycling = moves.differences * self.move_weights.reshape(-1, 1), self.recycle_weights.ravel() ** 2
-        self._command_cost = moving.T @ moving + np.diag(recycling)
-        self._opening_cost = (recycling[:, None] * np.tile(np.eye(len(is_valve)), (horizon.count, 1)))[:, moves.valves]
+        violation_scales = np.where(is_margin, tuning.margin_scale, tuning.limit_scale) * limit_sizes
+        rate_scales = np.where(is_valve, tuning.valve_rate_scale, tuning.drive_rate_scale)
+        self.error_weights = horizon.root_shares / (tuning.error_scale * setpoint_sizes)
+        self.limit_weights = horizon.root_shares / violation_scales
+        self.recycle_weights = horizon.root_shares * np.where(is_valve, 1.0, 0.0) / tuning.recycle_scale
+        self.move_weights = 1 / (horizon.move_divisors * rate_scales)
+
+        # The part of the Hessian that is the same in every scan: (Wm·D)ᵀ(Wm·D) + Wr².
+        weighted_moves = moves.differences * self.move_weights.reshape(-1, 1)
+        recycle_squares = self.recycle_weights.ravel() ** 2
+        self._constant_hessian = weighted_moves.T @ weighted_moves + np.diag(recycle_squares)
+        # The matrix that gives Wr²·openings from one opening for each valve, which applies in every interval.
+        in_every_interval = np.tile(np.eye(len(is_valve)), (horizon.count, 1))
+        self._opening_gradient = (recycle_squares[:, None] * in_every_interval)[:, moves.valves]
         self.tuning = tuning
 
     def engage(self, situation: Situation) -> None:
@@ -96,7 +135,8 @@ class Nmpc(Law):
         self._qp.reset()
 
     def command(self, situation: Situation) -> list[float]:
-        applied, tuning = np.array(situation.applied), self.tuning
+        tuning = self.tuning
+        applied = np.array(situation.applied)
         try:
             with np.errstate(all="ignore"):  # an overflow ends as a failed solve, and the scan must not print
                 goal = self.goals.find(situation, applied, tuning.margin_reserve, OVERREACH * tuning.error_scale)
@@ -107,18 +147,24 @@ class Nmpc(Law):
         return self.moves.keep(offsets, applied)
 
     def optimise(self, situation: Situation, applied: Array, goal: Goal) -> Array:
-        """The offsets that one step towards the optimum gives. Raises SolveError."""
-        qp, tracked, size = self._qp, self._tracked, self.moves.size
+        """Take one Gauss-Newton step, and return the new offsets. `applied` is in SI. Raises SolveError."""
+        qp, tracked, size = self._qp, self._setpoint_count, self.moves.size
         free, gain = self._trajectory.predict(situation, applied)
-        rows = (gain[:, :tracked] * self.error_weights[:, :, None]).reshape(-1, size)
+
+        # The cost: `tracking` is R, and `errors` is e. The results go straight into the QP's arrays, to save copies.
+        tracking = (gain[:, :tracked] * self.error_weights[:, :, None]).reshape(-1, size)
         errors = ((free[:, :tracked] - goal.references) * self.error_weights).ravel()
-        np.add(rows.T.dot(rows), self._command_cost, out=qp.hessian)
-        np.subtract(errors.dot(rows), self._opening_cost.dot(goal.openings), out=qp.gradient)
+        np.add(tracking.T.dot(tracking), self._constant_hessian, out=qp.hessian)
+        np.subtract(errors.dot(tracking), self._opening_gradient.dot(goal.openings), out=qp.gradient)
+
+        # The soft rows and the bounds. The hard rows never change.
         np.multiply(gain[:, tracked:], self.limit_weights[:, :, None], out=qp.soft.reshape(len(gain), -1, size))
         qp.soften(goal.low - free[:, tracked:], goal.high - free[:, tracked:], self.limit_weights)
         qp.low[qp.on_unknowns], qp.high[qp.on_unknowns] = self.moves.bounds(applied)
+
         offsets = qp.solve()
-        margins = self._trajectory.follow(offsets)[:, tracked : tracked + len(situation.control_lines)]
+        outputs = self._trajectory.follow(offsets)
+        margins = outputs[:, tracked : tracked + len(situation.control_lines)]
         self.terms = [qp.iterations, margins.min()]
         return offsets
 

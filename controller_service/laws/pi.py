@@ -13,12 +13,17 @@ SPEED_PER_PRESSURE = Dimension("rad/s/Pa", "rpm/bar", RPM / PRESSURE.scale)
 
 
 class PiTuning(LawTuning):
+    """`gain` is Kp, in rad/s for each Pa. `integral_time` is Ti, in s."""
+
     gain: Annotated[float, Positive, Unit(SPEED_PER_PRESSURE)]
     integral_time: Duration
 
 
 class Pi(Law):
-    """PI on the estimated pressure, with back-calculation anti-windup."""
+    """PI control of the estimated pressure p, with anti-windup by back-calculation.
+
+    speed command = Kp·(e + ∫e dt/Ti),    e = reference − p
+    """
 
     Tuning = PiTuning
 
@@ -35,18 +40,18 @@ class Pi(Law):
 
     def retune(self, tuning: PiTuning) -> None:
         self.tuning = tuning
-        self._element = AntiWindupPi(tuning.gain, tuning.integral_time, self.config.control.period)
+        self._pi = AntiWindupPi(tuning.gain, tuning.integral_time, self.config.control.period)
 
     def engage(self, situation: Situation) -> None:
         error = situation.references[0] - situation.signals[self._pressure]
-        self._element.start(situation.applied[self._drive], error)
+        self._pi.start(situation.applied[self._drive], error)
 
     def command(self, situation: Situation) -> list[float]:
         error = situation.references[0] - situation.signals[self._pressure]
-        self.terms = [self._element.gain * error, self._element.integral]
+        self.terms = [self._pi.gain * error, self._pi.integral]
         commands = situation.applied.copy()
-        commands[self._drive] = self._element.update(error)
+        commands[self._drive] = self._pi.update(error)
         return commands
 
     def track(self, applied: list[float]) -> None:
-        self._element.track(applied[self._drive])
+        self._pi.track(applied[self._drive])

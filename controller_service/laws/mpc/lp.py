@@ -12,20 +12,26 @@ _OPTIONS = {"output_flag": False, "solver": "simplex", "simplex_strategy": 1, "p
 
 
 class Lp:
-    """Minimise costs @ x, with 0 ≤ x ≤ most and low ≤ rows @ x ≤ high."""
+    """Minimises costs @ x, subject to 0 ≤ x ≤ most and low ≤ rows @ x ≤ high. `solve` takes `low` and `high`.
+
+    Attributes:
+        iterations: The simplex iterations of the last solve. A solve fails if it needs more than `max_iterations`.
+    """
 
     def __init__(self, costs: Array, most: Array, rows: Array, max_iterations: int) -> None:
         self._solver = solver = highspy.Highs()
         for option, value in (_OPTIONS | {"threads": 1, "simplex_iteration_limit": max_iterations}).items():
             solver.setOptionValue(option, value)
-        count, sparse = len(rows), scipy.sparse.csr_array(rows)
+        count = len(rows)
+        sparse = scipy.sparse.csr_array(rows)
         solver.addVars(len(costs), np.zeros(len(costs)), most)
         solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        # The bounds of ±1 are placeholders, which `solve` replaces.
         solver.addRows(count, -np.ones(count), np.ones(count), sparse.nnz, sparse.indptr, sparse.indices, sparse.data)
         self.iterations = 0
 
     def reset(self) -> None:
-        """Forget the basis."""
+        """Discard the basis, so that the next solve is a cold start."""
         self._solver.clearSolver()
 
     def start_from(self, other: "Lp") -> None:
@@ -34,7 +40,7 @@ class Lp:
             self._solver.setBasis(basis)
 
     def solve(self, low: Array, high: Array) -> Array:
-        """A side may be open, at infinity. Raises SolveError."""
+        """Return the optimal x for these bounds of the rows. A side may be infinite. Raises SolveError."""
         if not ((low < np.inf) & (high > -np.inf)).all():
             raise SolveError("the prediction is not finite")
         solver = self._solver

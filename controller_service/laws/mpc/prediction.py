@@ -1,8 +1,4 @@
-"""The plant's future as an affine function of the planned commands.
-
-A law's unknowns are its `offsets`: for each interval and command, the distance from the command that acts now, as a
-share of the actuator's range. They are one flat vector, interval by interval.
-"""
+"""The plant's future outputs as an affine function of the offsets. The package's docstring has the notation."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,88 +16,141 @@ from surgeline_core.trace import Array
 
 
 class Forecast(NamedTuple):
-    """values = free + gain @ offsets, by interval and then by signal. `free` is what happens if no command moves."""
+    """The predicted outputs y = free + gain @ offsets, in SI.
+
+    Attributes:
+        free: The outputs if no command moves, by interval and output.
+        gain: G, by interval, output and offset.
+    """
 
     free: Array
     gain: Array
 
     def at(self, offsets: Array) -> Array:
+        """Return the outputs that these offsets give, by interval and output."""
         return self.free + self.gain @ offsets
 
 
 class Linearisation:
-    """The model's tangents at several points at once, on states divided by `state_scale`.
+    """The plant's model, linearised at several points at once. Write the `points`, and then call `update`.
 
-    With z = (scaled states, offsets, 1): `rates[k] @ z` is the scaled derivative and `outputs[k] @ z` the outputs in
-    SI, near point k.
+    Near point k, with z = (states / state_scale, offsets, 1):
+
+        d(states / state_scale)/dt = rates[k] @ z        outputs in SI = outputs[k] @ z
+
+    So the last column of each matrix is the constant term, and the other columns are the Jacobian.
+
+    Args:
+        config: The config, whose `dynamics` are linearised.
+        outputs: The names of the signals to predict.
+        points: The number of points.
+
+    Attributes:
+        points: One row for each point: the scaled states, and then the offsets.
+        state_scale: The typical size of each state, in SI.
+        command_scale: The range of each actuator, in SI.
     """
 
     def __init__(self, config: Config, outputs: Sequence[str], points: int) -> None:
         dynamics = config.dynamics
         self.state_scale = np.abs(dynamics.typical)
         self.command_scale = np.array([actuator.span for actuator in config.actuators.values()])
-        self.state_count, self.command_count = n, m = len(self.state_scale), len(self.command_scale)
+        self.state_count = n = len(self.state_scale)
+        self.command_count = m = len(self.command_scale)
+
+        # The tangent at one point: values(z) ≈ slopes·z + (values − slopes·point).
         point, applied = ca.SX.sym("point", n + m), ca.SX.sym("applied", m)
-        x, u = point[:n] * self.state_scale, applied + point[n:] * self.command_scale
+        x = point[:n] * self.state_scale
+        u = applied + point[n:] * self.command_scale
         values = ca.vertcat(
             dynamics.derivative(x, u, dynamics.d) / self.state_scale,
             dynamics.signals(x, u, dynamics.d)[[dynamics.index[name] for name in outputs]],
         )
         slopes = ca.jacobian(values, point)
+        # Transposed, because CasADi stores a matrix by columns and NumPy by rows.
         tangent = ca.Function(
             "tangent", [point, applied, dynamics.d], [ca.horzcat(slopes, values - slopes @ point).T], {"cse": True}
         )
-        every = ca.SX.sym("points", n + m, points)
-        tangents = ca.horzcat(*(tangent(every[:, k], applied, dynamics.d) for k in range(points)))
-        # Most slopes are zero, so only the others are computed, and then put in their places.
-        self._places = np.array(tangents.sparsity().find())
-        self._function = BufferedFunction([every, applied, dynamics.d], [tangents.nz[:]])
+
+        all_points = ca.SX.sym("points", n + m, points)
+        tangents = ca.horzcat(*(tangent(all_points[:, k], applied, dynamics.d) for k in range(points)))
+        # Most slopes are always zero. Only the others are computed, and `update` copies them to their positions.
+        self._nonzero_positions = np.array(tangents.sparsity().find())
+        self._function = BufferedFunction([all_points, applied, dynamics.d], [tangents.nz[:]])
         self.points = self._function.inputs[0].reshape(points, n + m)
         self._flat = np.zeros(tangents.numel())
-        both = self._flat.reshape(points, n + len(outputs), n + m + 1)
-        self.rates, self.outputs = both[:, :n], both[:, n:]
+        matrices = self._flat.reshape(points, n + len(outputs), n + m + 1)
+        self.rates = matrices[:, :n]
+        self.outputs = matrices[:, n:]
 
     def update(self, applied: Sequence[float] | Array, disturbances: Sequence[float] | Array) -> None:
-        """Linearise at `points`, each of which is the scaled states followed by the offsets."""
+        """Compute `rates` and `outputs` at `points`. The offsets count from `applied`. Both arguments are in SI."""
         function = self._function
-        function.inputs[1][:], function.inputs[2][:] = applied, disturbances
+        function.inputs[1][:] = applied
+        function.inputs[2][:] = disturbances
         function.run()
-        self._flat[self._places] = function.outputs[0]
+        self._flat[self._nonzero_positions] = function.outputs[0]
 
 
 class LinearModel:
-    """The plant linearised once, at `point`.
+    """The plant linearised at one point, which at first is `point`. `outputs` names the signals to predict.
 
-    With z the states and commands less the point's, scaled as in `Linearisation`: `slopes @ z` is the derivative,
-    `one_scan @ z` the next state, and `output_slopes @ z` the outputs less the point's.
+    Let Δx be the change of the scaled states from now on, r their present rates, and v the offsets:
+
+        d(Δx)/dt = A·Δx + B·v + r        change of the outputs = C·Δx + (their direct dependence on v)
+
+    Solved over the horizon, the change of the outputs is `drift_gain @ r + gain @ v`. States and commands are scaled
+    as in `Linearisation`.
+
+    Attributes:
+        gain: By interval, output and offset.
+        drift_gain: By interval, output and state.
+        command_slopes: B.
+        one_scan: exp(A·period).
+        command_scale: The range of each actuator, in SI.
     """
 
     def __init__(self, config: Config, horizon: Horizon, outputs: Sequence[str], point: OperatingPoint) -> None:
-        self._places = [config.dynamics.index[name] for name in outputs]
-        tangent = Linearisation(config, outputs, 1)
-        n, m = tangent.state_count, tangent.command_count
-        self.state_scale, self.command_scale = tangent.state_scale, tangent.command_scale
-        tangent.points[0, :n] = point.state / self.state_scale
-        tangent.points += 1e-9  # a model may have a kink at a shut valve, and the slope that counts is the opening's
-        tangent.update(point.commands, point.disturbances)
-        self.slopes, self.output_slopes = tangent.rates[0, :, :-1], tangent.outputs[0, :, :-1]
-
-        # Measured from the present state, the model is d(Δx)/dt = A·Δx + B·offsets + (the present rates).
-        rates = np.hstack([self.slopes, np.eye(n)])
-        propagation = Propagation(horizon.steps, n, m, np.eye(2 * n + m)[:, n + m :])
-        transitions = propagation.discretise(rates)
-        response = self.output_slopes @ propagation.condense(transitions)[:, : n + m]
-        self.one_scan = transitions[0, :, : n + m]
-        self.gain, self.drift_gain = np.ascontiguousarray(response[:, :, :-n]), response[:, :, -n:].copy()
-
         dynamics = config.dynamics
-        known = ca.vertcat(dynamics.x, dynamics.d, dynamics.u)
-        self._rates = BufferedFunction([known], [dynamics.rates / self.state_scale])
-        self._estimated = n + len(dynamics.disturbance_names)
+        self._output_places = [dynamics.index[name] for name in outputs]
+        self._tangent = tangent = Linearisation(config, outputs, 1)
+        self.command_scale = tangent.command_scale
+        n, m = tangent.state_count, tangent.command_count
+        # Here z = (Δx, v, r), and the known values are r.
+        self._propagation = Propagation(horizon.steps, n, m, np.eye(2 * n + m)[:, n + m :])
+        self.linearise(point.state, point.commands, point.disturbances)
+
+        inputs = ca.vertcat(dynamics.x, dynamics.d, dynamics.u)
+        self._rates = BufferedFunction([inputs], [dynamics.rates / tangent.state_scale])
+        self._estimate_count = n + len(dynamics.disturbance_names)
+
+    def linearise(self, state: Array, commands: Array, disturbances: Array) -> None:
+        """Replace the model by the linearisation at this point, given in SI. Raises SolveError."""
+        tangent = self._tangent
+        n, m = tangent.state_count, tangent.command_count
+        # A model may have a kink at a shut valve. The added 1e-9 selects the slope on the open side.
+        tangent.points[0] = np.append(state / tangent.state_scale, np.zeros(m)) + 1e-9
+        tangent.update(commands, disturbances)
+        slopes = tangent.rates[0, :, :-1]  # [A B]
+        output_slopes = tangent.outputs[0, :, :-1]
+        transitions = self._propagation.discretise(np.hstack([slopes, np.eye(n)]))
+        response = output_slopes @ self._propagation.condense(transitions)[:, : n + m]
+        self.gain = response[:, :, :-n].copy()
+        self.drift_gain = response[:, :, -n:].copy()
+        self.command_slopes = slopes[:, n:].copy()
+        self.one_scan = transitions[0, :, :n].copy()
+
+    def estimated_rates(self, situation: Situation) -> Array:
+        """Return r from the nonlinear model at the estimate, in 1/s. The next call overwrites the array."""
+        rates = self._rates
+        rates.inputs[0][:] = situation.signals[: self._estimate_count] + situation.applied
+        rates.run()
+        return rates.outputs[0]
 
     def predict(self, situation: Situation) -> Forecast:
-        """From the estimated outputs and their estimated drift, so a plant at rest is forecast to stay: no offset."""
-        signals, rates = situation.signals, self._rates
-        rates.inputs[0][:] = signals[: self._estimated] + situation.applied
-        rates.run()
-        return Forecast(self.drift_gain @ rates.outputs[0] + [signals[place] for place in self._places], self.gain)
+        """Predict from the estimated outputs and rates.
+
+        A plant at rest is predicted to stay where it is, so an error in A or B leaves no steady-state error.
+        """
+        now = [situation.signals[place] for place in self._output_places]
+        return Forecast(self.drift_gain @ self.estimated_rates(situation) + now, self.gain)
