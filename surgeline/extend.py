@@ -1,4 +1,18 @@
-"""What a package needs in order to add a plant or a law. See docs/extending.md."""
+"""The public API for a package that adds a plant or a control law. docs/extending.md has a complete example.
+
+For a plant, subclass `PlantModel` or `Gt2252`, and register the class under the entry point group `surgeline.plants`.
+Start with `help(PlantModel)`. For a law, subclass `Law`, and register it under `surgeline.laws`.
+
+All values are in SI. Each signal has one of these dimensions, which also sets the unit that users see:
+
+    PRESSURE      Pa, absolute; shown in bar
+    MASS_FLOW     kg/s
+    SPEED         rad/s; shown in rpm
+    TORQUE        N·m
+    TEMPERATURE   K
+    FRACTION      a share of 1; shown in %
+    NUMBER        no unit
+"""
 
 from controller_service.laws.base import Law, LawTuning, Situation, SolveError
 from surgeline_core.physics.elements import signed_root

@@ -1,1 +1,1 @@
-"""What the emulator and the controller both stand on."""
+"""The code that the emulator and the controller share: units, tags, configs, plant models, files and OPC UA."""

@@ -5,27 +5,39 @@ from collections.abc import Iterable
 
 
 class SurgelineError(Exception):
-    """An error whose text is all that the user needs."""
+    """The base of all errors that the user sees as one message, with no traceback.
+
+    The error takes one argument, the message. It must name the cause, and the file or the flag if there is one.
+
+    Attributes:
+        exit_status: The status with which the command line exits after this error.
+    """
 
     exit_status = 3
 
 
 class BadInputError(SurgelineError):
-    """A file, flag or value is wrong."""
+    """A file, flag or value that the user gave is wrong. The exit status is 2."""
 
     exit_status = 2
 
 
 class RunError(SurgelineError):
-    """The input was fine, but the run could not go on."""
+    """The input was valid, but the run could not go on, for example because a disk is full. The exit status is 3."""
 
 
 class RefusedError(SurgelineError):
-    """A valid request was turned down, because of the state that the controller is in."""
+    """The controller refused a valid request because of its present state. The exit status is 3."""
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    """Word the error for a name that does not exist, with the nearest one that does."""
+    """Return the error message for a name that does not exist. The message suggests the most similar valid name.
+
+    Args:
+        kind: What the name stands for, such as "tag" or "valve".
+        name: The name that the user wrote.
+        known: The valid names. The message lists them all if there are 2 to 12.
+    """
     choices = {choice.lower(): choice for choice in known}
     if not choices:
         return f"unknown {kind} {name!r}; there are none here"

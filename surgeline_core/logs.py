@@ -7,14 +7,17 @@ import structlog
 
 
 def configure_logging() -> None:
+    """Send this process's log to standard error, from the level INFO up."""
     renderer: structlog.typing.Processor
     if sys.stderr.isatty():
-        clock = structlog.processors.TimeStamper("%H:%M:%S", utc=False)
-        renderer = structlog.dev.ConsoleRenderer(repr_native_str=True)  # quoted, so users' text cannot forge a line
+        time_stamper = structlog.processors.TimeStamper("%H:%M:%S", utc=False)
+        # Strings are quoted, so that text from a user cannot pass for a log line of its own.
+        renderer = structlog.dev.ConsoleRenderer(repr_native_str=True)
     else:
-        clock, renderer = structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()
+        time_stamper = structlog.processors.TimeStamper("iso")
+        renderer = structlog.processors.JSONRenderer()
     structlog.configure(
-        processors=[structlog.processors.add_log_level, clock, structlog.processors.format_exc_info, renderer],
+        processors=[structlog.processors.add_log_level, time_stamper, structlog.processors.format_exc_info, renderer],
         wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
         logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
     )

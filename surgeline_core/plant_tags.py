@@ -6,13 +6,16 @@ from surgeline_core.config.inputs import labelled
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import State
 from surgeline_core.tags import FAULT, HEARTBEAT, RUN, Kind, Role, Tag
-from surgeline_core.units import DIFFERENTIAL_PRESSURE, FRACTION, MASS_FLOW, NUMBER, POWER, SHORT_TIME, TIME
+from surgeline_core.units import DIFFERENTIAL_PRESSURE, FRACTION, MASS_FLOW, NUMBER, POWER, SHORT_TIME, TIME, Dimension
 
-MAX_DEAD_TIME = 5.0
+MAX_FAULT_DELAY = 5.0  # s; the longest dead time or link delay that a fault can set
+# An output declares no range. These, in SI, are wide enough for any machine.
+_OUTPUT_RANGES = {FRACTION: (-2.0, 2.0), NUMBER: (0.0, 10.0), POWER: (0.0, 1e8), DIFFERENTIAL_PRESSURE: (0.0, 1e6)}
+_OTHER_OUTPUT_RANGE = (0.0, 1e3)
 
 
 def signal_range(config: Config, name: str) -> tuple[float, float]:
-    """The range that a display or an EURange should give a signal."""
+    """Return the lowest and the highest value of a signal in SI, for a display or an OPC UA EURange."""
     signal = config.model.signals[name]
     if name in config.actuators:
         return config.actuators[name].lowest, config.actuators[name].max
@@ -20,36 +23,44 @@ def signal_range(config: Config, name: str) -> tuple[float, float]:
         return ranged.min, ranged.max
     if isinstance(signal, State):
         return signal.low, signal.high
-    flow = signal_range(config, config.model.machines[0].signal("mass_flow")) if signal.dimension == MASS_FLOW else None
-    # Outputs declare no range of their own; these are wide enough for any machine.
-    wide = {FRACTION: (-2.0, 2.0), NUMBER: (0.0, 10.0), POWER: (0.0, 1e8), DIFFERENTIAL_PRESSURE: (0.0, 1e6)}
-    return flow or wide.get(signal.dimension, (0.0, 1e3))
+    if signal.dimension == MASS_FLOW:
+        return signal_range(config, config.model.machines[0].signal("mass_flow"))
+    return _OUTPUT_RANGES.get(signal.dimension, _OTHER_OUTPUT_RANGE)
 
 
 def signal_tag(config: Config, group: str, name: str, writer: Role | None = None) -> Tag:
+    """Return the tag `<group>.<name>` for a signal of the plant. `writer` is the lowest role that may write it."""
     signal = config.model.signals[name]
-    sensor = config.true_sensors[name] if group == "Sensors" else None
-    low, high = (sensor.min, sensor.max) if sensor else signal_range(config, name)
-    device = sensor or (config.actuators[name] if group == "Commands" else None)
-    label = device.label if device else ""
+    if group == "Sensors":
+        sensor = config.true_sensors[name]
+        low, high = sensor.min, sensor.max
+        label = sensor.label
+    else:
+        low, high = signal_range(config, name)
+        label = config.actuators[name].label if group == "Commands" else ""
     description = labelled(signal.description, label)
     return Tag(f"{group}.{name}", description, signal.dimension, low, high, writer=writer, label=label)
 
 
 def setpoint_tags(config: Config) -> list[Tag]:
+    """Return the `Setpoints.*` tags, in the order of `config.setpoints`."""
     tags = []
     for name, setpoint in config.setpoints.items():
         signal = config.model.signals[name]
-        described = f"Setpoints.{name}", f"Set point: {signal.description.lower()}", signal.dimension
-        tags.append(Tag(*described, setpoint.min, setpoint.max, writer=Role.OPERATOR))
+        description = f"Set point: {signal.description.lower()}"
+        tags.append(
+            Tag(f"Setpoints.{name}", description, signal.dimension, setpoint.min, setpoint.max, writer=Role.OPERATOR)
+        )
     return tags
 
 
 def heartbeat_tag(writer: Role | None = None) -> Tag:
+    """Return the tag of the controller's heartbeat."""
     return Tag(HEARTBEAT, "Changes with every scan; 0 releases the plant", kind=Kind.COUNTER, writer=writer)
 
 
 def output_tags(writer: Role | None = None) -> list[Tag]:
+    """Return the tags of the controller's two Boolean outputs, run and fault."""
     return [
         Tag(RUN, "True from a start until the stop is complete", kind=Kind.FLAG, writer=writer),
         Tag(FAULT, "True while a trip is latched", kind=Kind.FLAG, writer=writer),
@@ -57,15 +68,18 @@ def output_tags(writer: Role | None = None) -> list[Tag]:
 
 
 def fault_tags(config: Config) -> list[Tag]:
+    """Return the `Faults.*` tags, which inject faults into the emulator's sensors, actuators, inputs and link."""
+
     def flag(name: str, description: str) -> Tag:
         return Tag(f"Faults.{name}", description, kind=Kind.FLAG, writer=Role.OPERATOR)
 
-    def analog(name: str, description: str, *unit_and_range: object) -> Tag:
-        return Tag(f"Faults.{name}", description, *unit_and_range, writer=Role.OPERATOR)  # type: ignore[arg-type,misc]
+    def analog(name: str, description: str, dimension: Dimension, low: float, high: float) -> Tag:
+        return Tag(f"Faults.{name}", description, dimension, low, high, writer=Role.OPERATOR)
 
     tags = []
     for name, sensor in config.true_sensors.items():
-        unit, span = config.model.signals[name].dimension, sensor.span
+        unit = config.model.signals[name].dimension
+        span = sensor.span
         tags += [
             analog(f"{name}.bias", "Added to the reading", unit, -span, span),
             analog(f"{name}.drift", "Rate at which an added error grows", unit.per_second(), -span, span),
@@ -80,18 +94,18 @@ def fault_tags(config: Config) -> list[Tag]:
         tags += [
             flag(f"{name}.stuck", "The actuator stays where it is"),
             analog(f"{name}.stiction", "Change of command that it takes to move", unit, 0.0, actuator.span),
-            analog(f"{name}.dead_time", "Time before a command takes effect", TIME, 0.0, MAX_DEAD_TIME),
+            analog(f"{name}.dead_time", "Time before a command takes effect", TIME, 0.0, MAX_FAULT_DELAY),
         ]
     tags += [flag(f"{name}.bad_status", "The input has a Bad status") for name in config.true_inputs]
     return [
         *tags,
-        analog("link.delay", "Time that commands and heartbeats take to arrive", TIME, 0.0, MAX_DEAD_TIME),
+        analog("link.delay", "Time that commands and heartbeats take to arrive", TIME, 0.0, MAX_FAULT_DELAY),
         analog("link.loss", "Share of samples and commands that are lost", FRACTION, 0.0, 1.0),
     ]
 
 
 def plant_tags(config: Config) -> list[Tag]:
-    """Every tag of the emulator, in the order of its process image."""
+    """Return every tag of the emulator, in the order of its process image."""
     cycles = [machine.signal("Truth.surge_cycles") for machine in config.model.machines]
     return [
         *(signal_tag(config, "Sensors", name) for name in config.true_sensors),

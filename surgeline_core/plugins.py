@@ -1,4 +1,4 @@
-"""Plants and laws are found through entry points, the shipped ones and users' alike."""
+"""Finding plants and laws through entry points. The shipped ones are found in the same way as a user's."""
 
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -11,6 +11,7 @@ PluginKind = Literal["plant", "law"]
 
 @cache
 def installed(kind: PluginKind) -> dict[str, EntryPoint]:
+    """Return the entry points of all installed plants or laws, sorted by name. Nothing is imported."""
     return {entry.name: entry for entry in sorted(entry_points(group=f"surgeline.{kind}s"), key=lambda e: e.name)}
 
 

@@ -8,7 +8,10 @@ from pydantic import AfterValidator
 
 
 def host_and_port(address: str) -> tuple[str, int]:
-    """Split HOST:PORT or opc.tcp://HOST:PORT. Raises ValueError."""
+    """Split HOST:PORT or opc.tcp://HOST:PORT into its host and its port. Raises ValueError.
+
+    Only an opc.tcp address may leave the port out; it is then 4840.
+    """
     if "@" in address:
         raise ValueError("an address must not hold a user or a password; use [io.security]")
     try:
@@ -24,22 +27,23 @@ def host_and_port(address: str) -> tuple[str, int]:
 
 
 def is_loopback(host: str) -> bool:
+    """Whether the host is a loopback address or "localhost". No name is looked up."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
 
 
-def _address(text: str) -> str:
+def _checked_address(text: str) -> str:
     host_and_port(text.strip())
     return text.strip()
 
 
-def _endpoint(text: str) -> str:
-    if not _address(text).startswith("opc.tcp://"):
+def _checked_endpoint(text: str) -> str:
+    if not _checked_address(text).startswith("opc.tcp://"):
         raise ValueError(f"{text!r} is not an OPC UA endpoint such as opc.tcp://127.0.0.1:4840")
     return text.strip()
 
 
-Address = Annotated[str, AfterValidator(_address)]
-Endpoint = Annotated[str, AfterValidator(_endpoint)]
+Address = Annotated[str, AfterValidator(_checked_address)]
+Endpoint = Annotated[str, AfterValidator(_checked_endpoint)]

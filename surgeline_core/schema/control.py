@@ -19,12 +19,22 @@ from surgeline_core.schema.section import (
 )
 from surgeline_core.units import FRACTION, TIME
 
-MIN_PERIOD = 100e-6
+MIN_PERIOD = 100e-6  # s
+# Tables by name, as read from TOML. They are validated later, when the plant's signals and their units are known.
 Tables = dict[str, dict[str, Any]]
 Substep = Annotated[float, Field(ge=1e-5), Unit(TIME)]
 
 
 class Control(Section):
+    """`[control]`: the scan and its law.
+
+    Attributes:
+        period: The scan period in s.
+        max_period: The longest period that the plant allows, in s.
+        law: The law at the start; one of the tables under `[laws]`.
+        mode: The mode to take once the plant answers.
+    """
+
     period: Duration
     max_period: Duration
     law: Annotated[str, AfterValidator(str.lower)]
@@ -41,14 +51,26 @@ class Control(Section):
         return self
 
     def scans(self, duration: float) -> int:
-        """A time as a number of scans, at least one."""
+        """Convert a duration in s to a number of scans. It is rounded up, and is at least 1."""
         return max(1, math.ceil(duration / self.period - 1e-9))
 
 
 class Plant(Section):
-    """The emulator. Its parameters and hardware are laid over the controller's, so model error is a setting."""
+    """`[plant]`: the emulator.
 
-    preset: str | None = None  # a shipped preset whose model and parameters stand in for the controller's
+    `parameters`, `valves`, `actuators` and `sensors` override the controller's tables of the same names, for the
+    emulator only. That is how a config sets up model error.
+
+    Attributes:
+        preset: A shipped preset whose model, parameters and valves the emulator uses in place of the controller's.
+        model: Another model for the emulator. It must declare the same signals.
+        step: The longest step on the wall clock, in s.
+        substep: The longest Runge-Kutta step, in s.
+        seed: The seed of the noise.
+        watchdog: The time without a heartbeat, in s, after which the emulator takes the safe action.
+    """
+
+    preset: str | None = None
     model: str | None = None
     parameters: dict[str, Any] = Field(default_factory=dict)
     valves: Tables = Field(default_factory=dict)
@@ -61,6 +83,18 @@ class Plant(Section):
 
 
 class Estimator(Section):
+    """`[estimator]`: the extended Kalman filter.
+
+    Attributes:
+        substep: The longest Runge-Kutta step of the prediction, in s.
+        states: An `Estimated` table for each state, and for each disturbance that is to be estimated.
+        measurement_noise: By signal, a standard deviation that the filter assumes in place of the sensor's.
+        gate: A reading is rejected if it is more than this many standard deviations from the prediction.
+        gate_time: If the filter rejects a sensor for longer than this, in s, it accepts that sensor again.
+        coast_time: A sensor that gives no usable reading for this long, in s, is lost.
+        motion_uncertainty: The error of an actuator's modelled move, as a share of that move.
+    """
+
     substep: Substep
     states: Tables
     measurement_noise: dict[str, Any] = Field(default_factory=dict)
@@ -71,6 +105,15 @@ class Estimator(Section):
 
 
 class SurgeDetection(Section):
+    """`protection.detection`: a surge cycle is a collapse and a recovery of one raw measurement.
+
+    Attributes:
+        sensor: The measured signal, without a machine's suffix.
+        swing: The least size of the collapse and of the recovery. `Config.protection_limits` has it in SI.
+        window: The time in s within which both must happen.
+        rise_share: Both must also exceed this share of the machine's pressure rise.
+    """
+
     sensor: str
     swing: Any
     window: Duration
@@ -78,7 +121,34 @@ class SurgeDetection(Section):
 
 
 class Protection(Section):
-    """Surge protection. Margins and valve openings are fractions; the rest is in the unit of its signal."""
+    """`[protection]`: surge protection. See docs/safety.md.
+
+    Margins and valve openings are shares of 1, and times are in s. The unit of `drive_fall_rate`,
+    `reference_fall_rate` and `slowing_rate` depends on the plant, so they are held here as written.
+    `Config.protection_limits` has them in SI.
+
+    Attributes:
+        control_line: The surge margin that a PI controller keeps with the recycle valve.
+        trip_line: Below this margin the valve steps open by `trip_step`, and holds for `trip_hold`.
+        gain: The PI controller's gain, in opening per margin.
+        integral_time: The PI controller's integral time.
+        lead_time: A falling margin is extrapolated over this time.
+        anticipate: Open a slow valve early enough for its dead time and stroke. By default, if it has a dead time.
+        close_rate: The fastest that the valve may close, in 1/s.
+        close_on_start: Whether the start-up sequence first closes the valve as far as the surge margin allows.
+        drive_per_opening: Feed-forward from an opening valve to the drive, in shares of their ranges.
+        opening_per_drive: Feed-forward from a slowing drive to the valve, in shares of their ranges.
+        feed_forward_time: The time constant with which the feed-forward decays.
+        drive_fall_rate: The fastest that the drive's command may fall.
+        reference_fall_rate: The fastest that the reference may fall.
+        slowing_rate: The fastest that the drive may slow at the control line. The limit grows with the margin.
+        speed_allowance: While the valve is in use, how far the drive may rise above the speed that gives the set point
+            on the control line, as a share of its range.
+        widen_by: The margin that each surge cycle adds to the control line, until a reset.
+        degraded_by: The margin that is added to the control line while a sensor is lost.
+        mismatch_by: The most margin that is added while the map suggests less flow than the valves do.
+        max_cycles: This many surge cycles trip the machine, if each is within `cycle_memory` of the one before.
+    """
 
     enabled: bool = False
     control_line: Share = 0.1
@@ -86,7 +156,7 @@ class Protection(Section):
     gain: Annotated[Number, NotNegative] = 1.0
     integral_time: Duration = 1.0
     lead_time: Delay = 0.0
-    anticipate: bool | None = None  # by default, if the valve has a dead time
+    anticipate: bool | None = None
     close_rate: Annotated[float, Positive, Unit(FRACTION, per_second=True)] = 0.1
     close_on_start: bool = False
     trip_step: Share = 0.3
@@ -108,12 +178,26 @@ class Protection(Section):
     @model_validator(mode="after")
     def _check_lines(self) -> Self:
         if self.trip_line >= self.control_line:
-            blamed = "trip_line" if "trip_line" in self.model_fields_set else "control_line"
-            raise SettingError((blamed,), "trip_line must lie below control_line")
+            key = "trip_line" if "trip_line" in self.model_fields_set else "control_line"
+            raise SettingError((key,), "trip_line must lie below control_line")
         return self
 
 
 class Supervision(Section):
+    """`[supervision]`: the limits on the link, the scan and the sequences. Times are in s.
+
+    Attributes:
+        link_timeout: The link counts as lost after this long without an answer.
+        on_reconnect: What the controller does when a lost link is back.
+        overrun_share: This share of missed scans within `overrun_window` trips the machine.
+        max_failed_solves: After this many failures of the law in a row, its fallback takes over.
+        start_timeout: The longest start-up.
+        shutdown_timeout: How long a controller that is ending drives the safe action. The watchdog does the rest.
+        standstill_speed: Below this speed in rad/s a shaft counts as stopped. By default, 2 % of the map's top speed.
+        max_command_delay: The longest delay of commands that is allowed in auto. By default, it follows from the
+            actuators' lags.
+    """
+
     link_timeout: Duration = 0.15
     on_reconnect: Literal["safe", "shadow", "resume"] = "safe"
     overrun_share: Share = 0.5
@@ -121,11 +205,21 @@ class Supervision(Section):
     max_failed_solves: Annotated[int, Positive] = 5
     start_timeout: Duration = 30.0
     shutdown_timeout: Duration = 5.0
-    standstill_speed: Speed | None = None  # by default, 2 % of the map's top speed
-    max_command_delay: Duration | None = None  # by default, it follows from the actuators' lags
+    standstill_speed: Speed | None = None
+    max_command_delay: Duration | None = None
 
 
 class Realtime(Section):
+    """`[realtime]`: what the processes ask of the operating system.
+
+    Attributes:
+        enabled: Ask for SCHED_FIFO, locked memory and shallow idle states.
+        priority: The scan's SCHED_FIFO priority. The emulator's is one lower.
+        controller_cpu: The CPU to which the scan is pinned.
+        plant_cpu: The CPU to which the emulator is pinned.
+        spin: A loop wakes this long before its deadline, in s, and busy-waits for the rest.
+    """
+
     enabled: bool = True
     priority: Annotated[int, Field(ge=2, le=99)] = 80
     controller_cpu: Annotated[int, NotNegative] | None = None

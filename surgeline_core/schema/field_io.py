@@ -14,7 +14,15 @@ DataType = Literal[
 
 
 class TagMapping(Section):
-    """Where one tag lives on a PLC, and how its numbers are scaled."""
+    """One entry of `[io.tags]`: the PLC's node for a tag, and how its value is scaled.
+
+    Attributes:
+        node: The node on the PLC's OPC UA server.
+        unit: The unit of the node's value.
+        raw: Two values of the node, such as the counts at 4 mA and at 20 mA. Not together with `unit`.
+        range: The SI values that the two `raw` values stand for.
+        type: The node's data type.
+    """
 
     node: Annotated[str, AfterValidator(str.strip)]
     unit: str | None = None
@@ -35,7 +43,11 @@ class TagMapping(Section):
 
 
 class FieldSecurity(Section):
-    """Secrets are named here, never written here: the config goes into every recording."""
+    """`[io.security]`: how the controller secures its connection to the PLC, and how it logs in.
+
+    The config is copied into every recording, so it holds no secret. It names the file or the environment variable
+    that holds one.
+    """
 
     mode: Literal["None", "Sign", "SignAndEncrypt"] = "None"
     policy: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = "Basic256Sha256"
@@ -61,16 +73,43 @@ class FieldSecurity(Section):
 
 
 class PubSub(Section):
+    """`[io.pubsub]`: the link over UDP. See docs/pubsub.md.
+
+    Attributes:
+        plant: The address that the plant binds.
+        controller: The address that the controller binds.
+        plant_id: The plant's PublisherId.
+        controller_id: The controller's PublisherId.
+        lock_to_samples: Whether each sample starts a scan. If not, the scan keeps its own clock.
+        allow_unsecured: Must be true for any address that is not loopback, because PubSub has no security.
+        outputs: Whether the commands also carry the run and fault outputs. By default, if there are inputs.
+    """
+
     plant: Address = "127.0.0.1:4850"
     controller: Address = "127.0.0.1:4851"
     plant_id: Annotated[int, Field(ge=1, le=65535)] = 1
     controller_id: Annotated[int, Field(ge=1, le=65535)] = 2
     lock_to_samples: bool = True
     allow_unsecured: bool = False
-    outputs: bool | None = None  # by default, if there are inputs
+    outputs: bool | None = None
 
 
 class FieldIo(Section):
+    """`[io]`: the link to the plant. Times are in s. See docs/rig.md.
+
+    Attributes:
+        endpoint: The plant's OPC UA server.
+        cycle: How often the PLC exchanges its inputs and outputs.
+        timeout: The wait for each answer.
+        max_command_age: Commands are not sent once this long has passed since the sensors were asked for.
+        stale_after: Readings are stale once the plant's heartbeat has not changed for this long. Without that
+            heartbeat, they are stale once no sensor's value or timestamp has changed for this long.
+        watch_timestamps: Set it to false for a server on which all of those can rest for that long.
+        session_timeout: The session timeout that the server is asked for.
+        channel_lifetime: The lifetime of the secure channel that the server is asked for.
+        tags: A `TagMapping` table for each tag that is wired. None for a plant that has the emulator's nodes.
+    """
+
     transport: Literal["client-server", "pubsub"] = "client-server"
     endpoint: Endpoint = "opc.tcp://127.0.0.1:4840"
     cycle: Annotated[Delay, Field(le=10)] = 0.0

@@ -9,20 +9,20 @@ from surgeline_core.errors import unknown
 from surgeline_core.schema.section import MassFlow, Number, Positive, Pressure, Section, SettingError, Temperature, Unit
 from surgeline_core.units import DIFFERENTIAL_PRESSURE, FRACTION, parse_quantity
 
-KV_PER_CV = 0.865
+KV_PER_CV = 0.865  # Kv in m³/h for a Cv of 1
 TrimName = Literal["linear", "equal_percentage", "quick_opening", "butterfly"]
-TrimPoints = tuple[tuple[float, float], ...]
+TrimPoints = tuple[tuple[float, float], ...]  # pairs of travel and capacity, both as shares of 1
 
 
-def _share(written: object) -> float:
+def _parse_share(written: object) -> float:
     value = float(written) if type(written) in (int, float) else parse_quantity(written, FRACTION)  # type: ignore[arg-type]
     if not 0 <= value <= 1:
         raise ValueError(f'{written!r:.40} is not a share; write from 0 to 1, or from "0 %" to "100 %"')
     return value
 
 
-def _trim(written: object) -> TrimName | TrimPoints:
-    """A name, or pairs of travel and share of capacity. Shut and fully open may be left out."""
+def _parse_trim(written: object) -> TrimName | TrimPoints:
+    """Read a trim's name, or its pairs of travel and share of capacity. Add the shut and fully open ends if missing."""
     if isinstance(written, str):
         name = "_".join(written.lower().replace("-", " ").split())
         if name not in get_args(TrimName):
@@ -30,8 +30,11 @@ def _trim(written: object) -> TrimName | TrimPoints:
         return name  # type: ignore[return-value]
     if not (isinstance(written, list) and written and all(isinstance(p, list) and len(p) == 2 for p in written)):
         raise ValueError('should be a name, or pairs of travel and share of capacity, such as [["50 %", "18 %"]]')
-    points = [(_share(travel), _share(share)) for travel, share in written]
-    points = [(0.0, 0.0)] * (points[0][0] > 0) + points + [(1.0, 1.0)] * (points[-1][0] < 1)
+    points = [(_parse_share(travel), _parse_share(share)) for travel, share in written]
+    if points[0][0] > 0:
+        points.insert(0, (0.0, 0.0))
+    if points[-1][0] < 1:
+        points.append((1.0, 1.0))
     if any(low[0] >= high[0] or low[1] > high[1] for low, high in pairwise(points)):
         raise ValueError("travel must rise from pair to pair, and the share of capacity must not fall")
     if points[-1][1] != 1 or points[0][1] == 1:
@@ -40,11 +43,19 @@ def _trim(written: object) -> TrimName | TrimPoints:
 
 
 class Valve(Section):
-    """Without `kvs` or `cv`, the model's own constant gives the capacity."""
+    """`[valves.<name>]`: a control valve. Without `kvs` or `cv`, the model's own constant gives its capacity.
+
+    Attributes:
+        kvs: The flow coefficient Kv when fully open, in m³/h.
+        cv: The same as Cv, in US gallons per minute.
+        trim: The inherent characteristic, which gives the share of the capacity at each travel.
+        rangeability: R of an equal-percentage trim, whose share is R^(travel − 1).
+        xt: The pressure drop at which air chokes, as a share of the inlet pressure.
+    """
 
     kvs: Annotated[Number, Positive] | None = None
     cv: Annotated[Number, Positive] | None = None
-    trim: Annotated[TrimName | TrimPoints, PlainValidator(_trim)] = "linear"
+    trim: Annotated[TrimName | TrimPoints, PlainValidator(_parse_trim)] = "linear"
     rangeability: Annotated[Number, Field(gt=1, le=1000)] = 50.0
     xt: Annotated[Number, Field(ge=0.05, le=1)] = 0.7
 
@@ -56,12 +67,19 @@ class Valve(Section):
 
     @property
     def capacity(self) -> float | None:
-        """Kv when fully open, in m³/h."""
+        """Kv when fully open, in m³/h. None if the config gives neither `kvs` nor `cv`."""
         return self.kvs if self.cv is None else KV_PER_CV * self.cv
 
 
 class FlowElement(Section):
-    """One point from the data sheet of an orifice or a venturi at the inlet."""
+    """`[flow_element]`: one point from the data sheet of an orifice or a venturi at the inlet.
+
+    Attributes:
+        flow: The mass flow in kg/s.
+        differential_pressure: The element's differential pressure at that flow, in Pa.
+        pressure: The absolute pressure before the element, in Pa.
+        temperature: The temperature before the element, in K.
+    """
 
     flow: MassFlow
     differential_pressure: Annotated[float, Positive, Unit(DIFFERENTIAL_PRESSURE, difference=True)]

@@ -20,47 +20,74 @@ from surgeline_core.units import (
     parse_quantity,
 )
 
+# The path to a value in a config, such as ("control", "period"). An integer is an index in a list.
 Key = tuple[str | int, ...]
 
 
 class SettingError(ValueError):
-    """A wrong value, with the key that holds it; the document adds the file and line."""
+    """A wrong value in a config. `Document.blame` turns it into a message with the file and the line.
+
+    Args:
+        key: The path to the value. Inside a validator of a Section, the path starts at that section.
+        problem: What is wrong, such as "must be below max_speed".
+    """
 
     def __init__(self, key: Key, problem: str) -> None:
         super().__init__(problem)
         self.key = key
 
 
-def _as_declared(annotation: object, value: object) -> object:
-    """One of a fixed set of words is read in any letter case."""
+def _in_declared_case(annotation: object, value: object) -> object:
+    """Return the Literal's own spelling of a word that the user wrote in any letter case."""
     if isinstance(value, str) and get_origin(annotation) is Literal:
         return next((word for word in get_args(annotation) if str(word).lower() == value.lower()), value)
     return value
 
 
 class Section(BaseModel):
-    """An immutable table in which an unknown key is an error."""
+    """One table of a config file, as an immutable pydantic model. A plant's `Parameters` is a subclass.
+
+    Each field is a key of the table, and a field without a default is a required key. A field whose type is another
+    Section is a nested table. Mark each quantity with `Unit`: the user then writes it in any unit, and the field holds
+    it in SI.
+
+        class Parameters(Section):
+            plenum_volume: Annotated[float, Unit("m^3")]  # plenum_volume = "12 l" gives 0.012
+            efficiency: Annotated[float, Unit(FRACTION)] = 0.7  # a default is in SI
+
+    An unknown key is an error, and so is an infinite value or NaN. Write field names in lower case, because the keys of
+    a file are changed to lower case when it is read. Pydantic's constraints and validators work as usual, on the SI
+    values. The user sees their ValueError with the file, the line and the key.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
-        if isinstance(table, Mapping):
-            for key in table:
-                if key not in cls.model_fields:
-                    strays = "." in key or any(key in other.model_fields for other in Section.__subclasses__())
-                    hint = "; or is the heading of its own table missing?" * strays
-                    raise SettingError((key,), unknown("key", key, cls.model_fields) + hint)
-            return {key: _as_declared(cls.model_fields[key].annotation, value) for key, value in table.items()}
-        return table
+        if not isinstance(table, Mapping):
+            return table
+        for key in table:
+            if key not in cls.model_fields:
+                problem = unknown("key", key, cls.model_fields)
+                if "." in key or any(key in other.model_fields for other in Section.__subclasses__()):
+                    problem += "; or is the heading of its own table missing?"
+                raise SettingError((key,), problem)
+        return {key: _in_declared_case(cls.model_fields[key].annotation, value) for key, value in table.items()}
 
 
 @dataclass(frozen=True)
 class Unit:
-    """Marks a float field that is written with a unit and held in SI: ``Annotated[float, Unit("m^3")]``.
+    """Marks a float field of a `Section` as a quantity: `Annotated[float, Unit("m^3")]`.
 
-    `of` is a Dimension, the text of an SI unit, or None for the dimension of the signal that the table describes.
+    The user writes the quantity with any unit of the right kind, such as "12 l". The field holds it in SI.
+
+    Attributes:
+        of: The field's unit. It is a dimension such as PRESSURE, or an SI unit as text, such as "kg*m^2". None stands
+            for the dimension of the signal that the table describes, as in `[sensors.<name>]`. In any other table,
+            None means a plain number.
+        difference: True for a difference of two values. The offset of barg or °C is then not added.
+        per_second: True for the rate of change of `of`, such as "2 bar/s" for PRESSURE.
     """
 
     of: Dimension | str | None = None
@@ -68,7 +95,9 @@ class Unit:
     per_second: bool = False
 
     def dimension(self, signal: Dimension | None = None) -> Dimension:
-        dimension = Dimension(self.of, self.of) if isinstance(self.of, str) else self.of or signal or NUMBER
+        """Return the field's dimension. `signal` is that of the signal which the table describes, if there is one."""
+        declared = Dimension(self.of, self.of) if isinstance(self.of, str) else self.of
+        dimension = declared or signal or NUMBER
         return dimension.per_second() if self.per_second else dimension
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
@@ -81,6 +110,7 @@ class Unit:
 Positive = Field(gt=0)
 NotNegative = Field(ge=0)
 
+# The types of fields. Each holds its value in SI: s, a share of 1, Pa, rad/s, kg/s, K, m, m², m³.
 Number = Annotated[float, Unit(NUMBER)]
 Duration = Annotated[float, Positive, Unit(TIME)]
 Delay = Annotated[float, NotNegative, Unit(TIME)]
@@ -89,7 +119,10 @@ Pressure = Annotated[float, Positive, Unit(PRESSURE)]
 Speed = Annotated[float, Positive, Unit(SPEED)]
 MassFlow = Annotated[float, Positive, Unit(MASS_FLOW)]
 Temperature = Annotated[float, Positive, Unit(TEMPERATURE)]
-# In the unit of the signal that the table describes:
+Length = Annotated[float, Positive, Unit("m")]
+Area = Annotated[float, Positive, Unit("m^2")]
+Volume = Annotated[float, Positive, Unit("m^3")]
+# A value, a difference and a rate of change, in the SI unit of the signal that the table describes.
 Level = Annotated[float, Unit()]
 Span = Annotated[float, NotNegative, Unit(difference=True)]
 Rate = Annotated[float, Positive, Unit(per_second=True)]
@@ -98,8 +131,10 @@ SectionT = TypeVar("SectionT", bound=Section)
 T = TypeVar("T")
 
 
-def _setting_error(error: ErrorDetails, key: Key) -> SettingError:
-    key, cause = (*key, *error["loc"]), error.get("ctx", {}).get("error")
+def _setting_error(error: ErrorDetails, table_key: Key) -> SettingError:
+    """Convert one of pydantic's errors, in the table at `table_key`, to our wording."""
+    key = (*table_key, *error["loc"])
+    cause = error.get("ctx", {}).get("error")
     if isinstance(cause, SettingError):
         return SettingError((*key, *cause.key), str(cause))
     wording = {"missing": "this key is required", "model_type": "should be a table", "dict_type": "should be a table"}
@@ -107,7 +142,14 @@ def _setting_error(error: ErrorDetails, key: Key) -> SettingError:
 
 
 def validate(section: type[SectionT], table: object, key: Key = (), signal: Dimension | None = None) -> SectionT:
-    """Validate the table found at `key`. Raises SettingError."""
+    """Validate a table, and return it as a `section`. Raises SettingError for the first wrong value.
+
+    Args:
+        section: The class that describes the table.
+        table: The table as it was read from TOML.
+        key: Where the table is in the config, for the error.
+        signal: The dimension of the signal that the table describes, for fields of the types Level, Span and Rate.
+    """
     try:
         return section.model_validate(table, context=signal)
     except ValidationError as error:
@@ -115,7 +157,7 @@ def validate(section: type[SectionT], table: object, key: Key = (), signal: Dime
 
 
 def at_key(key: Key, convert: Callable[..., T], *arguments: Any, **options: Any) -> T:
-    """Call a converter, and blame `key` for its ValueError."""
+    """Return `convert(*arguments, **options)`. A ValueError that it raises becomes a SettingError for `key`."""
     try:
         return convert(*arguments, **options)
     except SettingError:

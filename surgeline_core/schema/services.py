@@ -1,4 +1,4 @@
-"""What the services offer to others: OPC UA, HTTP and recordings."""
+"""The tables for the servers and the recorder."""
 
 from typing import Annotated
 
@@ -10,15 +10,34 @@ from surgeline_core.units import Dimension
 
 
 class Servers(Section):
+    """`[servers]`: where the servers listen, and how they are secured. See docs/security.md.
+
+    Attributes:
+        plant: The emulator's OPC UA server.
+        scada: The controller's OPC UA server.
+        http: The operator page and the HTTP API.
+        http_names: More host names under which the page is reached, besides this machine's own.
+        open: Allow clients without encryption or a login, also on an address that is not loopback.
+        secure: Demand encryption and logins, also on loopback. It takes precedence over `open`.
+    """
+
     plant: Endpoint = "opc.tcp://127.0.0.1:4840"
     scada: Endpoint = "opc.tcp://127.0.0.1:4841"
     http: Address = "127.0.0.1:8080"
-    http_names: tuple[str, ...] = ()  # host names of the page, beside this machine's own
+    http_names: tuple[str, ...] = ()
     open: bool = False
-    secure: bool = False  # on loopback too, demand encryption and logins
+    secure: bool = False
 
 
 class Recorder(Section):
+    """`[recorder]`. See docs/recordings.md.
+
+    Attributes:
+        max_size: The limit in bytes for all recordings together.
+        keep_before_trip: The time before a trip, in s, whose data are the last to be removed.
+        keep_after_trip: The same for the time after a trip.
+    """
+
     enabled: bool = True
     max_size: Annotated[float, Field(ge=1e6), Unit(Dimension("byte", "MB", 1e6))] = 1e9
     keep_before_trip: Delay = 60.0

@@ -1,4 +1,4 @@
-"""The tables that describe one signal each, in that signal's own unit."""
+"""The tables that describe one signal each. Values are in the SI unit of that signal, and times are in s."""
 
 import math
 from typing import Annotated, Literal, Self
@@ -7,13 +7,15 @@ from pydantic import Field, StrictBool, model_validator
 
 from surgeline_core.schema.section import Delay, Duration, Level, Rate, Section, SettingError, Span
 
-MAX_DEAD_TIME = 60.0
-# A transmitter may read beyond its range by this share of it, as a 4 to 20 mA loop does from 3.8 mA.
+MAX_DEAD_TIME = 60.0  # s
+# A healthy transmitter may read outside its range by this share of the span. In a 4 to 20 mA loop, that is 3.8 mA.
 RANGE_ALLOWANCE = 0.0125
 Label = Annotated[str, Field(max_length=40)]
 
 
 class Ranged(Section):
+    """The base of the tables that give their signal a range, from `min` to `max`."""
+
     min: Level
     max: Level
 
@@ -25,6 +27,7 @@ class Ranged(Section):
 
     @property
     def span(self) -> float:
+        """The width of the range."""
         return self.max - self.min
 
     def _check_inside(self, name: str) -> None:
@@ -34,7 +37,22 @@ class Ranged(Section):
 
 
 class Actuator(Ranged):
-    """`min` to `max` is the operating range; `safe` may lie below it, at standstill."""
+    """`[actuators.<name>]`: a drive or a valve. `min` to `max` is its operating range. Rates are per second.
+
+    Attributes:
+        label: Its name on the rig, such as FV101.
+        rate: The rate limit when it opens or speeds up.
+        fall_rate: The rate limit when it closes or slows. By default, `rate`.
+        lag: The time constant of its first-order lag.
+        dead_time: The time before it starts to follow a command.
+        deadband: How far a command must turn back before the actuator follows.
+        safe: The command at which the safe action ends. It may lie below `min`, as a drive's standstill does.
+        safe_rate: The rate at which the safe action moves the command.
+        safe_delay: The safe action holds the command for this long before it moves it.
+        start: The command to which the start-up sequence takes it.
+        start_rate: The rate at which the start-up sequence moves the command.
+        follow_tolerance: The machine trips if the measured position is this far off for `follow_time`.
+    """
 
     label: Label = ""
     rate: Rate = math.inf
@@ -61,22 +79,42 @@ class Actuator(Ranged):
 
     @property
     def fall_limit(self) -> float:
-        """The rate when closing or slowing."""
+        """The rate limit when it closes or slows."""
         return self.fall_rate or self.rate
 
     @property
     def lowest(self) -> float:
+        """The lowest command that it can get, the safe action included."""
         return min(self.min, self.safe)
 
     def toward_safe(self, command: float, since: float, step: float) -> float:
-        """The next command of the safe action, `since` seconds after it began."""
+        """Return the next command of the safe action.
+
+        Args:
+            command: The present command.
+            since: The time since the safe action began, in s.
+            step: The time from the present command to the next, in s.
+        """
         if since < self.safe_delay:
             return command
-        fall, rise = min(self.safe_rate, self.fall_limit) * step, min(self.safe_rate, self.rate) * step
+        fall = min(self.safe_rate, self.fall_limit) * step
+        rise = min(self.safe_rate, self.rate) * step
         return min(max(self.safe, command - fall), command + rise)
 
 
 class Sensor(Ranged):
+    """`[sensors.<name>]`: a transmitter. `min` to `max` is its measuring range.
+
+    Attributes:
+        label: Its name on the rig, such as PT102.
+        noise: The standard deviation of its noise.
+        lag: The time constant of its first-order lag.
+        resolution: The step of its reading.
+        required: Whether its loss trips the machine.
+        fitted: False if the rig does not have this transmitter of the preset.
+        frozen_after: A reading that should change, and does not for this long, is frozen.
+    """
+
     label: Label = ""
     noise: Span = 0.0
     lag: Delay = 0.0
@@ -98,11 +136,13 @@ class Sensor(Ranged):
 
     @property
     def deviation(self) -> float:
-        """The standard deviation of a reading, from its noise and its rounding."""
+        """The standard deviation of a reading, from its noise and its rounding: √(noise² + resolution²/12)."""
         return math.hypot(self.noise, self.resolution / math.sqrt(12))
 
 
 class Disturbance(Ranged):
+    """`[disturbances.<name>]`: a model input that the controller does not move. `nominal` is its usual value."""
+
     nominal: Level
 
     @model_validator(mode="after")
@@ -112,6 +152,15 @@ class Disturbance(Ranged):
 
 
 class Setpoint(Ranged):
+    """`[setpoints.<name>]`: a controlled signal. The operator may set it from `min` to `max`.
+
+    Attributes:
+        initial: The set point at the start.
+        actuator: The name of the actuator that controls the signal.
+        filter: The time constant of the filter that makes the reference from the set point.
+        rate: The reference's rate limit, per second.
+    """
+
     initial: Level
     actuator: str
     filter: Delay = 0.0
@@ -124,14 +173,27 @@ class Setpoint(Ranged):
 
 
 class Estimated(Section):
-    """A state or disturbance in the filter: how far it wanders in one second, and how well it is known at first."""
+    """`[estimator.states.<name>]`: a state or a disturbance in the Kalman filter.
+
+    Attributes:
+        drift: The process noise, as the standard deviation that it builds up in one second.
+        uncertainty: The standard deviation of the first estimate.
+    """
 
     drift: Span
     uncertainty: Span
 
 
 class Interlock(Section):
-    """`signal` is one of the plant's, or an input. A Boolean input takes `require`, and any other `min` and `max`."""
+    """`[interlocks.<name>]`: a condition on one signal, and what happens if it is not met.
+
+    Attributes:
+        signal: The name of a signal of the plant, or of an input.
+        require: The healthy value of a Boolean input.
+        min: The lowest healthy value of any other signal.
+        max: The highest healthy value of any other signal.
+        delay: How long the value must be unhealthy before the action is taken.
+    """
 
     signal: str
     require: StrictBool | None = None
@@ -141,5 +203,5 @@ class Interlock(Section):
     action: Literal["trip", "warn", "block_start"] = "trip"
 
     def allows(self, value: float) -> bool:
-        """Whether a finite value is healthy."""
+        """Whether a value is healthy. The value must be finite."""
         return self.min <= value <= self.max if self.require is None else bool(value) == self.require
