@@ -1,4 +1,4 @@
-"""What becomes of commands before they move their actuators: dead time, then dead band."""
+"""The path from a command to its actuator: first the dead time, then the dead band."""
 
 from collections import deque
 from collections.abc import Iterable, Sequence
@@ -7,30 +7,41 @@ from surgeline_core.schema.signals import Actuator
 
 
 class _Path:
+    """The delay line and the dead band of one actuator. `delay` and `step` are in s."""
+
     def __init__(self, actuator: Actuator, delay: float, step: float) -> None:
-        whole, self._fraction = divmod(round(delay / step, 9), 1)
-        self._sent: deque[float] = deque(maxlen=int(whole) + 2)
-        self._play, self._ends = actuator.deadband / 2, (actuator.lowest, actuator.max)
-        self._target = 0.0
+        whole_steps, self._fraction = divmod(round(delay / step, 9), 1)
+        # The oldest command is first. After an append, [1] is `whole_steps` old, and [0] is one step older.
+        self._history: deque[float] = deque(maxlen=int(whole_steps) + 2)
+        self._half_band = actuator.deadband / 2
+        self._low_stop = actuator.lowest
+        self._high_stop = actuator.max
+        self._output = 0.0
 
     def restart(self, command: float) -> None:
-        self._sent.extend([command] * (self._sent.maxlen or 0))
-        self._target = command
+        self._history.extend([command] * (self._history.maxlen or 0))
+        self._output = command
 
     def advance(self, command: float) -> float:
-        sent = self._sent
-        sent.append(command)
-        # A delay that ends within a step acts as the mean over that step.
-        arrived = sent[1] + self._fraction * (sent[0] - sent[1])
-        if self._ends[0] < arrived < self._ends[1]:
-            self._target = min(max(self._target, arrived - self._play), arrived + self._play)
-        else:  # a positioner drives right into an end stop
-            self._target = arrived
-        return self._target
+        history = self._history
+        history.append(command)
+        # If the delay ends within a step, two commands act during that step. Take their mean, weighted by time.
+        delayed = history[1] + self._fraction * (history[0] - history[1])
+        if self._low_stop < delayed < self._high_stop:
+            self._output = min(max(self._output, delayed - self._half_band), delayed + self._half_band)
+        else:  # a positioner drives all the way to an end stop, so the dead band does not apply there
+            self._output = delayed
+        return self._output
 
 
 class CommandPaths:
-    """For the emulator and for the controller's model alike. `extra_delay` adds to each actuator's dead time, in s."""
+    """The dead times and dead bands of all actuators. The emulator and the controller's model both use this.
+
+    Args:
+        actuators: The actuators, in the order of the commands.
+        step: The time between calls of `advance`, in s.
+        extra_delay: A time in s that is added to the dead time of each actuator.
+    """
 
     def __init__(self, actuators: Iterable[Actuator], step: float, extra_delay: float = 0.0) -> None:
         self._paths = [
@@ -40,12 +51,12 @@ class CommandPaths:
         ]
 
     def restart(self, commands: Sequence[float]) -> None:
-        """As if these commands had stood for ever."""
+        """Set the state that these commands, in SI, would give if they had been constant for a long time."""
         for i, path in self._paths:
             path.restart(commands[i])
 
     def advance(self, commands: list[float]) -> list[float]:
-        """Take the commands of one step, and return those that act during it."""
+        """Take the commands of one step, in SI, and return the commands that reach the actuators during that step."""
         if not self._paths:
             return commands
         acting = commands.copy()

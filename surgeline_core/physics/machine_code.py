@@ -1,6 +1,7 @@
-"""Turning a CasADi SX function into machine code, with llvmlite and no compiler on the host.
+"""Compiling a CasADi SX function to machine code with llvmlite, so that the host needs no C compiler.
 
-Each of the function's instructions becomes one line of LLVM IR, in the same order, so the results are the same.
+Each of the function's instructions is translated to LLVM IR on its own, in the same order. So the results are the same
+as those of CasADi's interpreter.
 """
 
 import ctypes
@@ -14,9 +15,10 @@ import casadi as ca
 
 from surgeline_core.trace import Array
 
-KEPT_FUNCTIONS = 64
+CACHED_FUNCTIONS = 64
 
 _ONE, _ZERO = "1.0", "0.0"
+# In these templates of IR, {0} and {1} are the operands.
 _ARITHMETIC = {
     ca.OP_ADD: "fadd double {0}, {1}",
     ca.OP_SUB: "fsub double {0}, {1}",
@@ -27,8 +29,8 @@ _ARITHMETIC = {
     ca.OP_TWICE: "fmul double 2.0, {0}",
     ca.OP_INV: "fdiv double 1.0, {0}",
 }
-# A test, and the two values between which it selects.
-_CHOICES = {
+# A comparison, the result if it is true, and the result if it is false.
+_SELECTIONS = {
     ca.OP_LT: ("olt double {0}, {1}", _ONE, _ZERO),
     ca.OP_LE: ("ole double {0}, {1}", _ONE, _ZERO),
     ca.OP_EQ: ("oeq double {0}, {1}", _ONE, _ZERO),
@@ -36,6 +38,7 @@ _CHOICES = {
     ca.OP_NOT: ("oeq double {0}, 0.0", _ONE, _ZERO),
     ca.OP_IF_ELSE_ZERO: ("une double {0}, 0.0", "{1}", _ZERO),
 }
+# The function to call, and its number of arguments. Those named own.* are defined below.
 _CALLS = {
     ca.OP_SQRT: ("llvm.sqrt.f64", 1),
     ca.OP_FABS: ("llvm.fabs.f64", 1),
@@ -76,11 +79,18 @@ _PREAMBLE = "".join(
 
 
 class NotCompiledError(Exception):
-    """This host or this function needs the interpreter."""
+    """The function cannot be compiled, or this host cannot run compiled code. The caller must use the interpreter."""
 
 
 class _Module:
-    """The IR of a function and of those that it calls. Each takes one pointer for each input, then for each output."""
+    """The IR of a function, and of all functions that it calls.
+
+    Each IR function takes one pointer for each input, and then one for each output.
+
+    Attributes:
+        parts: The pieces of the module's text.
+        entry: The name of the outermost function in the IR.
+    """
 
     def __init__(self, function: ca.Function) -> None:
         self._names: dict[int, str] = {}
@@ -88,6 +98,7 @@ class _Module:
         self.entry = self._define(function)
 
     def _define(self, function: ca.Function) -> str:
+        """Add the function to the module unless it is there already. Return its name in the IR."""
         if (key := hash(function)) not in self._names:
             self._names[key] = name = f"f{len(self._names)}"
             arguments = ", ".join(f"ptr %a{i}" for i in range(function.n_in() + function.n_out()))
@@ -96,32 +107,40 @@ class _Module:
         return self._names[key]
 
     def _body(self, function: ca.Function) -> list[str]:
+        """Translate each instruction. In the IR, %aN is argument N, and %vK is the result of instruction K."""
         lines: list[str] = []
-        values: dict[int, str] = {}  # by their place in CasADi's work vector
-        first_output, nodes = function.n_in(), None
+        values: dict[int, str] = {}  # the IR value that each place in CasADi's work vector holds at present
+        first_output = function.n_in()
+        nodes = None  # only a call needs them
         for k in range(function.n_instructions()):
-            operation, inputs = function.instruction_id(k), function.instruction_input(k)
-            outputs, result = function.instruction_output(k), f"%v{k}"
-            if operation == ca.OP_OUTPUT:
-                lines += _store(f"%a{first_output + outputs[0]}", outputs[1], values[inputs[0]], result)
+            operation = function.instruction_id(k)
+            inputs = function.instruction_input(k)
+            outputs = function.instruction_output(k)
+            result = f"%v{k}"
+            if operation == ca.OP_INPUT:
+                argument, element = inputs
+                lines += _load(f"%a{argument}", element, result)
+                values[outputs[0]] = result
+            elif operation == ca.OP_OUTPUT:
+                output, element = outputs
+                lines += _store(f"%a{first_output + output}", element, values[inputs[0]], result)
             elif operation == ca.OP_CALL:
-                nodes = function.instructions_sx() if nodes is None else nodes
+                if nodes is None:
+                    nodes = function.instructions_sx()
                 results = self._call(nodes[k].which_function(), [values[i] for i in inputs], result, lines)
                 values |= dict(zip(outputs, results, strict=True))
-            elif operation == ca.OP_CONST:
+            elif operation == ca.OP_CONST:  # in hexadecimal, which keeps every bit
                 values[outputs[0]] = "0x" + struct.pack(">d", function.instruction_constant(k)).hex()
             else:
-                is_input = operation == ca.OP_INPUT
-                lines += (
-                    _load(f"%a{inputs[0]}", inputs[1], result)
-                    if is_input
-                    else _compute(operation, [values[i] for i in inputs], result)
-                )
+                lines += _compute(operation, [values[i] for i in inputs], result)
                 values[outputs[0]] = result
         return lines
 
     def _call(self, callee: ca.Function, operands: list[str], label: str, lines: list[str]) -> list[str]:
-        """Pass the operands, and take the results, through one array on the stack."""
+        """Add the IR of a call to `lines`, and return the IR values of its results.
+
+        The operands and the results pass through one array on the stack, which is named `label`.
+        """
         sizes = [*map(callee.nnz_in, range(callee.n_in())), *map(callee.nnz_out, range(callee.n_out()))]
         lines.insert(0, f"{label} = alloca double, i32 {sum(sizes)}")
         for place, operand in enumerate(operands):
@@ -135,18 +154,21 @@ class _Module:
 
 
 def _load(array: str, place: int, result: str) -> list[str]:
+    """Return the IR for `result = array[place]`."""
     return [f"{result}.at = getelementptr double, ptr {array}, i32 {place}", f"{result} = load double, ptr {result}.at"]
 
 
 def _store(array: str, place: int, value: str, label: str) -> list[str]:
+    """Return the IR for `array[place] = value`. `label` is a unique name for the address."""
     return [f"{label}.at = getelementptr double, ptr {array}, i32 {place}", f"store double {value}, ptr {label}.at"]
 
 
 def _compute(operation: int, operands: list[str], result: str) -> list[str]:
+    """Return the IR for one CasADi operation. Raises NotCompiledError if it is not supported."""
     if operation in _ARITHMETIC:
         return [f"{result} = {_ARITHMETIC[operation].format(*operands)}"]
-    if operation in _CHOICES:
-        test, yes, no = (text.format(*operands) for text in _CHOICES[operation])
+    if operation in _SELECTIONS:
+        test, yes, no = (text.format(*operands) for text in _SELECTIONS[operation])
         return [f"{result}.if = fcmp {test}", f"{result} = select i1 {result}.if, double {yes}, double {no}"]
     if operation in _CALLS:
         name, count = _CALLS[operation]
@@ -157,6 +179,7 @@ def _compute(operation: int, operands: list[str], result: str) -> list[str]:
 
 @cache
 def _llvm() -> Any:
+    """Import and initialise llvmlite. Raises NotCompiledError if it is missing, or if the host forbids a JIT."""
     try:
         from llvmlite import binding
 
@@ -169,22 +192,23 @@ def _llvm() -> Any:
 
 
 def _free(engine: Any, context: Any) -> None:
-    """In this order, which the garbage collector would not keep: an engine that outlives its context crashes."""
+    """Close the engine before its context. The other order crashes, and the garbage collector keeps no order."""
     engine.close()
     context.close()
 
 
-@lru_cache(maxsize=KEPT_FUNCTIONS)
+@lru_cache(maxsize=CACHED_FUNCTIONS)
 def _machine_code(serialised: str) -> Callable[..., None]:
-    """The entry point. Its code is freed when it is."""
-    llvm, function = _llvm(), ca.Function.deserialize(serialised)
+    """Compile a serialised CasADi function, and return its entry point. The code is freed with the entry point."""
+    llvm = _llvm()
+    function = ca.Function.deserialize(serialised)
     module = _Module(function)
-    # Optimising would gain little, and take three times as long.
+    # Optimisation would gain little, and compiling would take three times as long.
     machine = llvm.Target.from_default_triple().create_target_machine(opt=0)
-    context = llvm.create_context()  # the global one would keep every constant for ever
+    context = llvm.create_context()  # LLVM's global context would never free the constants
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("".join(module.parts), context), machine)
     engine.finalize_object()
-    # PYFUNCTYPE keeps the interpreter's lock, so no other thread can delay a scan here.
+    # A PYFUNCTYPE call does not release the GIL, so no other thread can take the GIL here and delay a scan.
     signature = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * (function.n_in() + function.n_out()))
     entry = signature(engine.get_function_address(module.entry))
     weakref.finalize(entry, _free, engine, context).atexit = False
@@ -192,7 +216,13 @@ def _machine_code(serialised: str) -> Callable[..., None]:
 
 
 class CompiledCall:
-    """`run()` evaluates the function on these arrays: its inputs, then its outputs. Raises NotCompiledError."""
+    """A compiled function that is bound to fixed arrays. `run()` evaluates it. Raises NotCompiledError.
+
+    Args:
+        function: A CasADi SX function.
+        arrays: One array for each input, and then one for each output. Only their addresses are kept, so the caller
+            must keep the arrays alive.
+    """
 
     def __init__(self, function: ca.Function, arrays: Sequence[Array]) -> None:
         entry = _machine_code(function.serialize())

@@ -1,22 +1,38 @@
-"""What the kinds of map of a single stage have in common."""
+"""The keys and checks that the different kinds of compressor map share."""
 
 from typing import Annotated, Literal
 
 from pydantic import Field
 
 from surgeline_core.physics.model import ROOM_TEMPERATURE
-from surgeline_core.schema.section import Number, Positive, Pressure, Section, Temperature
+from surgeline_core.schema.section import Number, Positive, Pressure, Section, SettingError, Temperature
+
+# The `depth` of `with_surge_branch`. It is below 0.5, so that the pressure ratio at zero flow is above 1.
+SurgeDepth = Annotated[Number, Field(gt=0, lt=0.5)]
+
+
+def check_speed_range(min_speed: float, max_speed: float) -> None:
+    """Raise SettingError unless a map's speeds are in order."""
+    if min_speed >= max_speed:
+        raise SettingError(("min_speed",), "must be below max_speed")
 
 
 class StageMap(Section):
-    """With `surge_limit = "peak"`, surge begins at the surge line or at the peak, whichever has the higher flow.
+    """The base of the maps of a single stage. A map gives the pressure ratio Ψ from flow in kg/s and speed in rad/s.
 
-    Otherwise it begins at the surge line, and the machine is taken to run stably on a rising part right of it.
+    Attributes:
+        surge_limit: Where surge begins. With "peak", it begins at the surge line or at the peak of the speed line,
+            whichever has the higher flow. With the other two, it begins at the surge line, and the machine is taken to
+            be stable right of that line, also where the speed line rises with flow.
+        surge_depth: How far Ψ falls left of the surge line; see `with_surge_branch`.
+        head_scale: A factor on Ψ − 1.
+        inlet_pressure: The inlet pressure for which the map holds, in Pa. With None, the flow is not corrected for the
+            inlet pressure.
+        inlet_temperature: The inlet temperature for which the map holds, in K.
     """
 
     surge_limit: Literal["peak", "published", "measured"] = "peak"
-    surge_depth: Annotated[Number, Field(gt=0, lt=0.5)] = 0.15
-    head_scale: Annotated[Number, Positive] = 1.0  # multiplies Ψ − 1
-    # The inlet at which the map holds. Without a pressure, the flow is not corrected for it.
+    surge_depth: SurgeDepth = 0.15
+    head_scale: Annotated[Number, Positive] = 1.0
     inlet_pressure: Pressure | None = None
     inlet_temperature: Temperature = ROOM_TEMPERATURE

@@ -12,33 +12,41 @@ from pydantic import Field, model_validator
 
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.physics.stage_map import SurgeDepth, check_speed_range
 from surgeline_core.physics.valves import Gas
 from surgeline_core.plants.real_gas import DesignPoint, gas_for
 from surgeline_core.schema.section import (
+    Area,
+    Length,
     MassFlow,
     NotNegative,
     Number,
     Positive,
     Pressure,
     Section,
-    SettingError,
     Speed,
     Temperature,
     Unit,
+    Volume,
     at_key,
 )
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TEMPERATURE, TORQUE, Dimension
 
 ENTHALPY = Dimension("J/kg", "kJ/kg", 1e3)
-Area = Annotated[float, Positive, Unit("m^2")]
-Volume = Annotated[float, Positive, Unit("m^3")]
 Rise = Annotated[float, Field(gt=0, lt=1), Unit(FRACTION)]
-# At 45 bar a root smoothed over 10 Pa would make an idle valve the stiffest part of the plant; this makes it 0.05 bar.
+# `signed_root` smooths √Δp below 10 Pa. At 45 bar, a valve with no pressure drop would then be the stiffest part of the
+# equations. This factor widens the smoothing to 0.05 bar.
 ROOT_WIDENING = 500.0
 
 
 class CorrectedMap(Section):
-    """A design point, and how far surge lies from it. The fan laws give every other speed line."""
+    """A map from one design point. The fan laws give every other speed line.
+
+    Attributes:
+        suction_pressure, suction_temperature, speed, mass_flow, pressure_ratio: The design point, in SI.
+        surge_margin: The design flow over the surge flow, less 1.
+        rise_to_surge: The pressure ratio at surge over the design pressure ratio, less 1.
+    """
 
     suction_pressure: Pressure
     suction_temperature: Temperature
@@ -49,30 +57,38 @@ class CorrectedMap(Section):
     rise_to_surge: Rise
     min_speed: Speed
     max_speed: Speed
-    surge_depth: Annotated[Number, Field(gt=0, lt=0.5)] = 0.15
+    surge_depth: SurgeDepth = 0.15
 
     @model_validator(mode="after")
     def _check_speeds(self) -> Self:
-        if self.min_speed >= self.max_speed:
-            raise SettingError(("min_speed",), "must be below max_speed")
+        check_speed_range(self.min_speed, self.max_speed)
         return self
 
 
 class Co2Parameters(Section):
-    fluid: str
-    suction_volume: Volume
-    plenum_volume: Volume
-    area_over_length: Annotated[float, Positive, Unit("m")]
-    inertia: Annotated[float, Positive, Unit("kg*m^2")]
-    slip_radius_squared: Area
+    """The `[parameters]` of `Co2Injection`, in SI. The comments give their symbols in the equations."""
+
+    fluid: str  # its name in CoolProp
+    suction_volume: Volume  # Vs
+    plenum_volume: Volume  # V
+    area_over_length: Length  # A/L, the duct's cross-section over its length
+    inertia: Annotated[float, Positive, Unit("kg*m^2")]  # J
+    slip_radius_squared: Area  # μ·r2², the slip factor times the square of the impeller's radius
+    # The valves' areas k in m = k·√(ρ·Δp):
     feed_constant: Area
     throttle_constant: Area
     recycle_constant: Area
-    dump_constant: Annotated[float, NotNegative, Unit("m^2")]
+    dump_constant: Annotated[float, NotNegative, Unit("m^2")]  # what the recycle valve adds near full opening
     map: CorrectedMap
 
 
 class Co2Injection(PlantModel):
+    """A real-gas compressor between a suction volume at p01 and a plenum at p. Its recycle line has no cooler.
+
+    m is the compressor's flow. m_in enters through the inlet valve, m_out leaves through the outlet valve, and m_r is
+    recycled. h01 is the enthalpy at the inlet.
+    """
+
     Parameters = Co2Parameters
     actuators = (
         Signal("torque", TORQUE, "Driver torque"),
@@ -106,9 +122,11 @@ class Co2Injection(PlantModel):
         point = DesignPoint(parameters.fluid, suction, design.suction_temperature, ratio)
         self.gas = gas = at_key(("parameters", "map"), gas_for, point)
         enthalpy = gas.feed_enthalpy(suction, design.suction_temperature)
-        self._density, self._sound_speed = gas.density(suction, enthalpy), gas.sound_speed(suction, enthalpy)
+        self._design_density = gas.density(suction, enthalpy)
+        self._design_sound_speed = gas.sound_speed(suction, enthalpy)
         # (κ − 1)/κ, with the real gas's isentropic exponent κ = ρ·a²/p
-        self._exponent = 1 - suction / (self._density * self._sound_speed**2)
+        self._exponent = 1 - suction / (self._design_density * self._design_sound_speed**2)
+        # The design speed line is a parabola through the design point, with its peak at surge.
         self._surge_flow = flow / (1 + design.surge_margin)
         self._peak_head = (ratio * (1 + design.rise_to_surge)) ** self._exponent - 1
         self._curvature = ratio * design.rise_to_surge / (flow - self._surge_flow) ** 2
@@ -124,49 +142,46 @@ class Co2Injection(PlantModel):
         )
 
     def equations(self, signals: Mapping[str, Expression]) -> Equations:
-        rig, gas = self.parameters, self.gas
+        rig = self.parameters
+        gas = self.gas
         pressure, flow, speed, suction, enthalpy = (signals[state.name] for state in self.states)
-        density, sound_speed = gas.density(suction, enthalpy), gas.sound_speed(suction, enthalpy)
-        # Euler's work, μ·r2²·ω², all goes into the gas: the efficiency is the map's isentropic head over it.
+        density = gas.density(suction, enthalpy)
+        sound_speed = gas.sound_speed(suction, enthalpy)
+        # All of Euler's work, μ·r2²·ω², goes into the gas. So the efficiency is the map's isentropic head over it.
         work = rig.slip_radius_squared * speed * speed
-        hot = enthalpy + work
-        hot_density = gas.density(pressure, hot)
+        discharge_enthalpy = enthalpy + work
+        discharge_density = gas.density(pressure, discharge_enthalpy)
 
-        def through(
-            valve: str, before: Expression, behind: Expression, dense: Expression, area: Callable[..., Expression]
-        ) -> Expression:
-            """m = k·√(ρ·Δp), with the area k from the open share."""
-            root = signed_root((before - behind) * (1 / ROOT_WIDENING))
-            state = Gas(before, behind, dense, 1 / (1 - self._exponent), ROOT_WIDENING)
-            return self.valve_flow(valve, signals, state, lambda x: area(x) * ca.sqrt(ROOT_WIDENING * dense) * root)
-
-        supply, well = signals["feed_pressure"], signals["back_pressure"]
-        fresh = gas.feed_enthalpy(supply, signals["feed_temperature"])
-        feed = through("feed_opening", supply, suction, gas.density(supply, fresh), lambda x: x * rig.feed_constant)
-        # The trim is linear where it regulates, and ends wide enough to empty the plenum before the shaft stops.
-        recycle = through(
+        feed_pressure = signals["feed_pressure"]
+        feed_enthalpy = gas.feed_enthalpy(feed_pressure, signals["feed_temperature"])
+        at_inlet = self._gas_at_valve(feed_pressure, suction, gas.density(feed_pressure, feed_enthalpy))
+        feed = self._flow_through("feed_opening", signals, at_inlet, lambda share: share * rig.feed_constant)
+        # The recycle valve is linear in the range where it regulates. Near full opening it is large enough to empty the
+        # plenum before the shaft stops.
+        at_recycle = self._gas_at_valve(pressure, suction, discharge_density)
+        recycle = self._flow_through(
             "recycle_opening",
-            pressure,
-            suction,
-            hot_density,
-            lambda x: rig.recycle_constant * x + rig.dump_constant * x**5,
+            signals,
+            at_recycle,
+            lambda share: rig.recycle_constant * share + rig.dump_constant * share**5,
         )
+        at_outlet = self._gas_at_valve(pressure, signals["back_pressure"], discharge_density)
+        outlet = self._flow_through("throttle_opening", signals, at_outlet, lambda share: share * rig.throttle_constant)
         # A non-return valve keeps the well from emptying through a machine that has stopped.
-        delivered = ca.fmax(
-            through("throttle_opening", pressure, well, hot_density, lambda x: x * rig.throttle_constant), 0
-        )
+        delivered = ca.fmax(outlet, 0)
 
-        # Equal Mach numbers give equal pressure ratios.
-        corrected_speed = speed * self._sound_speed / sound_speed
-        corrected_flow = flow * (self._density * self._sound_speed) / (density * sound_speed)
+        # Correct flow and speed to the map's inlet conditions, because equal Mach numbers give equal pressure ratios.
+        corrected_speed = speed * self._design_sound_speed / sound_speed
+        corrected_flow = flow * (self._design_density * self._design_sound_speed) / (density * sound_speed)
         ratio = self.map_pressure_ratio(corrected_flow, corrected_speed) + signals["head_error"]
         suction_rate = sound_speed**2 / rig.suction_volume * (feed + recycle - flow)
-        mixing = ca.fmax(feed, 0) * (fresh - enthalpy) + (ca.fmax(recycle, 0) + ca.fmax(-flow, 0)) * work
+        # Σ m·(h − h01) over the inflows. Recycled gas and reverse flow both have h − h01 = work.
+        mixing = ca.fmax(feed, 0) * (feed_enthalpy - enthalpy) + (ca.fmax(recycle, 0) + ca.fmax(-flow, 0)) * work
         load = rig.slip_radius_squared * speed * ca.fabs(flow)
         return Equations(
             derivatives={
                 # dp/dt = a²/V · (m − m_out − m_r)
-                "discharge_pressure": gas.sound_speed(pressure, hot) ** 2
+                "discharge_pressure": gas.sound_speed(pressure, discharge_enthalpy) ** 2
                 / rig.plenum_volume
                 * (flow - delivered - recycle),
                 # dm/dt = A/L · (Ψ·p01 − p)
@@ -186,8 +201,21 @@ class Co2Injection(PlantModel):
                 "corrected_flow": corrected_flow,
                 "delivered_flow": delivered,
                 "suction_temperature": gas.temperature(suction, enthalpy),
-                "discharge_temperature": gas.temperature(pressure, hot),
+                "discharge_temperature": gas.temperature(pressure, discharge_enthalpy),
             },
+        )
+
+    def _gas_at_valve(self, upstream: Expression, downstream: Expression, density: Expression) -> Gas:
+        heat_capacity_ratio = 1 / (1 - self._exponent)
+        return Gas(upstream, downstream, density, heat_capacity_ratio, ROOT_WIDENING)
+
+    def _flow_through(
+        self, valve: str, signals: Mapping[str, Expression], gas: Gas, area: Callable[[Expression], Expression]
+    ) -> Expression:
+        """Return a valve's flow m = k·√(ρ·Δp) in kg/s. `area` gives k in m² from the open share of the capacity."""
+        root = signed_root((gas.upstream - gas.downstream) * (1 / ROOT_WIDENING))
+        return self.valve_flow(
+            valve, signals, gas, lambda share: area(share) * ca.sqrt(ROOT_WIDENING * gas.density) * root
         )
 
     @property
@@ -197,9 +225,10 @@ class Co2Injection(PlantModel):
     def map_pressure_ratio(self, flow: Expression, speed: Expression) -> Expression:
         design = self.parameters.map
         peak_flow = self.map_surge_flow(speed)
+        # The isentropic head at the peak, Ψ^((κ − 1)/κ) − 1, scales with the square of the speed.
         peak_ratio = (1 + self._peak_head / design.speed**2 * speed * speed) ** (1 / self._exponent)
         stable = peak_ratio - self._curvature * (flow - peak_flow) ** 2
-        # The cubic flattens out as the shaft stops, but the impeller still resists reverse flow.
+        # The surge branch becomes flat as the shaft stops, but a stopped impeller still resists reverse flow.
         resistance = self._curvature / 4 * ca.fmin(flow, 0) ** 2
         return with_surge_branch(flow, stable, peak_flow, peak_ratio, design.surge_depth) + resistance
 

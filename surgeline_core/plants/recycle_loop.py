@@ -11,14 +11,29 @@ from pydantic import Field, model_validator
 
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, cubic_characteristic, signed_root
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.physics.stage_map import check_speed_range
 from surgeline_core.physics.valves import Gas
 from surgeline_core.plants.gt2252 import HEAT_CAPACITY_RATIO, ValveConstant
-from surgeline_core.schema.section import MassFlow, Number, Positive, Pressure, Section, SettingError, Speed, Unit
+from surgeline_core.schema.section import (
+    Area,
+    Length,
+    MassFlow,
+    Number,
+    Positive,
+    Pressure,
+    Section,
+    Speed,
+    Unit,
+    Volume,
+)
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TORQUE
 
 
 class CubicMap(Section):
-    """One speed line, Ψ = shutoff + height·(1 + 1.5y − 0.5y³) with y = 2Q/peak_flow − 1; the fan laws give the rest."""
+    """A map from one cubic speed line: Ψ = shutoff + height·(1 + 1.5y − 0.5y³), with y = 2Q/peak_flow − 1.
+
+    Q is the flow in kg/s. The line holds at `speed`, in rad/s, and the fan laws give every other line.
+    """
 
     speed: Speed
     shutoff: Annotated[Number, Field(gt=1)]
@@ -29,21 +44,22 @@ class CubicMap(Section):
 
     @model_validator(mode="after")
     def _check_speeds(self) -> Self:
-        if self.min_speed >= self.max_speed:
-            raise SettingError(("min_speed",), "must be below max_speed")
+        check_speed_range(self.min_speed, self.max_speed)
         return self
 
 
 class RecycleLoopParameters(Section):
-    sound_speed: Annotated[float, Positive, Unit("m/s")]
-    suction_volume: Annotated[float, Positive, Unit("m^3")]
-    plenum_volume: Annotated[float, Positive, Unit("m^3")]
-    duct_area: Annotated[float, Positive, Unit("m^2")]
-    duct_length: Annotated[float, Positive, Unit("m")]
-    impeller_radius: Annotated[float, Positive, Unit("m")]
-    slip_factor: Annotated[Number, Field(gt=0, le=1)]
-    inertia: Annotated[float, Positive, Unit("kg*m^2")]
-    ambient_pressure: Pressure
+    """The `[parameters]` of `RecycleLoop`, in SI. The comments give their symbols in the equations."""
+
+    sound_speed: Annotated[float, Positive, Unit("m/s")]  # a
+    suction_volume: Volume  # V1
+    plenum_volume: Volume  # V2
+    duct_area: Area  # A
+    duct_length: Length  # L
+    impeller_radius: Length  # r2
+    slip_factor: Annotated[Number, Field(gt=0, le=1)]  # μ
+    inertia: Annotated[float, Positive, Unit("kg*m^2")]  # J
+    ambient_pressure: Pressure  # before the feed valve and behind the throttle
     feed_constant: ValveConstant
     throttle_constant: ValveConstant
     recycle_constant: ValveConstant
@@ -51,6 +67,11 @@ class RecycleLoopParameters(Section):
 
 
 class RecycleLoop(PlantModel):
+    """A compressor with a torque drive, between a suction plenum at p1 and a discharge plenum at p2.
+
+    Q is the compressor's flow. Qf enters through the feed valve, Qt leaves through the throttle, and Qr is recycled.
+    """
+
     Parameters = RecycleLoopParameters
     states = (
         State("discharge_pressure", PRESSURE, "Pressure in the discharge plenum", 1.25e5, 0.3e5, 3e5),
@@ -78,15 +99,18 @@ class RecycleLoop(PlantModel):
         pressure, flow, speed, suction = (signals[state.name] for state in self.states)
         theta = self.temperature_ratio(signals)
 
-        def through(valve: str, upstream: Expression, downstream: Expression) -> Expression:
+        def flow_through(valve: str, upstream: Expression, downstream: Expression) -> Expression:
+            # Q = share·k·√Δp, and ρ = κ·p/(a²·θ)
             gas = Gas(upstream, downstream, HEAT_CAPACITY_RATIO / rig.sound_speed**2 * upstream / theta)
-            constant, root = getattr(rig, self.valves[valve]), signed_root(upstream - downstream)
+            constant = getattr(rig, self.valves[valve])
+            root = signed_root(upstream - downstream)
             return self.valve_flow(valve, signals, gas, lambda share: share * constant * root)
 
-        feed = through("feed_opening", rig.ambient_pressure, suction)
-        throttle = through("throttle_opening", pressure, rig.ambient_pressure)
-        recycle = through("recycle_opening", pressure, suction)
-        map_flow, map_speed = flow * theta**0.5, speed / theta**0.5
+        feed = flow_through("feed_opening", rig.ambient_pressure, suction)
+        throttle = flow_through("throttle_opening", pressure, rig.ambient_pressure)
+        recycle = flow_through("recycle_opening", pressure, suction)
+        map_flow = flow * theta**0.5
+        map_speed = speed / theta**0.5
         ratio = self.map_pressure_ratio(map_flow, map_speed) + signals["head_error"]
         load = rig.slip_factor * rig.impeller_radius**2 * ca.fabs(flow) * speed
         return Equations(
@@ -113,7 +137,7 @@ class RecycleLoop(PlantModel):
         return self.parameters.map.min_speed, self.parameters.map.max_speed
 
     def map_pressure_ratio(self, flow: Expression, speed: Expression) -> Expression:
-        # Flow scales with speed, and pressure rise with its square.
+        # The fan laws: the flow scales with the speed, and the pressure rise with its square.
         line = self.parameters.map
         scale = speed * (1 / line.speed)
         width = ca.fmax(scale, SMALLEST_FAN_SCALE)

@@ -13,12 +13,23 @@ from pydantic import Field, model_validator
 
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.physics.stage_map import SurgeDepth, check_speed_range
 from surgeline_core.physics.valves import Gas
 from surgeline_core.plants.gt2252 import HEAT_CAPACITY_RATIO, ValveConstant
-from surgeline_core.schema.section import NotNegative, Number, Positive, Section, SettingError, Share, Speed, Unit
+from surgeline_core.schema.section import (
+    Length,
+    NotNegative,
+    Number,
+    Positive,
+    Section,
+    SettingError,
+    Share,
+    Speed,
+    Unit,
+    Volume,
+)
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, TORQUE
 
-Volume = Annotated[float, Positive, Unit("m^3")]
 Cubic = tuple[Number, Number, Number, Number]
 SUFFIXES = ("_1", "_2")
 STANDSTILL_SPEED = 10.0  # rad/s; the load fades out below this, so that it cannot turn the shaft backwards
@@ -26,9 +37,9 @@ STANDSTILL_RESISTANCE = 0.4  # pressure ratio lost for each kg/s through a stopp
 
 
 class CubicMap(Section):
-    """Π = (ω², ω, 1)·coefficients·(q³, q², q, 1)ᵀ, with ω in rad/s and q in kg/s.
+    """A map whose pressure ratio is cubic in the flow q, in kg/s, and quadratic in the speed ω, in rad/s.
 
-    The surge line is Π = surge_intercept + surge_slope·q.
+    Π = (ω², ω, 1)·coefficients·(q³, q², q, 1)ᵀ, and the surge line is Π = surge_intercept + surge_slope·q.
     """
 
     coefficients: tuple[Cubic, Cubic, Cubic]
@@ -36,60 +47,75 @@ class CubicMap(Section):
     max_speed: Speed
     surge_intercept: Annotated[Number, Field(lt=1)]
     surge_slope: Annotated[float, Positive, Unit("s/kg")]
-    surge_depth: Annotated[Number, Field(gt=0, lt=0.5)] = 0.15
+    surge_depth: SurgeDepth = 0.15
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
-        if self.min_speed >= self.max_speed:
-            raise SettingError(("min_speed",), "must be below max_speed")
+        check_speed_range(self.min_speed, self.max_speed)
         a, b, c, _ = self._cubic(np.linspace(self.min_speed, self.max_speed, 50))
         if not ((a > 0) & (b < 0) & (c > 0) & (b * b > 3 * a * c)).all():
             raise SettingError(("coefficients",), "each speed line from min_speed to max_speed must have a peak")
         return self
 
     def _cubic(self, speed: Expression) -> list[Expression]:
+        """Return a, b, c and d of the speed line Π = a·q³ + b·q² + c·q + d."""
         return [(high * speed + middle) * speed + low for high, middle, low in zip(*self.coefficients, strict=True)]
 
     def polynomial(self, flow: Expression, speed: Expression) -> Expression:
+        """Return Π from the polynomial alone, with no surge branch and no fan laws."""
         a, b, c, d = self._cubic(speed)
         return ((a * flow + b) * flow + c) * flow + d
 
     def _fan_scale(self, speed: Expression) -> tuple[Expression, Expression]:
-        """The nearest speed on the map, and the fan laws' factor on flow from there."""
-        mapped = ca.fmin(ca.fmax(speed, self.min_speed), self.max_speed)
-        return mapped, ca.fmax(speed / mapped, SMALLEST_FAN_SCALE)
+        """Return the nearest speed on the map, and the factor by which the fan laws scale the flow from there."""
+        map_speed = ca.fmin(ca.fmax(speed, self.min_speed), self.max_speed)
+        return map_speed, ca.fmax(speed / map_speed, SMALLEST_FAN_SCALE)
 
-    def _mapped_peak_flow(self, mapped: Expression) -> Expression:
-        a, b, c, _ = self._cubic(mapped)
+    def _peak_flow_on_map(self, map_speed: Expression) -> Expression:
+        a, b, c, _ = self._cubic(map_speed)
+        # The lower root of dΠ/dq = 3a·q² + 2b·q + c = 0
         return c / (ca.sqrt(b * b - 3 * a * c) - b)
 
     def peak_flow(self, speed: Expression) -> Expression:
-        mapped, scale = self._fan_scale(speed)
-        return scale * self._mapped_peak_flow(mapped)
+        """Return the flow at the top of a speed line."""
+        map_speed, scale = self._fan_scale(speed)
+        return scale * self._peak_flow_on_map(map_speed)
 
     def pressure_ratio(self, flow: Expression, speed: Expression) -> Expression:
-        """The fit from its peak to its steepest point, then straight on; a surge branch left of the peak."""
-        mapped, scale = self._fan_scale(speed)
-        a, b, c, _ = self._cubic(mapped)
-        q, steepest, peak = flow / scale, -b / (3 * a), self._mapped_peak_flow(mapped)
-        stable = self.polynomial(ca.fmin(q, steepest), mapped) + (c + b * steepest) * ca.fmax(q - steepest, 0)
-        rise = with_surge_branch(q, stable, peak, self.polynomial(peak, mapped), self.surge_depth) - 1
-        turning = ca.fmax(speed, 0) / mapped
-        return 1 + turning * turning * rise - (1 - turning / scale) * STANDSTILL_RESISTANCE * flow
+        """Return Π at any flow and speed.
+
+        Left of the peak, it is a surge branch. From the peak to the steepest point, it is the polynomial. From there it
+        goes on straight, because the cubic would rise again.
+        """
+        map_speed, scale = self._fan_scale(speed)
+        a, b, c, _ = self._cubic(map_speed)
+        q = flow / scale
+        steepest = -b / (3 * a)  # the flow at the inflection point, where the slope is c + b·q
+        peak = self._peak_flow_on_map(map_speed)
+        stable = self.polynomial(ca.fmin(q, steepest), map_speed) + (c + b * steepest) * ca.fmax(q - steepest, 0)
+        rise = with_surge_branch(q, stable, peak, self.polynomial(peak, map_speed), self.surge_depth) - 1
+        # The rise scales with the square of the speed. The resistance is zero until `scale` stops at its lower limit.
+        speed_ratio = ca.fmax(speed, 0) / map_speed
+        return 1 + speed_ratio * speed_ratio * rise - (1 - speed_ratio / scale) * STANDSTILL_RESISTANCE * flow
 
     def surge_line_flow(self, ratio: Expression) -> Expression:
+        """Return the flow on the straight surge line at this pressure ratio."""
         return (ratio - self.surge_intercept) / self.surge_slope
 
 
 class TrainParameters(Section):
-    """Both machines are alike. A valve's constant is given at `rated_opening`, and is linear in the opening."""
+    """The `[parameters]` of `SeriesTrain`, in SI. They hold for both machines. The comments give their symbols.
 
-    sound_speed: Annotated[float, Positive, Unit("m/s")]
-    suction_volume: Volume
-    discharge_volume: Volume
-    tank_volume: Volume
-    area_over_length: Annotated[float, Positive, Unit("m")]
-    inertia: Annotated[float, Positive, Unit("kg*m^2")]
+    A valve's constant is proportional to its opening. It is given at `rated_opening`, except for the recycle valve.
+    """
+
+    sound_speed: Annotated[float, Positive, Unit("m/s")]  # a
+    suction_volume: Volume  # Vs
+    discharge_volume: Volume  # Vd
+    tank_volume: Volume  # Vt, between the machines
+    area_over_length: Length  # A/L, the duct's cross-section over its length
+    inertia: Annotated[float, Positive, Unit("kg*m^2")]  # J
+    # The compressor's load is τc = idle_torque + torque_per_flow·|q|.
     idle_torque: Annotated[float, NotNegative, Unit(TORQUE)]
     torque_per_flow: Annotated[float, Positive, Unit("N*m*s/kg")]
     rated_opening: Annotated[Share, Positive]
@@ -100,35 +126,45 @@ class TrainParameters(Section):
     map: CubicMap
 
 
-def _states(n: str) -> tuple[State, ...]:
+def _states(suffix: str) -> tuple[State, ...]:
     return (
-        State(f"suction_pressure{n}", PRESSURE, "Pressure in the suction tank", 0.95e5, 0.2e5, 2.5e5),
-        State(f"discharge_pressure{n}", PRESSURE, "Pressure in the discharge tank", 1.1e5, 0.2e5, 2.5e5),
-        State(f"mass_flow{n}", MASS_FLOW, "Flow through the compressor", 0.18, -0.5, 1.0),
-        State(f"speed{n}", SPEED, "Shaft speed", 400.0, -20.0, 800.0),
+        State(f"suction_pressure{suffix}", PRESSURE, "Pressure in the suction tank", 0.95e5, 0.2e5, 2.5e5),
+        State(f"discharge_pressure{suffix}", PRESSURE, "Pressure in the discharge tank", 1.1e5, 0.2e5, 2.5e5),
+        State(f"mass_flow{suffix}", MASS_FLOW, "Flow through the compressor", 0.18, -0.5, 1.0),
+        State(f"speed{suffix}", SPEED, "Shaft speed", 400.0, -20.0, 800.0),
     )
 
 
-def _actuators(n: str) -> tuple[Signal, ...]:
-    return Signal(f"torque{n}", TORQUE, "Drive torque"), Signal(
-        f"recycle_opening{n}", FRACTION, "Recycle valve opening"
-    )
-
-
-def _disturbances(n: str) -> tuple[Signal, ...]:
+def _actuators(suffix: str) -> tuple[Signal, ...]:
     return (
-        Signal(f"inlet_opening{n}", FRACTION, "Opening of the valve before the suction tank"),
-        Signal(f"outlet_opening{n}", FRACTION, "Opening of the valve after the discharge tank"),
-        Signal(f"head_error{n}", NUMBER, "Error of the map, added to the pressure ratio"),
-        Signal(f"load_torque{n}", TORQUE, "Torque that the shaft takes beyond the model's"),
+        Signal(f"torque{suffix}", TORQUE, "Drive torque"),
+        Signal(f"recycle_opening{suffix}", FRACTION, "Recycle valve opening"),
     )
 
 
-def _outputs(n: str) -> tuple[Signal, ...]:
-    return (*machine_outputs(n), Signal(f"surge_distance{n}", MASS_FLOW, "Flow above the straight surge line"))
+def _disturbances(suffix: str) -> tuple[Signal, ...]:
+    return (
+        Signal(f"inlet_opening{suffix}", FRACTION, "Opening of the valve before the suction tank"),
+        Signal(f"outlet_opening{suffix}", FRACTION, "Opening of the valve after the discharge tank"),
+        Signal(f"head_error{suffix}", NUMBER, "Error of the map, added to the pressure ratio"),
+        Signal(f"load_torque{suffix}", TORQUE, "Torque that the shaft takes beyond the model's"),
+    )
+
+
+def _outputs(suffix: str) -> tuple[Signal, ...]:
+    return (
+        *machine_outputs(suffix),
+        Signal(f"surge_distance{suffix}", MASS_FLOW, "Flow above the straight surge line"),
+    )
 
 
 class SeriesTrain(PlantModel):
+    """Two equal machines in series, whose signals end in _1 and _2, with a tank at the pressure pt between them.
+
+    In each machine the gas passes an inlet valve (q_in), a suction tank (ps), the compressor (q), a discharge tank (pd)
+    and an outlet valve (q_out). The recycle valve (q_r) leads from the discharge tank back to the suction tank.
+    """
+
     Parameters: ClassVar[type[Section]] = TrainParameters
     states = (
         *_states("_1"),
@@ -143,7 +179,9 @@ class SeriesTrain(PlantModel):
         Signal("back_pressure_2", PRESSURE, "Pressure behind the last outlet valve"),
     )
     outputs = (*_outputs("_1"), *_outputs("_2"))
-    machines = tuple(Machine(drive=f"torque{n}", recycle=f"recycle_opening{n}", suffix=n) for n in SUFFIXES)
+    machines = tuple(
+        Machine(drive=f"torque{suffix}", recycle=f"recycle_opening{suffix}", suffix=suffix) for suffix in SUFFIXES
+    )
     valves: ClassVar[Mapping[str, str]] = {
         "inlet_opening_1": "inlet_constant",
         "outlet_opening_1": "tank_valve_constant",
@@ -156,37 +194,43 @@ class SeriesTrain(PlantModel):
     def equations(self, signals: Mapping[str, Expression]) -> Equations:
         rig = self.parameters
 
-        def through(valve: str, upstream: str, downstream: str, rated: float = rig.rated_opening) -> Expression:
-            before, behind, theta = signals[upstream], signals[downstream], self.temperature_ratio(signals, valve[-2:])
+        def flow_through(valve: str, upstream: str, downstream: str, rated: float = rig.rated_opening) -> Expression:
+            """Return a valve's flow in kg/s, from three signal names. Its constant holds at the opening `rated`."""
+            before, behind = signals[upstream], signals[downstream]
+            theta = self.temperature_ratio(signals, suffix=valve[-2:])
+            # q = share/rated·k·√Δp, and ρ = κ·p/(a²·θ)
             gas = Gas(before, behind, HEAT_CAPACITY_RATIO / rig.sound_speed**2 * before / theta)
-            constant, root = getattr(rig, self.valves[valve]) / rated, signed_root(before - behind)
+            constant = getattr(rig, self.valves[valve]) / rated
+            root = signed_root(before - behind)
             return self.valve_flow(valve, signals, gas, lambda share: share * constant * root)
 
-        feed = through("inlet_opening_1", "feed_pressure_1", "suction_pressure_1")
-        to_tank = through("outlet_opening_1", "discharge_pressure_1", "tank_pressure_1")
-        from_tank = through("inlet_opening_2", "tank_pressure_1", "suction_pressure_2")
-        delivery = through("outlet_opening_2", "discharge_pressure_2", "back_pressure_2")
+        feed = flow_through("inlet_opening_1", "feed_pressure_1", "suction_pressure_1")
+        to_tank = flow_through("outlet_opening_1", "discharge_pressure_1", "tank_pressure_1")
+        from_tank = flow_through("inlet_opening_2", "tank_pressure_1", "suction_pressure_2")
+        delivery = flow_through("outlet_opening_2", "discharge_pressure_2", "back_pressure_2")
         # dpt/dt = a²/Vt · (q_out,1 − q_in,2)
         derivatives = {"tank_pressure_1": rig.sound_speed**2 / rig.tank_volume * (to_tank - from_tank)}
         outputs: dict[str, Expression] = {}
-        for suffix, inflow, outflow in zip(SUFFIXES, (feed, from_tank), (to_tank, delivery), strict=True):
-            own = {name.removesuffix(suffix): value for name, value in signals.items() if name.endswith(suffix)}
-            recycled = through(
-                f"recycle_opening{suffix}", f"discharge_pressure{suffix}", f"suction_pressure{suffix}", 1
+        for suffix, inflow, outflow in (("_1", feed, to_tank), ("_2", from_tank, delivery)):
+            own_signals = {name.removesuffix(suffix): value for name, value in signals.items() if name.endswith(suffix)}
+            recycle_flow = flow_through(
+                f"recycle_opening{suffix}", f"discharge_pressure{suffix}", f"suction_pressure{suffix}", rated=1
             )
-            machine = self._machine(own, inflow, outflow, recycled)
+            machine = self._machine_equations(own_signals, inflow, outflow, recycle_flow)
             derivatives |= {name + suffix: value for name, value in machine.derivatives.items()}
             outputs |= {name + suffix: value for name, value in machine.outputs.items()}
         return Equations(derivatives, outputs)
 
-    def _machine(
+    def _machine_equations(
         self, signals: Mapping[str, Expression], inflow: Expression, outflow: Expression, recycle_flow: Expression
     ) -> Equations:
+        """Return one machine's equations, with no suffix on the names in `signals` or the result. Flows are in kg/s."""
         rig = self.parameters
         suction, discharge = signals["suction_pressure"], signals["discharge_pressure"]
         flow, speed = signals["mass_flow"], signals["speed"]
-        root = self.temperature_ratio(signals) ** 0.5
-        map_flow, map_speed = flow * root, speed / root
+        root_theta = self.temperature_ratio(signals) ** 0.5
+        map_flow = flow * root_theta
+        map_speed = speed / root_theta
         ratio = rig.map.pressure_ratio(map_flow, map_speed) + signals["head_error"]
         load = rig.idle_torque + rig.torque_per_flow * ca.fabs(flow) + signals["load_torque"]
         load *= ca.tanh(speed / STANDSTILL_SPEED)
@@ -219,9 +263,10 @@ class SeriesTrain(PlantModel):
         return self.parameters.map.pressure_ratio(flow, speed)
 
     def map_surge_flow(self, speed: Expression) -> Expression:
-        """Where the speed line meets the surge line, or its peak if that has the higher flow."""
-        chart = self.parameters.map
-        flow = peak = chart.peak_flow(speed)
-        for _ in range(4):  # a speed line is far flatter than the surge line, so this converges at once
-            flow = ca.fmax(chart.surge_line_flow(chart.pressure_ratio(flow, speed)), peak)
+        """Return the flow where the speed line meets the surge line, or the flow at its peak if that is higher."""
+        compressor_map = self.parameters.map
+        flow = peak = compressor_map.peak_flow(speed)
+        # A fixed-point iteration. It converges quickly, because a speed line is much flatter than the surge line.
+        for _ in range(4):
+            flow = ca.fmax(compressor_map.surge_line_flow(compressor_map.pressure_ratio(flow, speed)), peak)
         return flow

@@ -1,4 +1,4 @@
-"""Any one compressor in the GT2252's layout: duct, plenum, throttle and recycle valve. `fit-map` sizes it."""
+"""A compressor of any size in the GT2252's layout: duct, plenum, throttle and recycle valve. `fit-map` sizes it."""
 
 from dataclasses import replace
 
@@ -7,12 +7,14 @@ from surgeline_core.schema.section import MassFlow, Pressure
 
 
 class SingleStageParameters(RigParameters):
+    """The parameters of `Gt2252`, and the design point: its discharge pressure in Pa, and its flow in kg/s."""
+
     design_pressure: Pressure
     design_flow: MassFlow
 
 
 class SingleStage(Gt2252):
-    """The design point gives the states their scale and their bounds."""
+    """`Gt2252` with the typical values and the bounds of its states scaled to a design point."""
 
     Parameters = SingleStageParameters
 

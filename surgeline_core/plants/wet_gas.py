@@ -11,8 +11,9 @@ from pydantic import Field, model_validator
 
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, signed_root, with_surge_branch
 from surgeline_core.physics.model import Equations, Expression, Machine, PlantModel, Signal, State, machine_outputs
+from surgeline_core.physics.stage_map import SurgeDepth, check_speed_range
 from surgeline_core.physics.valves import Gas
-from surgeline_core.schema.section import Number, Positive, Section, SettingError, Speed, Unit
+from surgeline_core.schema.section import Area, Length, Number, Positive, Section, SettingError, Speed, Unit, Volume
 from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, Dimension
 
 VOLUME = Dimension("m^3", "L", 1e-3, 5002322)
@@ -20,65 +21,81 @@ GAS_CONSTANT = 8.314462  # J/(mol·K)
 
 
 class WetGasMap(Section):
-    """Ψ = c0 + c1·w + c2·β + c3·ω + c4·w² + c5·w·β + c6·w·ω + c7·β² + c8·β·ω + c9·ω², with ω in rad/s."""
+    """Ψ = c0 + c1·w + c2·β + c3·ω + c4·w² + c5·w·β + c6·w·ω + c7·β² + c8·β·ω + c9·ω².
+
+    In the methods, `flow` is w in kg/s, `gas` is the gas mass fraction β from 0 to 1, and `speed` is ω in rad/s.
+    """
 
     coefficients: Annotated[tuple[Number, ...], Field(min_length=10, max_length=10)]
     min_speed: Speed
     max_speed: Speed
-    surge_depth: Annotated[Number, Field(gt=0, lt=0.5)] = 0.15
+    surge_depth: SurgeDepth = 0.15
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
-        if self.min_speed >= self.max_speed:
-            raise SettingError(("min_speed",), "must be below max_speed")
+        check_speed_range(self.min_speed, self.max_speed)
         if self.coefficients[4] >= 0:
             raise SettingError(("coefficients",), "c4 must be negative, so that a speed line has a peak")
         return self
 
-    def _in_speed(self, flow: Expression, gas: Expression) -> tuple[Expression, Expression, float]:
-        """The polynomial's coefficients of 1, ω and ω²."""
+    def _speed_coefficients(self, flow: Expression, gas: Expression) -> tuple[Expression, Expression, float]:
+        """Return the polynomial's coefficients of 1, ω and ω²."""
         c0, c1, c2, c3, c4, c5, c6, c7, c8, c9 = self.coefficients
         return c0 + flow * (c1 + c4 * flow + c5 * gas) + gas * (c2 + c7 * gas), c3 + c6 * flow + c8 * gas, c9
 
     def polynomial(self, flow: Expression, gas: Expression, speed: Expression) -> Expression:
-        constant, linear, square = self._in_speed(flow, gas)
+        """Return Ψ from the polynomial alone, with no surge branch and no fan laws."""
+        constant, linear, square = self._speed_coefficients(flow, gas)
         return constant + speed * (linear + square * speed)
 
     def speed_for(self, ratio: Expression, flow: Expression, gas: Expression) -> Expression:
-        """The root on the polynomial's rising side, or its real part where no speed gives this ratio."""
-        constant, linear, square = self._in_speed(flow, gas)
+        """Return the speed at which the polynomial gives the pressure ratio `ratio`, where Ψ rises with speed.
+
+        If no speed gives that ratio, return the speed that comes nearest.
+        """
+        constant, linear, square = self._speed_coefficients(flow, gas)
         discriminant = linear * linear + 4 * square * (ratio - constant)
-        # This form of the root also holds for a map that is linear in speed.
+        # This form of the quadratic formula does not divide by `square`, so it also holds for a map linear in speed.
         root = 2 * (ratio - constant) / (linear + ca.sqrt(ca.fmax(discriminant, 0)))
         return ca.if_else(discriminant < 0, -linear / (2 * square), root) if square else root
 
     def peak(self, gas: Expression, speed: Expression) -> tuple[Expression, Expression]:
-        """Flow and pressure ratio at the top of a speed line. Below the map they follow the fan laws."""
+        """Return the flow and Ψ at the top of a speed line. Below `min_speed` they follow the fan laws."""
         _, c1, _, _, c4, c5, c6, *_ = self.coefficients
-        mapped = ca.fmax(speed, self.min_speed)
-        scale = ca.fmax(speed / mapped, SMALLEST_FAN_SCALE)
-        flow = (c1 + c5 * gas + c6 * mapped) / (-2 * c4)
-        return flow * scale, 1 + (self.polynomial(flow, gas, mapped) - 1) * (scale * scale)
+        map_speed = ca.fmax(speed, self.min_speed)
+        fan_scale = ca.fmax(speed / map_speed, SMALLEST_FAN_SCALE)
+        # ∂Ψ/∂w = 0
+        flow = (c1 + c5 * gas + c6 * map_speed) / (-2 * c4)
+        return flow * fan_scale, 1 + (self.polynomial(flow, gas, map_speed) - 1) * (fan_scale * fan_scale)
 
     def pressure_ratio(self, flow: Expression, gas: Expression, speed: Expression) -> Expression:
+        """Return Ψ at any flow and speed: the polynomial, with a surge branch left of the peak."""
         peak_flow, peak_ratio = self.peak(gas, speed)
         stable = peak_ratio + self.coefficients[4] * (flow - peak_flow) ** 2
         return with_surge_branch(flow, stable, peak_flow, peak_ratio, self.surge_depth)
 
 
 class WetGasParameters(Section):
-    sound_speed: Annotated[float, Positive, Unit("m/s")]
-    plenum_volume: Annotated[float, Positive, Unit("m^3")]
-    area_over_length: Annotated[float, Positive, Unit("m")]
-    throttle_constant: Annotated[float, Positive, Unit("m^2")]
-    liquid_density: Annotated[float, Positive, Unit("kg/m^3")]
-    molar_mass: Annotated[float, Positive, Unit("kg/mol")]
-    gas_constant_times_temperature: Annotated[float, Positive, Unit("J/mol")]
-    efficiency: Annotated[float, Field(gt=0, le=1), Unit(FRACTION)]
+    """The `[parameters]` of `WetGas`, in SI. The comments give their symbols in the equations."""
+
+    sound_speed: Annotated[float, Positive, Unit("m/s")]  # cg
+    plenum_volume: Volume  # Vp
+    area_over_length: Length  # k2, the duct's cross-section over its length
+    throttle_constant: Area  # kt
+    liquid_density: Annotated[float, Positive, Unit("kg/m^3")]  # ρl
+    molar_mass: Annotated[float, Positive, Unit("kg/mol")]  # Mg, of the gas
+    gas_constant_times_temperature: Annotated[float, Positive, Unit("J/mol")]  # R·T
+    efficiency: Annotated[float, Field(gt=0, le=1), Unit(FRACTION)]  # isothermal
     map: WetGasMap
 
 
 class WetGas(PlantModel):
+    """A wet gas compressor with a speed drive, a plenum and a throttle. It has no recycle valve.
+
+    w is the compressor's flow and w_t the throttle's. β1 is the gas mass fraction in the compressor, and βp that in
+    the plenum. The plenum is at the pressure p, and holds the volume Vl of liquid.
+    """
+
     Parameters = WetGasParameters
     states = (
         State("discharge_pressure", PRESSURE, "Plenum pressure", 1.35e5, 0.5e5, 3e5),
@@ -102,13 +119,17 @@ class WetGas(PlantModel):
         return self.parameters.gas_constant_times_temperature / GAS_CONSTANT
 
     def gas_density(self, pressure: Expression) -> Expression:
+        """Return ρg = p·Mg/(R·T) in kg/m³, at `pressure` in Pa."""
         return pressure * (self.parameters.molar_mass / self.parameters.gas_constant_times_temperature)
 
     def throttle_flow(self, signals: Mapping[str, Expression], gas_fraction: Expression) -> Expression:
-        """w_t = kt·√(ρ·(p − p2)), for a homogeneous mixture with this share of gas."""
-        rig, pressure = self.parameters, signals["discharge_pressure"]
+        """Return the throttle's flow in kg/s, for a homogeneous mixture with this mass fraction of gas, from 0 to 1."""
+        rig = self.parameters
+        pressure, back_pressure = signals["discharge_pressure"], signals["back_pressure"]
+        # w_t = share·kt·√(ρ·(p − p2)), with 1/ρ = β/ρg + (1 − β)/ρl
         density = 1 / (gas_fraction / self.gas_density(pressure) + (1 - gas_fraction) / rig.liquid_density)
-        gas, root = Gas(pressure, signals["back_pressure"], density), signed_root(pressure - signals["back_pressure"])
+        gas = Gas(pressure, back_pressure, density)
+        root = signed_root(pressure - back_pressure)
         return self.valve_flow(
             "throttle_opening", signals, gas, lambda share: share * rig.throttle_constant * ca.sqrt(density) * root
         )
@@ -117,25 +138,30 @@ class WetGas(PlantModel):
         rig = self.parameters
         pressure, flow, liquid = (signals[state.name] for state in self.states)
         speed, suction, inlet_gas = signals["speed"], signals["suction_pressure"], signals["gas_mass_fraction"]
-        gas_density, gas_volume = self.gas_density(pressure), rig.plenum_volume - liquid
+
+        gas_density = self.gas_density(pressure)
+        gas_volume = rig.plenum_volume - liquid
+        # βp = ρg·Vg/(ρg·Vg + ρl·Vl)
         plenum_gas = gas_density * gas_volume / (gas_density * gas_volume + rig.liquid_density * liquid)
         throttle_flow = self.throttle_flow(signals, plenum_gas)
         duct_gas = ca.if_else(flow < 0, plenum_gas, inlet_gas)  # reverse flow comes out of the plenum
         # dVl/dt = ((1 − β1)·w − (1 − βp)·w_t) / ρl
-        filling = ((1 - duct_gas) * flow - (1 - plenum_gas) * throttle_flow) / rig.liquid_density
-        gas_gained = duct_gas * flow - plenum_gas * throttle_flow + gas_density * filling
-        root = self.temperature_ratio(signals) ** 0.5
-        map_flow, map_speed = flow * root, speed / root
+        liquid_rate = ((1 - duct_gas) * flow - (1 - plenum_gas) * throttle_flow) / rig.liquid_density
+        net_gas_inflow = duct_gas * flow - plenum_gas * throttle_flow + gas_density * liquid_rate
+
+        root_theta = self.temperature_ratio(signals) ** 0.5
+        map_flow = flow * root_theta
+        map_speed = speed / root_theta
         ratio = rig.map.pressure_ratio(map_flow, inlet_gas, map_speed) + signals["head_error"]
-        # Isothermal head, R·T/Mg·ln Ψ for each kilogram of gas; the efficiency is taken against it.
+        # Isothermal head for each kilogram of the mixture: β1·R·T/Mg·ln Ψ
         head = inlet_gas * pressure / gas_density * ca.log(ca.fmax(ratio, 1))
         return Equations(
             derivatives={
                 # dp/dt = cg²/(Vp − Vl) · (β1·w − βp·w_t + ρg·dVl/dt)
-                "discharge_pressure": rig.sound_speed**2 / gas_volume * gas_gained,
+                "discharge_pressure": rig.sound_speed**2 / gas_volume * net_gas_inflow,
                 # dw/dt = k2·(Ψ·p1 − p)
                 "mass_flow": rig.area_over_length * (ratio * suction - pressure),
-                "liquid_volume": filling,
+                "liquid_volume": liquid_rate,
             },
             outputs={
                 "surge_margin": map_flow / rig.map.peak(inlet_gas, map_speed)[0] - 1,
