@@ -1,1 +1,1 @@
-"""What follows from a loaded config: its steady states, and its map for display."""
+"""What can be computed from a loaded config: its steady states, and its map for display."""

@@ -1,1 +1,1 @@
-"""Loading a config: its layers, its error messages, and the checks against the plant's declaration."""
+"""Loading a config: merging its layers, checking it against the plant's declaration, and locating its errors."""

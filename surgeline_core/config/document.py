@@ -1,4 +1,4 @@
-"""TOML documents in layers, each of which can be blamed for a wrong key by file and line."""
+"""A TOML document made of layers: presets, files and flags. It can find the file and the line that set a key."""
 
 import re
 import tomllib
@@ -22,19 +22,22 @@ Table = dict[str, Any]
 ShippedKind = Literal["presets", "scenarios"]
 
 _PACKAGE = Path(__file__).parents[1]
+# An installed package has the presets and scenarios in shipped/. A source checkout has them in config/.
 _SHIPPED = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent / "config"
 _CAPACITY_KEYS = frozenset({"kvs", "cv"})
-_KEY_PART = re.compile(r'"([^"]*)"|\'([^\']*)\'|([\w-]+)')
+_KEY_PART = re.compile(r'"([^"]*)"|\'([^\']*)\'|([\w-]+)')  # one part of a dotted key, quoted or bare
+# A line that starts with a dotted key that has more than MAX_NESTING parts.
+_TOO_LONG_KEY = re.compile(rf"(?m)^[\s\[]{{0,80}}(?:[\w\"' -]{{1,80}}\.){{{MAX_NESTING}}}")
 
 
 def shipped(kind: ShippedKind) -> dict[str, Path]:
-    """The shipped files by name; a scenario's name is its folder and stem, such as gt2252/steps."""
+    """Return the paths of the shipped files by name. A scenario's name includes its folder, as in gt2252/demo."""
     root = _SHIPPED / kind
     return {path.relative_to(root).with_suffix("").as_posix(): path for path in sorted(root.rglob("*.toml"))}
 
 
 def locate(kind: ShippedKind, name: str, beside: Path = Path()) -> Path:
-    """Resolve a shipped name or a path. Raises ValueError."""
+    """Return the path of the shipped file of this name, or else `name` relative to `beside`. Raises ValueError."""
     if name in shipped(kind):
         return shipped(kind)[name]
     path = beside / name
@@ -49,36 +52,39 @@ def locate(kind: ShippedKind, name: str, beside: Path = Path()) -> Path:
 
 
 def split_key(dotted: str) -> tuple[str, ...]:
-    return tuple(_fold("".join(groups)) for groups in _KEY_PART.findall(dotted))
+    """Split a dotted key into its parts, in the letter case in which tables hold them. Parts may be quoted."""
+    return tuple(_normal_key("".join(groups)) for groups in _KEY_PART.findall(dotted))
 
 
-def _fold(key: str) -> str:
-    """Keys are read in any letter case; tag names, which have a dot, keep theirs for the messages."""
+def _normal_key(key: str) -> str:
+    """Change a key to lower case. A key with a dot is a tag's name, which keeps its case for error messages."""
     return key.strip() if "." in key else key.strip().lower()
 
 
-def _folded(value: Any, depth: int = 0) -> Any:
+def _with_normal_keys(value: Any, depth: int = 0) -> Any:
+    """Apply `_normal_key` at every level. Raises RecursionError for deep nesting, and ValueError for a repeated key."""
     if depth > MAX_NESTING:
         raise RecursionError
     if isinstance(value, list):
-        return [_folded(item, depth + 1) for item in value]
+        return [_with_normal_keys(item, depth + 1) for item in value]
     if not isinstance(value, dict):
         return value
-    for key, count in Counter(map(_fold, value)).items():
+    for key, count in Counter(map(_normal_key, value)).items():
         if count > 1:
             raise ValueError(f"the key {key!r} is given twice, in different letter case")
-    return {_fold(key): _folded(item, depth + 1) for key, item in value.items()}
+    return {_normal_key(key): _with_normal_keys(item, depth + 1) for key, item in value.items()}
 
 
-def _parsed(text: str) -> Table:
-    """Text that is not TOML as it stands may have come through an e-mail, with its spaces and curled quotes."""
+def _parse_toml(text: str) -> Table:
+    """Parse TOML. If that fails, try again without the curly quotes and special spaces that an e-mail program adds."""
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         return tomllib.loads(re.sub("[“”„]", '"', with_plain_spaces(text)))
 
 
-def _hint(error: str) -> str:
+def _syntax_hint(error: str) -> str:
+    """Return advice to add to the TOML parser's error message, or ""."""
     if "\\" in error or "hex value" in error:
         return "; write a path with / or in single quotes"
     if error.startswith(("Invalid value", "Expected newline")):
@@ -87,8 +93,13 @@ def _hint(error: str) -> str:
 
 
 def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Table:
-    """Merge tables key by key. A table that names another `kind` replaces the one below it, and `cv` a `kvs`."""
-    result = dict(base) if base.get("kind") == over.get("kind", base.get("kind")) else {}
+    """Merge two tables key by key, at every level. A value in `over` replaces the one in `base`.
+
+    There are two exceptions. A table with a different `kind` replaces the whole table in `base`. And either of `kvs`
+    and `cv` replaces both, because they are two ways to give one value.
+    """
+    changes_kind = "kind" in over and over["kind"] != base.get("kind")
+    result = {} if changes_kind else dict(base)
     if not _CAPACITY_KEYS.isdisjoint(over):
         result = {key: value for key, value in result.items() if key not in _CAPACITY_KEYS}
     for key, value in over.items():
@@ -98,7 +109,7 @@ def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Table:
 
 
 def flattened(table: Table, prefix: str = "") -> Table:
-    """Dotted keys mean the same with or without quotes."""
+    """Return nested tables as one table with dotted keys. So `a.b = 1` and `"a.b" = 1` give the same result."""
     flat: Table = {}
     for key, value in table.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
@@ -107,7 +118,14 @@ def flattened(table: Table, prefix: str = "") -> Table:
 
 @dataclass(frozen=True)
 class Layer:
-    """One file, or one flag."""
+    """The settings from one file, or from one flag.
+
+    Attributes:
+        source: The file's path or the flag, for error messages.
+        table: The settings as nested tables. The values are not validated yet.
+        text: The file's text, in which `line_of` searches.
+        is_shipped: Whether the file is one of the shipped presets or scenarios.
+    """
 
     source: str
     table: Table
@@ -116,15 +134,16 @@ class Layer:
 
     @classmethod
     def read(cls, path: Path) -> "Layer":
+        """Read a TOML file, and check its `version`. Raises BadInputError."""
         text = read_text(path, MAX_BYTES)
         try:
-            if re.search(rf"(?m)^[\s\[]{{0,80}}(?:[\w\"' -]{{1,80}}\.){{{MAX_NESTING}}}", text):
-                raise RecursionError  # the parser takes quadratic time over a long dotted key
-            table = _folded(_parsed(text))
+            if _TOO_LONG_KEY.search(text):
+                raise RecursionError  # before parsing, which takes quadratic time on such a key
+            table = _with_normal_keys(_parse_toml(text))
         except RecursionError:
             raise BadInputError(f"{path}: nested deeper than the limit of {MAX_NESTING} levels") from None
         except ValueError as error:
-            raise BadInputError(f"{path}: not valid TOML: {error}{_hint(str(error))}") from None
+            raise BadInputError(f"{path}: not valid TOML: {error}{_syntax_hint(str(error))}") from None
         version = table.pop("version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise BadInputError(f"{path}: version: this release reads version {FORMAT_VERSION}, not {version!r}")
@@ -133,27 +152,29 @@ class Layer:
 
     @classmethod
     def setting(cls, dotted: str, value: object, source: str = "") -> "Layer":
-        """A layer that sets one key."""
+        """Return a layer that sets one dotted key. `source` names it in errors; by default the key does."""
         parts = split_key(dotted)
         if not 0 < len(parts) <= MAX_NESTING:
             raise BadInputError(f"{source or dotted}: expected a dotted key such as control.period")
-        table: Any = reduce(lambda inner, part: {part: inner}, reversed(parts), _folded(value))
+        table = _with_normal_keys(value)
+        for part in reversed(parts):
+            table = {part: table}
         return cls(source or dotted, table)
 
     @classmethod
     def assignment(cls, text: str) -> "Layer":
-        """A layer from `dotted.key=value`, where the value is TOML or else plain text."""
+        """Return the layer for `--set dotted.key=value`. A value that is not valid TOML is taken as plain text."""
         dotted, equals, written = text.partition("=")
         if not equals:
             raise BadInputError(f"--set {text}: expected dotted.key=value")
         try:
-            value = _folded(tomllib.loads(f"value = {written}")["value"])
+            value = _with_normal_keys(tomllib.loads(f"value = {written}")["value"])
         except (ValueError, RecursionError):
             value = written.strip()
         return cls.setting(dotted, value, "--set")
 
     def depth_of(self, key: Key) -> int:
-        """How many leading parts of the key this layer holds."""
+        """Return how many leading parts of the key this layer has."""
         node: Any = self.table
         for depth, part in enumerate(key):
             if isinstance(node, str):
@@ -165,38 +186,42 @@ class Layer:
         return len(key)
 
     def line_of(self, key: Key) -> int | None:
-        """The line that sets the key, or else the nearest table above it."""
+        """Return the number of the line that sets the key, or else of the line of the nearest table that holds it."""
+        best_line, best_depth = None, 0
+        for number, line_key in self._keys_by_line():
+            depth = min(len(line_key), len(key))
+            if line_key[:depth] == key[:depth] and depth > best_depth:
+                best_line, best_depth = number, depth
+        return best_line
+
+    def _keys_by_line(self) -> Iterator[tuple[int, Key]]:
+        """Yield the number and the full key of each line that begins a table or sets a value."""
         header: Key = ()
-        here: Key
-        repeats: Counter[Key] = Counter()
-        best, best_depth = None, 0
+        array_lengths: Counter[Key] = Counter()
         for number, line in enumerate(map(str.strip, self.text.splitlines()), 1):
             if line.startswith("["):
-                here = header = split_key(line.partition("]")[0])
-                if line.startswith("[["):
-                    repeats[header] += 1
-                    here = header = (*header, repeats[header] - 1)
+                header = split_key(line.partition("]")[0])
+                if line.startswith("[["):  # the next table of an array, whose key ends in its index
+                    array_lengths[header] += 1
+                    header = (*header, array_lengths[header] - 1)
+                yield number, header
             elif "=" in line and not line.startswith("#"):
-                here = (*header, *split_key(line.partition("=")[0]))
-            else:
-                continue
-            depth = min(len(here), len(key))
-            if here[:depth] == key[:depth] and depth > best_depth:
-                best, best_depth = number, depth
-        return best
+                yield number, (*header, *split_key(line.partition("=")[0]))
 
 
 @dataclass(frozen=True)
 class Document:
-    """Layers in rising priority."""
+    """The layers of a config or a scenario. A later layer overrides an earlier one."""
 
     layers: tuple[Layer, ...]
 
     @property
     def table(self) -> Table:
+        """All layers merged into one table. It is computed on each access."""
         return reduce(merged, (layer.table for layer in self.layers), {})
 
     def place(self, key: Key) -> str:
+        """Return "file:line: dotted.key" for an error message. The file is the last layer that has most of the key."""
         layer = max(reversed(self.layers), key=lambda candidate: candidate.depth_of(key))
         line = layer.line_of(key)
         dotted = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
@@ -204,7 +229,7 @@ class Document:
 
     @contextmanager
     def blame(self) -> Iterator[None]:
-        """Turn a SettingError into the user's message, with file, line and key."""
+        """Turn a SettingError in this context into a BadInputError that names the file, the line and the key."""
         try:
             yield
         except SettingError as error:

@@ -1,4 +1,4 @@
-"""`[inputs]`: contacts and transmitters that no model uses, and the `[interlocks]` on them and on the plant."""
+"""Reading `[inputs]` and `[interlocks]`. An input is a contact or a transmitter that the plant model does not use."""
 
 import math
 import re
@@ -16,12 +16,12 @@ from surgeline_core.schema.signals import Interlock, Label
 from surgeline_core.tags import Kind, Tag
 from surgeline_core.units import dimension_of, parse_quantity
 
-MOST_INPUTS = 32  # PubSub has one status bit for each, in a UInt32
+MAX_INPUTS = 32  # PubSub has one status bit for each, in a UInt32
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 class Input(Section):
-    """Without a `unit` it is a Boolean. `nominal` is the emulator's value at the start."""
+    """`[inputs.<name>]`. An input without a `unit` is a Boolean. `nominal` is its first value in the emulator."""
 
     description: Annotated[str, Field(max_length=200)] = ""
     label: Label = ""
@@ -30,6 +30,7 @@ class Input(Section):
 
 
 def labelled(description: str, label: str) -> str:
+    """Return the description, with the instrument's label in parentheses if there is one."""
     return f"{description} ({label})" if label else description
 
 
@@ -44,9 +45,9 @@ def _input_tag(name: str, table: Mapping[str, Any]) -> Tag:
 
 
 def read_input_tags(tables: Tables, signals: Mapping[str, Signal]) -> dict[str, Tag]:
-    """Each input's tag, by the input's name. Raises SettingError."""
-    if len(tables) > MOST_INPUTS:
-        raise SettingError(("inputs",), f"there can be {MOST_INPUTS} inputs at most")
+    """Return each input's tag, by the input's name. No input may have the name of a signal. Raises SettingError."""
+    if len(tables) > MAX_INPUTS:
+        raise SettingError(("inputs",), f"there can be {MAX_INPUTS} inputs at most")
     taken = {name.lower(): "a signal of the plant" for name in signals}
     for name in tables:
         if not _NAME.fullmatch(name):
@@ -60,7 +61,7 @@ def read_input_tags(tables: Tables, signals: Mapping[str, Signal]) -> dict[str, 
 def read_interlock(
     name: str, table: Mapping[str, Any], signals: Mapping[str, Signal], inputs: dict[str, Tag]
 ) -> Interlock:
-    """Raises SettingError."""
+    """Validate `[interlocks.<name>]`, which watches one of the plant's `signals` or `inputs`. Raises SettingError."""
     key, signal = ("interlocks", name), str(table.get("signal", ""))
     watched = inputs.get(signal) or signals.get(signal)
     if watched is None:
@@ -80,6 +81,10 @@ def read_interlock(
 
 
 def _healthy_value(tag: Tag, interlocks: list[Interlock]) -> float:
+    """Return a value that an input's interlocks allow: midway between two limits, or 10 % inside a single one.
+
+    If that single limit is zero, the value is one display unit inside it.
+    """
     if tag.kind is Kind.FLAG:
         return float(all(interlock.require for interlock in interlocks))
     low = max((interlock.min for interlock in interlocks), default=-math.inf)
@@ -88,7 +93,9 @@ def _healthy_value(tag: Tag, interlocks: list[Interlock]) -> float:
         return (low + high) / 2
     if math.isfinite(low):
         return low + (0.1 * abs(low) or tag.dimension.scale)
-    return high - (0.1 * abs(high) or tag.dimension.scale) if math.isfinite(high) else 0.0
+    if math.isfinite(high):
+        return high - (0.1 * abs(high) or tag.dimension.scale)
+    return 0.0
 
 
 def _written_value(tag: Tag, written: object, key: Key) -> float:
@@ -100,10 +107,12 @@ def _written_value(tag: Tag, written: object, key: Key) -> float:
 
 
 def nominal_inputs(tables: Tables, inputs: dict[str, Tag], interlocks: Mapping[str, Interlock]) -> dict[str, float]:
-    """Each input's `nominal`, or else a value that its interlocks allow. Raises SettingError."""
-    return {
-        name: _written_value(tag, tables[name]["nominal"], ("inputs", name, "nominal"))
-        if "nominal" in tables[name]
-        else _healthy_value(tag, [interlock for interlock in interlocks.values() if interlock.signal == name])
-        for name, tag in inputs.items()
-    }
+    """Return each input's `nominal` in SI, or else a value that its interlocks allow. Raises SettingError."""
+    values = {}
+    for name, tag in inputs.items():
+        if "nominal" in tables[name]:
+            values[name] = _written_value(tag, tables[name]["nominal"], ("inputs", name, "nominal"))
+        else:
+            own_interlocks = [interlock for interlock in interlocks.values() if interlock.signal == name]
+            values[name] = _healthy_value(tag, own_interlocks)
+    return values
