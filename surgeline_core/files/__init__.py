@@ -1,1 +1,1 @@
-"""Reading and writing files as people save them."""
+"""Reading users' text files and tables in their many formats, and writing files safely."""

@@ -1,4 +1,4 @@
-"""Which column holds which quantity, and in what unit."""
+"""Reading a column's heading: which quantity it names, and in what unit."""
 
 import re
 from collections.abc import Iterable
@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from surgeline_core.units import Dimension, conversion
 
+# A name, and then a unit in brackets of any kind. The unit may hold one pair of parentheses, as in "p (bar(a))".
 _BRACKETED = re.compile(r"(.*)[\[({]([^\[({]*(?:\([^()]*\))?[^\[({]*)[\])}]")
-_CAMEL_HUMP = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])")
+_CAMEL_CASE_BREAK = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])")  # the place between the words of "massFlow"
 _NO_UNIT = frozenset({"frac", "fraction", "1", "t-t", "t/t", "t-s", "ratio", "dimensionless"})
 _SPELLINGS = {
     "pct": "%", "percent": "%", "prc": "%", "sec": "s", "secs": "s", "msec": "ms", "u/min": "rpm", "rev/min": "rpm",
@@ -18,12 +19,13 @@ _SPELLINGS = {
 
 
 def words(text: str) -> tuple[str, ...]:
-    return tuple(re.findall(r"[^\W_]+|%", _CAMEL_HUMP.sub(" ", text).lower()))
+    """Split text into lower-case words: "massFlow_kg/s" gives mass, flow, kg and s. A per cent sign is a word."""
+    return tuple(re.findall(r"[^\W_]+|%", _CAMEL_CASE_BREAK.sub(" ", text).lower()))
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """SI = scale · value + offset."""
+    """The conversion of a column to the SI unit of `dimension`: SI = scale · value + offset."""
 
     dimension: Dimension
     scale: float
@@ -32,7 +34,14 @@ class Conversion:
 
 @dataclass(frozen=True)
 class Quantity:
-    """Something to look for in a table. A heading names it with one of `names`, among any of the `qualifiers`."""
+    """A quantity to look for among a table's columns.
+
+    Attributes:
+        key: Its name in flags such as `--column KEY=NAME`, and in the result. A heading may use this name too.
+        dimensions: The dimensions that its unit may have. The first that fits is used.
+        names: Other names that a heading may use.
+        qualifiers: Words that a heading may add to the name, and that are ignored.
+    """
 
     key: str
     dimensions: tuple[Dimension, ...]
@@ -40,7 +49,7 @@ class Quantity:
     qualifiers: frozenset[str] = frozenset()
 
     def convert(self, unit: str) -> Conversion:
-        """Raises ValueError."""
+        """Return the conversion from this unit to SI. Raises ValueError if the unit fits none of the dimensions."""
         plain = unit.strip().lower()
         text = "-" if plain in _NO_UNIT or not plain.strip("-–") else _SPELLINGS.get(plain, unit)
         errors = []
@@ -53,11 +62,12 @@ class Quantity:
         raise errors[0]
 
     def is_named(self, name: Iterable[str]) -> bool:
+        """Whether `name`, as split by `words`, is one of this quantity's names once the qualifiers are left out."""
         core = "".join(word for word in name if word not in self.qualifiers)
         return any(core == "".join(words(known)) for known in (self.key, *self.names))
 
     def unit_in(self, heading: "Heading") -> str | None:
-        """None if the heading does not name this quantity. Otherwise its unit, which may be empty."""
+        """Return the heading's unit, which may be "", if the heading names this quantity. Otherwise return None."""
         name = words(heading.name)
         if self.is_named(name):
             return heading.unit
@@ -67,13 +77,20 @@ class Quantity:
         return None
 
     def unit_after_any_name(self, heading: "Heading") -> str:
-        """The unit in the heading of a column that the user has pointed out, such as PT102_barg."""
+        """Return the unit in a heading with any name, such as PT102_barg, or "". This is for `--column`."""
+        if heading.unit:
+            return heading.unit
         name = words(heading.name)
-        return heading.unit or next(filter(None, (self._trailing_unit(name[cut:]) for cut in range(1, len(name)))), "")
+        for cut in range(1, len(name)):
+            if unit := self._trailing_unit(name[cut:]):
+                return unit
+        return ""
 
     def _trailing_unit(self, tail: tuple[str, ...]) -> str | None:
-        """The unit that the last words of flow_lb_min or "Speed in rpm" spell."""
-        unit = "/".join(word for word in tail[tail[0] == "in" :] if word != "per")
+        """Return the unit that a heading's last words spell, as in flow_lb_min or "Speed in rpm", or else None."""
+        if tail[0] == "in":
+            tail = tail[1:]
+        unit = "/".join(word for word in tail if word != "per")
         try:
             return unit if unit and self.convert(unit) else None
         except ValueError:
@@ -82,17 +99,21 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Heading:
+    """A column's heading: its whole text, and the name and the unit in it. The unit is "" if none is given."""
+
     text: str
     name: str
     unit: str
 
     @classmethod
     def parse(cls, text: str, unit_below: str = "") -> "Heading":
-        """From `Name [unit]` or `Name (unit)`, or from a name and its cell in the row of units."""
+        """Parse `Name [unit]` or `Name (unit)`. If the text has no unit, use `unit_below`, from the row of units."""
         text = " ".join(text[:200].split())
         match = _BRACKETED.fullmatch(text)
         name, unit = (match[1].strip(), match[2].strip()) if match else (text, "")
         if text.endswith("]") and "[" in text:
             name, _, unit = (part.strip() for part in text[:-1].rpartition("["))
         below = unit_below.strip().lstrip("# ")
-        return cls(text, name, unit or (below[1:-1].strip() if below[:1] in ("[", "(") else below))
+        if below.startswith(("[", "(")):
+            below = below[1:-1].strip()
+        return cls(text, name, unit or below)

@@ -1,4 +1,4 @@
-"""Writing files so that a failure never leaves half of one, or loses the old one."""
+"""Writing files so that a failure neither leaves a partial file nor destroys the old one."""
 
 import os
 from collections.abc import Iterator
@@ -9,7 +9,10 @@ from surgeline_core.errors import BadInputError, RunError
 
 
 def check_writable(*paths: Path | None) -> None:
-    """Refuse an output path before the work that would fill it."""
+    """Raise BadInputError if a file cannot be written at one of these paths. None is skipped.
+
+    Call this before long work, so that the user learns of a wrong path at once.
+    """
     for path in filter(None, paths):
         if path.is_dir():
             raise BadInputError(f"{path}: is a folder; give a file name")
@@ -20,12 +23,13 @@ def check_writable(*paths: Path | None) -> None:
 
 
 def check_new(config: Path | None) -> None:
-    """People edit their configs by hand, so one is never replaced."""
+    """Raise BadInputError if this config file exists. People edit their configs, so a config is never overwritten."""
     if config and config.is_file():
         raise BadInputError(f"{config}: exists already, and a config is never overwritten; give another name")
 
 
 def make_folder(path: Path) -> None:
+    """Create a folder and its parents, unless it exists. Raises BadInputError."""
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -34,7 +38,10 @@ def make_folder(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
-    """Yield a draft's path; once the draft is written, it takes the place of `path` in one step."""
+    """Yield the path of a temporary file to write. If the block succeeds, that file replaces `path` atomically.
+
+    `mode` holds the new file's permissions, before the umask. Raises RunError if writing fails.
+    """
     target = path.resolve()
     draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
     try:
@@ -54,5 +61,6 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str, mode: int = 0o666) -> None:
+    """Write UTF-8 text with Unix line endings, atomically. `mode` is as in `replacing`. Raises RunError."""
     with replacing(path, mode) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")

@@ -1,4 +1,4 @@
-"""The one place where users' files become text."""
+"""Reading users' files as text, in any common encoding. All text input goes through here."""
 
 import codecs
 import re
@@ -6,18 +6,18 @@ from pathlib import Path
 
 from surgeline_core.errors import BadInputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
-_ODD_SPACES = dict.fromkeys("\xa0\u2009\u202f", " ") | dict.fromkeys("\u200b\ufeff", "")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")  # what "surrogateescape" makes of bytes that are not UTF-8
+_SPECIAL_SPACES = dict.fromkeys("\xa0\u2009\u202f", " ") | dict.fromkeys("\u200b\ufeff", "")
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
-    """Read a whole file, refusing at once one that is too large."""
+    """Read a whole file. Raises BadInputError if it cannot be read, or if it is larger than `max_bytes`."""
     try:
         too_large = path.stat().st_size > max_bytes
         with path.open("rb") as file:
@@ -30,7 +30,8 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """Detect UTF-16 or UTF-32 by its byte order mark, or UTF-16 by its many zero bytes. Otherwise return None."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     head = data[:200].rstrip(b"\0")
@@ -40,12 +41,12 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _as_code_page(match: re.Match[str]) -> str:
-    # Outside comments only °, µ, ·, ² and ³ matter, and the Western and most other code pages agree on them.
+    # Outside comments, only °, µ, ·, ² and ³ matter. Most code pages have them at the same codes as cp1252.
     return match[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
-def _narrow(data: bytes) -> str:
-    """UTF-8, with a Windows code page for whatever is not; a file that two editors saved holds both."""
+def _decode_8_bit(data: bytes) -> str:
+    """Decode UTF-8, and any other bytes by a Windows code page. A file that two editors have saved can hold both."""
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -53,23 +54,27 @@ def _narrow(data: bytes) -> str:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
+    """Read a whole file as text; see `read_bytes` and `decode`. Raises BadInputError."""
     return decode(path, read_bytes(path, max_bytes))
 
 
 def decode(path: Path, data: bytes) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ending."""
+    """Decode UTF-8, UTF-16, UTF-32 or a Windows code page, and change all line endings to newlines.
+
+    Raises a BadInputError that names `path` if the data are not text.
+    """
     try:
-        text = data.decode(encoding) if (encoding := _wide_encoding(data)) else _narrow(data)
+        text = data.decode(encoding) if (encoding := _wide_encoding(data)) else _decode_8_bit(data)
     except UnicodeDecodeError:
         raise BadInputError(f"{path}: not a text file, or a damaged one; save it as UTF-8") from None
-    text = text.rstrip("\0\x1a")  # a logger that loses power leaves zeros, and DOS an end mark
+    text = text.rstrip("\0\x1a")  # a logger that loses power leaves zeros; DOS programs add an end-of-file mark
     if "\0" in text:
         raise BadInputError(f"{path}: not a text file; save it as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def with_plain_spaces(text: str) -> str:
-    """Word processors and web pages put in spaces that look like the plain one, or like nothing."""
-    for odd, plain in _ODD_SPACES.items():
-        text = text.replace(odd, plain)
+    """Replace no-break and thin spaces by plain ones, and remove zero-width ones. Word processors put these in."""
+    for special, plain in _SPECIAL_SPACES.items():
+        text = text.replace(special, plain)
     return text
