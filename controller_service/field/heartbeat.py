@@ -1,4 +1,8 @@
-"""The heartbeat that feeds the plant's watchdog, and what reading it back reveals."""
+"""The heartbeat: a counter that the controller writes with its commands, and reads back in the next scans.
+
+Writing it feeds the plant's watchdog. Reading it back shows whether the commands arrive, how late they are, and whether
+another controller writes to the same plant.
+"""
 
 import math
 from collections import deque
@@ -7,119 +11,226 @@ from controller_service.signals.reading import Claim, Reading
 from surgeline_core.config.load import Config
 from surgeline_core.tags import COUNTER_MAX
 
-# Our own beat may come back this many seconds old before it counts as somebody else's.
+# In s. A beat that we sent longer ago than this counts as another controller's.
 OLDEST_OWN_BEAT = 6.0
-# Of two controllers that collide, one that has held the plant for this long keeps it.
+# In s. If two controllers write at once, one that has owned the plant for this long keeps it.
 INCUMBENT_AFTER = 1.0
+# In s. Claim.INTRUDED and Claim.LAGGING are reported for this long after their cause.
+WARNING_TIME = 1.0
 
 
 class Heartbeat:
-    """Beats count up from `first` and wrap past `top` to 1. A 0 releases the plant, and clears a tripped watchdog.
+    """Produces the beats, and decides from the value that is read back who controls the plant.
 
-    Two controllers start from different numbers, so each can tell the other's beats from its own.
+    Beats count up from `first`, and wrap from `top` to 1. Two controllers start from different numbers, so each can
+    tell the other's beats from its own. A 0 releases the plant, and clears a tripped watchdog.
+
+    In each scan call `judge`. Then call `beat` if commands are sent, or `release` if the controller has stopped
+    writing. A plant without a heartbeat counts as FREE. The controller is either a listener, as at the start, or the
+    plant's owner:
+
+        State     Event                                                    Claim      Next state
+        listener  it has not yet listened for `plant.watchdog`             LISTENING  listener
+        listener  it saw a foreign beat in the last `plant.watchdog`       TAKEN      listener
+        listener  it saw no foreign beat for `plant.watchdog`              FREE       listener
+        listener  `beat` is called                                                    owner
+        owner     our own beats come back in time                          FREE       owner
+        owner     our own beats come back late                             LAGGING    owner
+        owner     a foreign beat, after INCUMBENT_AFTER as the owner       INTRUDED   owner
+        owner     a foreign beat, before that                              TAKEN      listener
+        owner     the value stands still for `supervision.link_timeout`    UNHEARD    listener
+        owner     `release` finds that its 0 has arrived                              listener
+        either    no reading for `supervision.link_timeout`; `start_over`             listener
+
+    Args:
+        config: The config.
+        first: The first beat, from 1 to `top`.
+        listen: If False, the plant counts as free at once, without listening for another controller first.
+
+    Attributes:
+        top: The largest beat. Lower it if the plant's variable cannot hold it.
+        value: The last value that was given out for sending.
+        delay: The delay of commands, in s: the age of the oldest beat that the plant does not show yet.
     """
 
     def __init__(self, config: Config, first: int, *, listen: bool = True) -> None:
-        scans = config.control.scans
         self.top = COUNTER_MAX
         self.value = 0
-        self._next = first
-        self._listen_scans = scans(config.plant.watchdog) if listen else 0
-        self._oldest, self._incumbent = scans(OLDEST_OWN_BEAT), scans(INCUMBENT_AFTER)
-        self._slow = max(3, scans(config.io.max_command_age))
-        self._link_scans = scans(config.supervision.link_timeout)
-        self._seen = self._found = math.nan
-        self._quiet_for = self._silent_for = self._writing_for = self._intruded_for = self._lagging_for = 0
-        self._unheard_for = self._idle_for = self._sent = self._zeros_left = 0
-        self._foreign = self._claimed = False
-        self._period, self._now = config.control.period, 0  # the time counts in periods
-        self._sent_at: deque[int] = deque(maxlen=self._oldest)  # of each beat since the plant was claimed
-        self.delay = 0.0  # in s: how long ago the oldest beat was sent that the plant does not show yet
+        self.delay = 0.0
+
+        # From here on, every time but `_period` counts in scan periods.
+        scans = config.control.scans
+        self._period = config.control.period
+        self._listen_time = scans(config.plant.watchdog) if listen else 0
+        self._link_timeout = scans(config.supervision.link_timeout)
+        self._oldest_own_beat = scans(OLDEST_OWN_BEAT)
+        self._incumbent_after = scans(INCUMBENT_AFTER)
+        self._warning_time = scans(WARNING_TIME)
+        self._most_beats_behind = max(3, scans(config.io.max_command_age))
+
+        self._now = 0
+        self._is_owner = False
+
+        # What has been read.
+        self._read_back = math.nan  # the last heartbeat that the plant showed; NaN if none since `start_over`
+        self._time_since_reading = 0
+
+        # What has been sent.
+        self._next_beat = first
+        self._beats_sent = 0
+        self._time_since_beat = 0
+        self._send_times: deque[int] = deque(maxlen=self._oldest_own_beat)  # of each beat since becoming the owner
+
+        # As a listener.
+        self._other_is_writing = False
+        self._time_without_foreign_beat = 0
+
+        # As the owner.
+        self._scans_as_owner = 0
+        self._left_by_previous_owner = math.nan  # what the plant showed when we became the owner
+        self._zeros_to_send = 0  # before the first beat
+        self._time_unchanged = 0  # for how long the plant has shown the same value
+        self._intruded_scans_left = 0
+        self._lagging_scans_left = 0
 
     def judge(self, reading: Reading) -> int:
-        """The Claim for this reading."""
-        seen, elapsed = reading.heartbeat, reading.elapsed
-        gap = self._silent_for = self._silent_for + elapsed
-        self._idle_for += elapsed
-        self._now, self.delay = self._now + elapsed, 0.0
-        if gap > self._link_scans:
+        """Update the state and `delay` from this scan's reading, and return the `Claim`. Call it once in each scan."""
+        elapsed = reading.elapsed
+        self._now += elapsed
+        self._time_since_beat += elapsed
+        since_reading = self._time_since_reading = self._time_since_reading + elapsed
+        self.delay = 0.0
+        if since_reading > self._link_timeout:
             self.start_over()
         if not reading.link_ok:
-            return Claim.TAKEN if self._foreign else Claim.FREE if self._claimed else Claim.LISTENING
-        self._silent_for = 0
-        if self._claimed and self.value:
-            self.delay = self._delay_of(seen if math.isnan(reading.echo) else reading.echo, math.isnan(reading.echo))
-        if seen != seen:  # this plant has no heartbeat, or it cannot be read
-            return Claim.TAKEN if self._foreign else Claim.FREE
-        watched = self._seen == self._seen  # a stall of our own before the first look is no listening
-        changed, self._seen = watched and seen != self._seen, seen
-        age = (self._next - 1 - seen) % self.top
-        # A 16-bit counter comes round in minutes, so only numbers that we have lately sent are ours.
-        ours = seen == 0 or (age < self._sent and age + self._idle_for < self._oldest)
-        if self._claimed:
-            self._unheard_for = gap if changed else self._unheard_for + gap
-            return self._judge_as_owner(age, ours)
-        self._foreign |= changed and not ours
-        self._quiet_for = 0 if changed and not ours else self._quiet_for + elapsed * watched
-        if self._quiet_for >= self._listen_scans:
-            self._foreign = False
+            if self._other_is_writing:
+                return Claim.TAKEN
+            return Claim.FREE if self._is_owner else Claim.LISTENING
+        self._time_since_reading = 0
+
+        shown = reading.heartbeat
+        if self._is_owner and self.value:
+            if math.isnan(reading.echo):
+                self.delay = self._command_delay(shown, may_be_foreign=True)
+            else:
+                self.delay = self._command_delay(reading.echo, may_be_foreign=False)
+        if math.isnan(shown):  # this plant has no heartbeat, or it cannot be read
+            return Claim.TAKEN if self._other_is_writing else Claim.FREE
+
+        is_first_reading = math.isnan(self._read_back)
+        changed = not is_first_reading and shown != self._read_back
+        self._read_back = shown
+        beats_behind = (self._next_beat - 1 - shown) % self.top
+        # A 16-bit counter wraps within minutes, so only the numbers that we have sent recently count as ours.
+        ours = shown == 0 or (
+            beats_behind < self._beats_sent and beats_behind + self._time_since_beat < self._oldest_own_beat
+        )
+        if self._is_owner:
+            self._time_unchanged = since_reading if changed else self._time_unchanged + since_reading
+            return self._claim_as_owner(beats_behind, ours)
+        # The time before the first reading does not count as listening: this controller may have been stalled.
+        return self._claim_as_listener(changed and not ours, 0 if is_first_reading else elapsed)
+
+    def _claim_as_listener(self, new_foreign_beat: bool, time_listened: int) -> int:
+        if new_foreign_beat:
+            self._other_is_writing = True
+            self._time_without_foreign_beat = 0
+        else:
+            self._time_without_foreign_beat += time_listened
+        if self._time_without_foreign_beat >= self._listen_time:
+            self._other_is_writing = False
             return Claim.FREE
-        return Claim.TAKEN if self._foreign else Claim.LISTENING
+        return Claim.TAKEN if self._other_is_writing else Claim.LISTENING
 
-    def _delay_of(self, shown: float, may_be_foreign: bool) -> float:
-        """The delay, if `shown` is the last beat that has acted. Another controller's beat tells nothing about it."""
-        if not math.isfinite(shown):
-            return 0.0
-        under_way, sent = (self._next - 1 - int(shown)) % self.top, len(self._sent_at)
-        if not shown or under_way > sent:  # none of ours has acted yet
-            under_way = 0 if shown and may_be_foreign else sent
-        return (self._now - self._sent_at[-under_way]) * self._period if under_way else 0.0
-
-    def start_over(self) -> None:
-        """The plant may have restarted, or its watchdog tripped."""
-        self._claimed = self._foreign = False
-        self._seen, self._quiet_for = math.nan, 0
-
-    def _judge_as_owner(self, age: float, ours: bool) -> int:
-        if self._unheard_for > self._link_scans:
+    def _claim_as_owner(self, beats_behind: float, ours: bool) -> int:
+        if self._time_unchanged > self._link_timeout:
             self.start_over()
             return Claim.UNHEARD
-        if not ours and self._seen != self._found:
-            if self._writing_for < self._incumbent:
-                self._claimed, self._foreign, self._quiet_for = False, True, 0
+
+        if not ours and self._read_back != self._left_by_previous_owner:
+            if self._scans_as_owner < self._incumbent_after:  # give way to the other controller
+                self._is_owner = False
+                self._other_is_writing = True
+                self._time_without_foreign_beat = 0
                 return Claim.TAKEN
-            self._intruded_for = self._incumbent
-        elif age > self._slow and ours and self._seen and not self._zeros_left:
-            self._lagging_for = self._incumbent
-        if self._intruded_for:
-            self._intruded_for -= 1
+            self._intruded_scans_left = self._warning_time
+        elif beats_behind > self._most_beats_behind and ours and self._read_back != 0 and not self._zeros_to_send:
+            self._lagging_scans_left = self._warning_time
+
+        if self._intruded_scans_left:
+            self._intruded_scans_left -= 1
             return Claim.INTRUDED
-        if self._lagging_for:
-            self._lagging_for -= 1
+        if self._lagging_scans_left:
+            self._lagging_scans_left -= 1
             return Claim.LAGGING
         return Claim.FREE
 
+    def _command_delay(self, acted: float, may_be_foreign: bool) -> float:
+        """Return the age in s of the oldest beat that has not acted yet, given the last beat that has `acted`."""
+        if not math.isfinite(acted):
+            return 0.0
+        sent = len(self._send_times)
+        pending = (self._next_beat - 1 - int(acted)) % self.top
+        if acted == 0:  # none of our beats has acted yet
+            pending = sent
+        elif pending > sent:  # not one of our beats
+            if may_be_foreign:
+                return 0.0  # another controller's beat says nothing about our delay
+            pending = sent
+        if not pending:
+            return 0.0
+        return (self._now - self._send_times[-pending]) * self._period
+
+    def start_over(self) -> None:
+        """Become a listener that has seen nothing yet, because the plant may have restarted or its watchdog tripped."""
+        self._is_owner = False
+        self._other_is_writing = False
+        self._read_back = math.nan
+        self._time_without_foreign_beat = 0
+
     def beat(self) -> int:
-        """The value to send with this scan's commands."""
-        if not self._claimed:
-            self._claimed, self._writing_for, self._unheard_for, self._found = True, 0, 0, self._seen
-            self._sent_at.clear()
-            # A PLC's server shows a write at once, but its program looks only once in a cycle: the 0 has to last.
-            self._zeros_left = 0 if self._seen == 0 else max(1, self._link_scans // 2)
-        self._writing_for += 1
-        if self._zeros_left:
-            if not abs(self._seen) > 0:  # it has arrived, or we cannot tell
-                self._zeros_left, self._unheard_for = self._zeros_left - 1, 0
+        """Return the value to send with this scan's commands. This makes the controller the owner.
+
+        A new owner first sends zeros, which clear a tripped watchdog, unless the plant already shows 0.
+        """
+        if not self._is_owner:
+            self._become_owner()
+        self._scans_as_owner += 1
+        if self._zeros_to_send:
+            if self._zero_has_arrived():
+                self._zeros_to_send -= 1
+                self._time_unchanged = 0
             self.value = 0
         else:
-            self.value = (self._next - 1) % self.top + 1
-            self._next, self._sent, self._idle_for = self.value + 1, self._sent + 1, 0
-            self._sent_at.append(self._now)
+            self.value = (self._next_beat - 1) % self.top + 1
+            self._next_beat = self.value + 1
+            self._beats_sent += 1
+            self._time_since_beat = 0
+            self._send_times.append(self._now)
         return self.value
 
+    def _become_owner(self) -> None:
+        self._is_owner = True
+        self._scans_as_owner = 0
+        self._time_unchanged = 0
+        self._left_by_previous_owner = self._read_back
+        self._send_times.clear()
+        # A PLC's server shows a write at once, but its program reads it only once in each of its cycles. So the 0 is
+        # held for half the link timeout after it has arrived.
+        self._zeros_to_send = 0 if self._read_back == 0 else max(1, self._link_timeout // 2)
+
+    def _zero_has_arrived(self) -> bool:
+        """Whether the plant shows 0. If the heartbeat cannot be read back, this is assumed."""
+        return self._read_back == 0 or math.isnan(self._read_back)
+
     def release(self) -> bool:
-        """Whether a 0 has to be sent, because this controller has stopped writing of its own accord."""
-        if self._claimed and (self._seen == 0 or self._seen != self._seen) and self.value == 0:
-            self._claimed, self._quiet_for = False, self._listen_scans
+        """Give up the plant. Call it in each scan after the controller has chosen to stop writing.
+
+        Returns:
+            Whether a heartbeat of 0 has to be sent in this scan. That is so until the plant shows the 0.
+        """
+        if self._is_owner and self.value == 0 and self._zero_has_arrived():
+            self._is_owner = False
+            self._time_without_foreign_beat = self._listen_time  # the plant was ours, so it is free at once
         self.value = 0
-        return self._claimed
+        return self._is_owner

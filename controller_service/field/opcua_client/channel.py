@@ -1,4 +1,7 @@
-"""An asyncua session carried on over a blocking socket. This is all that touches the client's internals."""
+"""Continues a session that asyncua has opened, over a blocking socket.
+
+This is the only module that uses the private attributes of asyncua's client.
+"""
 
 import math
 import socket
@@ -15,16 +18,16 @@ from asyncua.ua.ua_binary import header_from_binary, nodeid_to_binary, struct_fr
 
 from surgeline_core.opcua.framing import Framer, ticks_now
 
-RENEW_AT = 0.75  # of the token's lifetime
-_STAMP_AND_HANDLE = struct.Struct("<qI")
-_SIZE = struct.Struct("<4xI")
-_LARGEST_FRAME = 2**20
-_ABORT_ON_CLOSE = struct.pack("ii", 1, 0)
+RENEW_AT = 0.75  # the share of a security token's lifetime after which it is renewed
+_STAMP_AND_HANDLE = struct.Struct("<qI")  # a request header's Timestamp and RequestHandle
+_SIZE = struct.Struct("<4xI")  # the size of a frame, which follows the four bytes of its type
+_LARGEST_FRAME = 2**20  # bytes
+_ABORT_ON_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER on, for 0 s
 
 
 @dataclass(frozen=True)
 class SessionTicket:
-    """What it takes to activate a session again on a new connection."""
+    """The data that is needed to activate a session again on a new connection."""
 
     token: Any
     nonce: bytes | None
@@ -32,18 +35,27 @@ class SessionTicket:
     server_certificate: bytes | None
 
     def restore(self, client: Client) -> None:
+        """Give a newly connected client this session, so that `activate_session` resumes it."""
         client.uaclient.session.restore_authentication_token(self.token)
-        client._server_nonce, client._policy_ids = self.nonce, self.user_policies
+        client._server_nonce = self.nonce
+        client._policy_ids = self.user_policies
         client.security_policy.peer_certificate = client.security_policy.peer_certificate or self.server_certificate
 
     @classmethod
     def of(cls, client: Client) -> "SessionTicket":
-        token, certificate = client.uaclient.session.authentication_token, client.security_policy.peer_certificate
+        """Take the ticket of a client's active session."""
+        token = client.uaclient.session.authentication_token
+        certificate = client.security_policy.peer_certificate
         return cls(token, client._server_nonce, client._policy_ids, certificate)
 
 
 def decoded(response_type: Any, body: bytes) -> Any:
-    """asyncua's own decoding of a response. Raises ua.UaStatusCodeError for a failed service."""
+    """Decode the body of a response with asyncua.
+
+    Raises:
+        ua.UaStatusCodeError: The server reports that the service failed.
+        ConnectionError: The body is not a valid response of this type.
+    """
     try:
         struct_from_binary(ua.ResponseHeader, Buffer(body[4:])).ServiceResult.check()
         if body[:4] != nodeid_to_binary(response_type().TypeId):
@@ -56,33 +68,42 @@ def decoded(response_type: Any, body: bytes) -> Any:
 
 
 class Channel:
-    """One request at a time, each with a deadline. An answer that comes after its deadline is dropped.
+    """Sends one request at a time, and waits for its answer until a deadline. A later answer is dropped.
 
-    Raises TimeoutError, after which the channel can still be used, or another OSError, after which it cannot.
+    A request may raise TimeoutError, after which the channel can still be used. After any other OSError it cannot.
+
+    Args:
+        client: A connected client with no request under way. The channel takes over its connection, so the client must
+            not be used again.
+        timeout: The longest wait for an answer, in s.
+
+    Attributes:
+        renew_at: When `renew` is due, in s on the monotonic clock.
     """
 
     def __init__(self, client: Client, timeout: float) -> None:
-        """Takes the connection from a client that has no request under way, and which must not be used again."""
         protocol = client.uaclient.protocol
         self._socket: socket.socket = protocol.transport.get_extra_info("socket").dup()
-        protocol.transport.abort()
+        protocol.transport.abort()  # closes only asyncua's descriptor; the duplicate keeps the connection open
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._socket.settimeout(timeout)
-        self._timeout, self._lifetime = timeout, client.secure_channel_timeout
-        self._connection, self._request_id = protocol._connection, protocol._request_id
+        self._timeout = timeout
+        self._lifetime_ms = client.secure_channel_timeout
+        self._connection = protocol._connection
+        self._request_id = protocol._request_id
         self._framer = Framer(self._connection)
-        self._token = client.uaclient.session.authentication_token
-        self._encoded_token = nodeid_to_binary(self._token)
-        # No diagnostics, no audit entry, the time after which the server may drop the request, no additional header.
+        self._encoded_token = nodeid_to_binary(client.uaclient.session.authentication_token)
+        # The rest of each request header: no diagnostics, no audit entry, the time in ms after which the server may
+        # drop the request, and no additional header.
         self._header_end = struct.pack("<IiI3x", 0, -1, math.ceil(timeout * 1000))
-        self._received = b""
-        self._nonce: bytes | None = None
+        self._received = b""  # bytes that have not been parsed yet
+        self._nonce: bytes | None = None  # of the renewal that is under way
         self._schedule_renewal(self._connection.security_token)
 
     def exchange(self, service: bytes, parameters: bytes) -> bytes:
         """Send a request, given its encoded type and parameters, and return the response's body."""
         connection = self._connection
-        if connection.next_security_token.TokenId:
+        if connection.next_security_token.TokenId:  # a renewal has been answered, so switch to the new token
             connection.revolve_tokens()
         request_id = self._request_id = self._request_id % 0xFFFFFFFF + 1
         header = _STAMP_AND_HANDLE.pack(ticks_now(), request_id)
@@ -91,14 +112,19 @@ class Channel:
             self._framer.wrap(service + self._encoded_token + header + self._header_end + parameters, request_id)
         )
         received = self._receive()
+        # The usual case: the bytes are exactly one frame, and it answers this request.
         if not self._received and (message := self._framer.peek(received)) and message[0] == request_id:
             self._framer.accept()
             return message[1]
         self._received += received
+        return self._wait_for_answer(request_id, began)
+
+    def _wait_for_answer(self, request_id: int, began: float) -> bytes:
+        """Receive until the answer is complete. `began` is when the request was sent, on the monotonic clock."""
         try:
-            while (body := self._sift(request_id)) is None:
+            while (body := self._parse_frames(request_id)) is None:
                 self._socket.settimeout(max(began + self._timeout - time.monotonic(), 1e-6))
-                if time.monotonic() > began + 2 * self._timeout:  # a server that talks without ever answering
+                if time.monotonic() > began + 2 * self._timeout:  # the server keeps sending, but never the answer
                     raise TimeoutError
                 self._received += self._receive()
         finally:
@@ -106,15 +132,16 @@ class Channel:
         return body
 
     def call(self, request: Any, response_type: Any) -> Any:
-        """Any service, through asyncua's codec."""
-        header = len(struct_to_binary(request.RequestHeader))
+        """Call any service, with asyncua's encoder and decoder. Raises ua.UaStatusCodeError if the service fails."""
+        header_size = len(struct_to_binary(request.RequestHeader))
         encoded = struct_to_binary(request)
-        return decoded(response_type, self.exchange(encoded[:4], encoded[4 + header :]))
+        service, parameters = encoded[:4], encoded[4 + header_size :]  # `exchange` puts its own header between them
+        return decoded(response_type, self.exchange(service, parameters))
 
     def _send(self, frame: bytes) -> None:
         try:
             self._socket.sendall(frame)
-        except TimeoutError:  # part of it may have gone, so nothing can follow it
+        except TimeoutError:  # a part of the frame may have been sent, so no other frame can follow
             raise ConnectionError("the server no longer takes data") from None
 
     def _receive(self) -> bytes:
@@ -122,15 +149,16 @@ class Channel:
             return received
         raise ConnectionError("the server closed the connection")
 
-    def _sift(self, request_id: int) -> bytes | None:
-        """Hand each whole frame to asyncua, until one completes the answer to this request."""
+    def _parse_frames(self, request_id: int) -> bytes | None:
+        """Pass each whole frame to asyncua. Returns the answer to this request, or None if it is not complete yet."""
         while len(self._received) >= _SIZE.size:
             (size,) = _SIZE.unpack_from(self._received)
             if not _SIZE.size < size <= _LARGEST_FRAME:
                 raise ConnectionError("the server sent something that is not OPC UA")
             if len(self._received) < size:
                 break
-            frame, self._received = Buffer(self._received[:size]), self._received[size:]
+            frame = Buffer(self._received[:size])
+            self._received = self._received[size:]
             try:
                 header = header_from_binary(frame)
                 message = self._connection.receive_from_header_and_body(header, frame)
@@ -149,19 +177,21 @@ class Channel:
         self.renew_at = time.monotonic() + RENEW_AT * token.RevisedLifetime / 1000
 
     def renew(self) -> None:
-        """Ask for the next token, once `renew_at` has passed. The answer is picked up during a later exchange."""
-        policy, request = self._connection.security_policy, ua.OpenSecureChannelRequest()
+        """Request the next security token. Call it once `renew_at` has passed. A later request receives the answer."""
+        policy = self._connection.security_policy
+        request = ua.OpenSecureChannelRequest()
         request.Parameters.RequestType = ua.SecurityTokenRequestType.Renew
-        request.Parameters.SecurityMode, request.Parameters.RequestedLifetime = policy.Mode, self._lifetime
+        request.Parameters.SecurityMode = policy.Mode
+        request.Parameters.RequestedLifetime = self._lifetime_ms
         request.Parameters.ClientNonce = self._nonce = create_nonce(policy.secure_channel_nonce_length)
         self.renew_at = math.inf
-        self._send_unanswered(request, ua.MessageType.SecureOpen)
+        self._send_without_waiting(request, ua.MessageType.SecureOpen)
 
     def _take_token(self, result: Any) -> None:
         self._connection.set_channel(result, ua.SecurityTokenRequestType.Renew, self._nonce)
         self._schedule_renewal(result.SecurityToken)
 
-    def _send_unanswered(self, request: Any, kind: Any) -> None:
+    def _send_without_waiting(self, request: Any, kind: Any) -> None:
         self._request_id = self._request_id % 0xFFFFFFFF + 1
         request.RequestHeader = ua.RequestHeader(RequestHandle=self._request_id)
         self._send(self._connection.message_to_binary(struct_to_binary(request), kind, self._request_id))
@@ -173,8 +203,8 @@ class Channel:
         self._socket.close()
 
     def close(self) -> None:
-        """Give the session back to the server, if it still listens."""
+        """Close the session and the secure channel, if the server still answers. Then close the socket."""
         with suppress(OSError, ua.UaError):
             self.call(ua.CloseSessionRequest(), ua.CloseSessionResponse)
-            self._send_unanswered(ua.CloseSecureChannelRequest(), ua.MessageType.SecureClose)
+            self._send_without_waiting(ua.CloseSecureChannelRequest(), ua.MessageType.SecureClose)
         self._socket.close()

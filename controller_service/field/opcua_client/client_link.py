@@ -9,7 +9,12 @@ from asyncua import ua
 
 from controller_service.field.cycle import UNDELIVERED
 from controller_service.field.link import LiveLink
-from controller_service.field.opcua_client.connection_requests import Exchange, Verdict, WritePlan, force_note
+from controller_service.field.opcua_client.connection_requests import (
+    PreparedWrite,
+    ReadStatus,
+    ScanRequests,
+    forced_note,
+)
 from controller_service.field.opcua_client.identity import KnownNodes
 from controller_service.field.opcua_client.points import scan_points
 from controller_service.field.opcua_client.session import Connector, LoginRefusedError, UnreachableError
@@ -19,200 +24,296 @@ from surgeline_core.config.load import Config
 from surgeline_core.errors import RunError
 from surgeline_core.tags import Quality
 
-FIRST_RETRY, LONGEST_RETRY = 0.05, 0.5
+# All these times are in s. The pause between attempts to connect doubles from FIRST_RETRY up to one of the next two.
+FIRST_RETRY = 0.05
+LONGEST_RETRY = 0.5  # while the server cannot be reached
 LONGEST_RETRY_AFTER_REFUSAL = 1.0  # a PLC that is booting may lack its namespace or its nodes for a while
 RETRY_LOGIN_AFTER = 30.0  # a PLC may lock an account that keeps trying
-DESCRIBE_EVERY = 1.0  # each description is a line in the log
-GIVE_UP_AFTER = 1.0  # of silence on an open connection
+DESCRIBE_EVERY = 1.0  # the least time between updates of `state`, since each one is a line in the log
+GIVE_UP_AFTER = 1.0  # an open connection is dropped after this long without a successful Read
+
+# A request that fails with one of these status codes cannot succeed again on the same connection.
 _SESSION_FAULTS = ("BadSession", "BadSecureChannel", "BadServerHalted", "BadShutdown", "BadNodeId")
-_NOT_JUDGED = Verdict([], [], [], [], 0, False, [])
+_NOTHING_READ_YET = ReadStatus([], [], [], [], 0, False, [])
+
+
+def _next_pause(pause: float, error: RunError) -> float:
+    """Return the time to wait after a failed attempt to connect, given the previous `pause`. Both are in s."""
+    if isinstance(error, LoginRefusedError):
+        return RETRY_LOGIN_AFTER
+    longest = LONGEST_RETRY if isinstance(error, UnreachableError) else LONGEST_RETRY_AFTER_REFUSAL
+    return min(2 * pause, longest)
 
 
 class ClientLink(LiveLink):
-    """The scan never waits for a connection: while there is none, its readings are empty."""
+    """The link to a plant's OPC UA server. The scan never waits for a connection: without one, its readings are empty.
+
+    A background thread connects, and then hands the connection to the scan. The scan uses it until it fails:
+
+        Failure                                                  Result
+        a request times out, or the server refuses it            this scan's reading or commands are lost
+        the same, with no successful Read for a long time        the connection is dropped, and the thread reconnects
+        a session fault, changed nodes, or any other error       the connection is dropped, and the thread reconnects
+        the server refuses single values in a Write              `write` reports them, and the connection stays
+
+    Args:
+        config: The config.
+        state_dir: The folder with our own certificate and the trust list.
+    """
 
     def __init__(self, config: Config, state_dir: Path) -> None:
         super().__init__(config)
-        self._config, self._io, self._link_timeout = config, config.io, config.supervision.link_timeout
-        self._points, self._connector = scan_points(config), Connector(config.io, state_dir)
+        self._config = config
+        self._io = config.io
+        self._link_timeout = config.supervision.link_timeout
+        self._sensor_count = len(config.sensors)
+        self._input_count = len(config.inputs)
+        self._actuator_bits = (1 << len(config.actuators)) - 1  # in the result of `write`; the outputs' bits follow
+        self._points = scan_points(config)
+        self._connector = Connector(config.io, state_dir)
         self._known = KnownNodes({name: point.address.text for name, point in self._points.items()})
-        self._sensors, self._inputs, self._actuators = len(config.sensors), len(config.inputs), len(config.actuators)
-        self._exchange: Exchange | None = None
-        self._heard_at = self._changed_at = 0.0
-        self._sign_of_life: object = None
-        self._verdict = _NOT_JUDGED
+
+        # The connection, or None. The thread sets it, and the scan clears it. The state below belongs to the scan while
+        # there is a connection, and to the thread while there is none. Times are in s on the monotonic clock.
+        self._exchange: ScanRequests | None = None
+        self._last_read_at = 0.0
+        self._read_status = _NOTHING_READ_YET
+        self._activity: object = None  # something that keeps changing while the PLC's program runs
+        self._activity_changed_at = 0.0
         self._write_problems: list[str] = []
-        self._failing_since: float | None = None  # commands have not all been taken since then
-        self._news, self._described_at = False, 0.0
-        self._unanswered_write = False
-        self._wanted, self._tried, self._closed = threading.Event(), threading.Event(), threading.Event()
+        self._writes_failing_since: float | None = None  # None if the last Write was accepted in full
+        self._write_timed_out = False
+        self._state_is_outdated = False
+        self._state_updated_at = 0.0
+
+        self._needs_connection = threading.Event()
+        self._first_attempt_done = threading.Event()
+        self._closed = threading.Event()
 
     def start(self) -> None:
-        self._wanted.set()
+        self._needs_connection.set()
         threading.Thread(target=self._keep_connecting, name="connect", daemon=True).start()
-        self._tried.wait(GIVE_UP_AFTER)  # so that a plant which is there raises no alarm
+        self._first_attempt_done.wait(GIVE_UP_AFTER)  # so that the first scans raise no alarm if the plant is there
 
     def _keep_connecting(self) -> None:
+        """The background thread: connect whenever there is no connection, until the link is closed."""
         pause = FIRST_RETRY
-        while self._wanted.wait() and not self._closed.is_set():
-            session = None
+        while self._needs_connection.wait() and not self._closed.is_set():
             try:
-                session = self._connector.open(self._points.values(), identified=True)
-                self._known.compare(session.identities)
-                exchange = Exchange(self._config, session, self._known)
+                requests = self._connect()
             except RunError as error:
-                if session:
-                    session.channel.close()
                 self.state = self.problem = str(error)
-                self._tried.set()
-                longest = LONGEST_RETRY if isinstance(error, UnreachableError) else LONGEST_RETRY_AFTER_REFUSAL
-                pause = RETRY_LOGIN_AFTER if isinstance(error, LoginRefusedError) else min(2 * pause, longest)
-                self._closed.wait(pause)
-                continue
-            self._known.remember(session.identities)
-            self._wanted.clear()
-            self.feeds_watchdog, self.heartbeat_top = bool(exchange.beats), exchange.top
-            self._heard_at = self._changed_at = time.monotonic()
-            self._verdict, self._write_problems, self._failing_since, pause = _NOT_JUDGED, [], None, FIRST_RETRY
-            self._unanswered_write = False
-            self._describe(exchange)
-            self._exchange = exchange
-            self._tried.set()
-            self._closed.wait(FIRST_RETRY)  # a server that drops us at once must not be hammered
+                pause = _next_pause(pause, error)
+            else:
+                self._hand_to_scan(requests)
+                pause = FIRST_RETRY  # so that a server which drops each connection at once is not flooded
+            self._first_attempt_done.set()
+            self._closed.wait(pause)
 
-    def _describe(self, exchange: Exchange) -> None:
-        self.problem = "; ".join(dict.fromkeys([*self._verdict.notes, *self._write_problems])) or None
-        unguarded = "" if exchange.beats else ", which has no heartbeat, so nothing guards it if this controller stops"
-        self.state = f"connected to {self._io.endpoint}{unguarded}" + (f"; {self.problem}" if self.problem else "")
+    def _connect(self) -> ScanRequests:
+        """Open a session, and check that its nodes are unchanged and can be used. Raises RunError."""
+        session = self._connector.open(self._points.values(), identified=True)
+        try:
+            self._known.compare(session.identities)
+            requests = ScanRequests(self._config, session, self._known)
+        except RunError:
+            session.channel.close()
+            raise
+        self._known.remember(session.identities)
+        return requests
 
-    def _fail(self, exchange: Exchange, error: Exception) -> str:
-        """A timeout or a refused request costs one scan; anything else, or a long silence, costs the connection."""
-        refused = isinstance(error, ua.UaStatusCodeError)
-        cause = status_name(error.code) if refused else getattr(error, "strerror", None) or str(error)  # type: ignore[attr-defined]
+    def _hand_to_scan(self, requests: ScanRequests) -> None:
+        self._needs_connection.clear()
+        self.feeds_watchdog = requests.has_heartbeat
+        self.heartbeat_top = requests.heartbeat_top
+        self._last_read_at = self._activity_changed_at = time.monotonic()
+        self._read_status = _NOTHING_READ_YET
+        self._write_problems = []
+        self._writes_failing_since = None
+        self._write_timed_out = False
+        self._update_state(requests)
+        self._exchange = requests  # last, because the scan may use it at once
+
+    def _update_state(self, requests: ScanRequests) -> None:
+        """Set `state` and `problem` for a link that is connected."""
+        problems = dict.fromkeys([*self._read_status.notes, *self._write_problems])  # without repeats
+        self.problem = "; ".join(problems) or None
+        state = f"connected to {self._io.endpoint}"
+        if not requests.has_heartbeat:
+            state += ", which has no heartbeat, so nothing guards it if this controller stops"
+        if self.problem:
+            state += f"; {self.problem}"
+        self.state = state
+
+    def _handle_failure(self, requests: ScanRequests, error: Exception) -> str:
+        """Drop the connection if this failed request calls for it. Returns the cause of the failure, as text."""
         if isinstance(error, TimeoutError):
             cause = f"no answer within io.timeout, {self._io.timeout * 1e3:g} ms"
-        passing = isinstance(error, TimeoutError) or (refused and not cause.startswith(_SESSION_FAULTS))
-        # TCP would go on trying to deliver an unanswered write, long after the plant has taken us for dead.
-        patience = self._link_timeout if self._unanswered_write else max(GIVE_UP_AFTER, 3 * self._io.timeout)
-        if not passing or time.monotonic() - self._heard_at >= patience:
-            self._drop(exchange, cause)
+            may_recover = True
+        elif isinstance(error, ua.UaStatusCodeError):
+            cause = status_name(error.code)
+            may_recover = not cause.startswith(_SESSION_FAULTS)
+        else:
+            cause = getattr(error, "strerror", None) or str(error)
+            may_recover = False
+        if not may_recover or time.monotonic() - self._last_read_at >= self._longest_silence():
+            self._drop_connection(requests, cause)
         return cause
 
-    def _drop(self, exchange: Exchange, cause: str) -> None:
-        exchange.channel.abandon()
+    def _longest_silence(self) -> float:
+        """Return for how long a failing connection is kept after its last successful Read, in s."""
+        if self._write_timed_out:
+            # TCP would keep trying to deliver that Write, long after the plant's watchdog has tripped.
+            return self._link_timeout
+        return max(GIVE_UP_AFTER, 3 * self._io.timeout)
+
+    def _drop_connection(self, requests: ScanRequests, cause: str) -> None:
+        requests.channel.abandon()
         self._exchange = None
         self.state = self.problem = f"the link to {self._io.endpoint} is lost: {cause}"
-        self._wanted.set()
+        self._needs_connection.set()
 
     def read(self) -> Reading:
         self.wrote_from = self.wrote_until = self.latency = self.read_at = math.nan
-        exchange = self._exchange
-        if exchange is None:
+        requests = self._exchange
+        if requests is None:
             return self.no_reading()
         self.asked_at = time.monotonic()
         try:
-            values, statuses, stamps = exchange.read()
-            if statuses != self._verdict.statuses:
-                self._verdict, self._news = exchange.judge(statuses), True
+            values, statuses, stamps = requests.read()
+            if statuses != self._read_status.statuses:  # they seldom change, so they are interpreted only then
+                self._read_status = requests.interpret(statuses)
+                self._state_is_outdated = True
         except Exception as error:  # whatever a server sends, the scan must go on
-            self._fail(exchange, error)
+            self._handle_failure(requests, error)
             return self.no_reading()
-        now = self.read_at = self._heard_at = time.monotonic()
-        verdict, sensors, inputs = self._verdict, self._sensors, self._inputs
-        if verdict.cut_off:
+        now = self.read_at = self._last_read_at = time.monotonic()
+
+        status = self._read_status
+        if status.cut_off:
             return self.no_reading()
-        for i in verdict.unknown:
+        for i in status.unknown:
             values[i] = math.nan
-        read_back = [values[i] for i in exchange.read_back]
-        reading = Reading(values[:sensors], verdict.qualities, read_back, values[exchange.beat])
-        reading.echo = values[exchange.echo]
-        reading.inputs, reading.input_qualities = values[sensors : sensors + inputs], verdict.input_qualities
-        if self._has_stopped(exchange, values, stamps[:sensors], now):
-            reading.qualities, reading.input_qualities = [int(Quality.STALE)] * sensors, [int(Quality.STALE)] * inputs
+        sensors, inputs = self._sensor_count, self._input_count
+        read_back = [values[i] for i in requests.command_places]
+        reading = Reading(values[:sensors], status.qualities, read_back, values[requests.heartbeat_place])
+        reading.echo = values[requests.echo_place]
+        reading.inputs = values[sensors : sensors + inputs]
+        reading.input_qualities = status.input_qualities
+        if self._program_has_stopped(requests, values, stamps[:sensors], now):
+            reading.qualities = [int(Quality.STALE)] * sensors
+            reading.input_qualities = [int(Quality.STALE)] * inputs
         return reading
 
-    def _has_stopped(self, exchange: Exchange, values: list[float], stamps: list[int], now: float) -> bool:
-        """A constant value keeps its timestamp, so only all of them standing still shows that the program has."""
-        sign: object
-        if exchange.has_plant_beat:
-            beat = values[exchange.plant_beat]
-            sign = self._sign_of_life if math.isnan(beat) else beat
+    def _program_has_stopped(self, requests: ScanRequests, values: list[float], stamps: list[int], now: float) -> bool:
+        """Whether the PLC's program has shown no activity for `io.stale_after`, although its server still answers.
+
+        Activity is a change of the plant's heartbeat. Without that tag, it is a change of any sensor's value or
+        timestamp. One sensor alone proves nothing, because a constant value keeps its timestamp.
+        """
+        activity: object
+        if requests.has_plant_heartbeat:
+            beat = values[requests.plant_heartbeat_place]
+            activity = self._activity if math.isnan(beat) else beat
         else:
-            sign = stamps, values[: self._sensors]
-            if sign != self._sign_of_life and math.isnan(sum(values[: self._sensors])):  # NaN never equals itself
-                sign = stamps, [None if math.isnan(value) else value for value in values[: self._sensors]]
-        if sign != self._sign_of_life:
-            self._sign_of_life, self._changed_at = sign, now
-        return now - self._changed_at > self._io.stale_after and (
-            exchange.has_plant_beat or (self._io.watch_timestamps and any(stamps))
-        )
+            sensor_values = values[: self._sensor_count]
+            activity = stamps, sensor_values
+            if activity != self._activity and math.isnan(sum(sensor_values)):
+                # NaN never equals itself, so it would look like a change in every scan.
+                activity = stamps, [None if math.isnan(value) else value for value in sensor_values]
+        if activity != self._activity:
+            self._activity = activity
+            self._activity_changed_at = now
+        if now - self._activity_changed_at > self._io.stale_after:
+            return requests.has_plant_heartbeat or (self._io.watch_timestamps and any(stamps))
+        return False
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
-        exchange, now = self._exchange, time.monotonic()
-        if exchange is None:
+        requests = self._exchange
+        now = time.monotonic()
+        if requests is None:
             return UNDELIVERED
-        if not now - self.asked_at <= self._oldest_command:
+        if not now - self.asked_at <= self._oldest_command:  # also true for NaN, before the first Read
             limit = f"io.max_command_age, {self._oldest_command * 1e3:g} ms"
-            return self._undelivered(f"no commands are sent, because reading and computing take longer than {limit}")
+            self._note_undelivered(f"no commands are sent, because reading and computing take longer than {limit}")
+            return UNDELIVERED
+
         self.wrote_from = now
-        values: list[float] = [heartbeat] * exchange.beats
+        beat: list[float] = [heartbeat] if requests.has_heartbeat else []
         try:
             if commands is None:
-                exchange.plan(()).run(values)
+                requests.write_for(()).run(beat)
                 return 0
-            plan = exchange.plan(commands)
-            statuses = plan.run(values + [encode(commands[i]) for i, encode in plan.encoders])
-        except Exception as error:
-            self._unanswered_write = isinstance(error, TimeoutError)
-            return self._undelivered(f"writing fails: {self._fail(exchange, error)}")
+            write = requests.write_for(commands)
+            statuses = write.run(beat + [encode(commands[i]) for i, encode in write.encoders])
+        except Exception as error:  # whatever a server sends, the scan must go on
+            self._write_timed_out = isinstance(error, TimeoutError)
+            cause = self._handle_failure(requests, error)
+            self._note_undelivered(f"writing fails: {cause}")
+            return UNDELIVERED
         self.wrote_until = time.monotonic()
         self.latency = self.wrote_until - self.asked_at
-        refused = self._refused(plan, statuses or []) if statuses or self._failing_since else 0
-        return refused if refused == UNDELIVERED else refused | self._verdict.forced
 
-    def _undelivered(self, cause: str) -> int:
-        """One failed scan is no news. The cause is told once it is about to cost the link."""
-        now = time.monotonic()
-        self._failing_since = self._failing_since or now
-        if now - self._failing_since >= self._link_timeout / 4:
-            self._tell([cause])
-        return UNDELIVERED
+        if not statuses and not self._writes_failing_since:  # the usual case: all accepted, as in the previous scan
+            return self._read_status.forced
+        return self._handle_write_results(write, statuses or [])
 
-    def _tell(self, problems: list[str]) -> None:
-        self._news |= problems != self._write_problems
-        self._write_problems = problems
-
-    def _refused(self, plan: WritePlan, statuses: list[int]) -> int:
-        self._unanswered_write = False
+    def _handle_write_results(self, write: PreparedWrite, statuses: list[int]) -> int:
+        """Record what the server refused, and return the result of `write`. `statuses` is empty if it accepted all."""
+        self._write_timed_out = False
         if statuses and all(map(is_cut_off, statuses)):
-            return self._undelivered(f"writing fails: {status_name(statuses[0])}")
+            self._note_undelivered(f"writing fails: {status_name(statuses[0])}")
+            return UNDELIVERED
+
         refusals = [
-            force_note(name, status) if is_forced(status) else f"{name} is refused with {status_name(status)}"
-            for name, status in zip(plan.names, statuses, strict=False)
+            forced_note(name, status) if is_forced(status) else f"{name} is refused with {status_name(status)}"
+            for name, status in zip(write.names, statuses, strict=False)
             if is_refusal(status)
         ]
-        self._failing_since = self.wrote_from if refusals else None
-        self._tell(refusals)
-        beats = len(plan.names) - len(plan.encoders)
-        bits = sum(is_refusal(s) << i for (i, _), s in zip(plan.encoders, statuses[beats:], strict=False))
-        # A plant that takes the commands and refuses the heartbeat cannot know that we are alive.
-        return UNDELIVERED if any(map(is_refusal, statuses[:beats])) and not bits % (1 << self._actuators) else bits
+        self._writes_failing_since = self.wrote_from if refusals else None
+        self._set_write_problems(refusals)
+
+        first_command = len(write.names) - len(write.encoders)  # 1 if the heartbeat comes before it, or else 0
+        heartbeat_refused = any(map(is_refusal, statuses[:first_command]))
+        refused = 0
+        for (position, _), status in zip(write.encoders, statuses[first_command:], strict=False):
+            if is_refusal(status):
+                refused |= 1 << position
+        if heartbeat_refused and not refused & self._actuator_bits:
+            # The plant takes the commands, but without the heartbeat it cannot know that this controller is running.
+            return UNDELIVERED
+        return refused | self._read_status.forced
+
+    def _note_undelivered(self, cause: str) -> None:
+        """Record a failed Write. Its cause is shown only once Writes have failed for a quarter of the link timeout."""
+        now = time.monotonic()
+        self._writes_failing_since = self._writes_failing_since or now
+        if now - self._writes_failing_since >= self._link_timeout / 4:
+            self._set_write_problems([cause])
+
+    def _set_write_problems(self, problems: list[str]) -> None:
+        if problems != self._write_problems:
+            self._write_problems = problems
+            self._state_is_outdated = True
 
     def keep_alive(self) -> None:
-        exchange, now = self._exchange, time.monotonic()
-        if exchange is None:
+        """Update `state` if it is outdated, and renew the secure channel when that is due."""
+        requests = self._exchange
+        now = time.monotonic()
+        if requests is None:
             return
-        if self._news and now - self._described_at >= DESCRIBE_EVERY:
-            self._news, self._described_at = False, now
-            self._describe(exchange)
-        if now > exchange.channel.renew_at:
+        if self._state_is_outdated and now - self._state_updated_at >= DESCRIBE_EVERY:
+            self._state_is_outdated = False
+            self._state_updated_at = now
+            self._update_state(requests)
+        if now > requests.channel.renew_at:
             try:
-                exchange.channel.renew()
+                requests.channel.renew()
             except OSError as error:
-                self._fail(exchange, error)
+                self._handle_failure(requests, error)
 
     def close(self) -> None:
         self._closed.set()
-        self._wanted.set()
+        self._needs_connection.set()  # wakes the thread, so that it ends
         if self._exchange is not None:
             self._exchange.channel.close()

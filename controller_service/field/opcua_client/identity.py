@@ -1,4 +1,4 @@
-"""Whether each node id still means what it meant at first. A download to a PLC can renumber its nodes."""
+"""Checks that each node id still refers to the same variable. A download to a PLC can renumber its nodes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,31 +9,44 @@ from asyncua import ua
 from surgeline_core.errors import RunError
 
 ANY_TYPE = -1  # the node declares an abstract type, so its value may change type
-_MOST_NAMED = 6  # changes in one message
+_MOST_NAMED = 6  # the most changes that one error message lists
 
 Path = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class NodeIdentity:
-    """What the server calls a node. A part that it did not tell is empty."""
+    """How the server describes a node. A part that the server did not give is empty, or 0.
+
+    Attributes:
+        name: The BrowseName, without its namespace index.
+        display_name: The DisplayName.
+        kind: The number of the node's built-in type, as in `ua.VariantType`, or ANY_TYPE.
+        paths: For each chain of parents, their BrowseNames, with the nearest first.
+        ancestors: The node id and the BrowseName of each node in those chains.
+    """
 
     name: str
     display_name: str
-    kind: int  # the type's number in a Variant, or ANY_TYPE
-    paths: frozenset[Path]  # the BrowseNames above it, nearest first, for each way up
-    ancestors: tuple[tuple[Any, str], ...] = ()  # the id and BrowseName of each node in those paths
+    kind: int
+    paths: frozenset[Path]
+    ancestors: tuple[tuple[Any, str], ...] = ()
 
-    def continues(self, old: "NodeIdentity") -> bool:
-        """A name that was told before must be told again. A type may not be known until there is a value."""
+    def matches(self, old: "NodeIdentity") -> bool:
+        """Whether this is the same node as `old`.
+
+        Each name that the server gave before must be given again. The types are compared only if both are known,
+        because a node's type may be unknown until it has a value.
+        """
         return (
             old.name in ("", self.name)
             and old.display_name in ("", self.display_name)
-            and (old.kind == self.kind or not (old.kind and self.kind))
-            and any(path[: len(known)] == known for known in old.paths for path in self.paths)
+            and (old.kind == self.kind or not old.kind or not self.kind)
+            and any(path[: len(old_path)] == old_path for old_path in old.paths for path in self.paths)
         )
 
     def __str__(self) -> str:
+        """Describe the node for a message. The names come from the server, so they are shortened and made printable."""
         text = ".".join([*reversed(min(self.paths)), self.name or "?"])[-100:]
         if self.display_name not in ("", self.name):
             text += f' "{self.display_name:.40}"'
@@ -43,19 +56,26 @@ class NodeIdentity:
 
 
 class KnownNodes:
-    """Each tag's node as it was when first used. A node that is missing is no change, as a PLC may be booting."""
+    """Remembers the identity of each tag's node, and finds changes from one connection to the next.
+
+    A missing node is not a change, because the PLC may be booting.
+
+    Args:
+        addresses: The node id of each tag as written in the config, for messages.
+    """
 
     def __init__(self, addresses: Mapping[str, str]) -> None:
         self._addresses = addresses
         self._known: dict[str, NodeIdentity] = {}
-        self._other_kinds: set[tuple[str, int]] = set()  # seen in values, of nodes that then proved to be the same
+        # Each (tag, type) where a value had an unexpected type, but the node then proved to be the same.
+        self._other_kinds: set[tuple[str, int]] = set()
 
     def compare(self, identities: Mapping[str, NodeIdentity]) -> None:
-        """Raises RunError, which names each change."""
+        """Raise RunError, with a list of the changes, if a tag's node differs from the remembered one."""
         changes = [
             f"{tag} at {self._addresses[tag]} was {old} and is now {new}"
             for tag, new in identities.items()
-            if (old := self._known.get(tag)) and not new.continues(old)
+            if (old := self._known.get(tag)) and not new.matches(old)
         ]
         if changes:
             self._other_kinds.clear()
@@ -67,14 +87,17 @@ class KnownNodes:
             )
 
     def remember(self, identities: Mapping[str, NodeIdentity]) -> None:
-        """Call once they have been compared, and the connection is going to be used."""
+        """Store the identities, by tag. Call it after `compare`, and only if the connection will be used."""
         for tag, new in identities.items():
             self._known[tag] = replace(new, kind=new.kind or self._known.get(tag, new).kind)
-            if not new.kind:  # nothing has been proved about its type
+            if not new.kind:  # its type is unknown now, so the comparison did not check it
                 self._other_kinds -= {seen for seen in self._other_kinds if seen[0] == tag}
 
-    def expects(self, tag: str, kind: int) -> bool:
-        """Whether a value of this type gives no reason to compare the nodes again."""
+    def accept_type(self, tag: str, kind: int) -> bool:
+        """Record that a value of this tag had the built-in type `kind` (0 for no value).
+
+        Returns False the first time that an unexpected type appears. The nodes then have to be compared again.
+        """
         known = self._known.get(tag)
         if known is None or not kind or known.kind in (kind, ANY_TYPE) or (tag, kind) in self._other_kinds:
             return True

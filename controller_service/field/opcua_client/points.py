@@ -1,4 +1,4 @@
-"""Where each tag lives on the plant's server, and how its numbers turn into SI and back."""
+"""Each tag's node on the plant's server, and the conversion of its numbers to SI and back."""
 
 import re
 from dataclasses import dataclass
@@ -14,18 +14,32 @@ from surgeline_core.schema.section import SettingError, at_key
 from surgeline_core.tags import HEARTBEAT, PLANT_NAMESPACE, Kind, Tag
 from surgeline_core.units import conversion
 
-# The range of each whole-number type, by its number in a Variant.
-WHOLE_RANGES = {1: (0, 1)} | {
-    kind: (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if kind % 2 == 0 else (0, 2**bits - 1)
-    for kind, bits in zip(range(2, 10), (8, 8, 16, 16, 32, 32, 64, 64), strict=True)
+# The range of each whole-number type. Here and in the whole package, a `kind` is the number of a built-in OPC UA type.
+WHOLE_RANGES: dict[int, tuple[int, int]] = {
+    ua.VariantType.Boolean.value: (0, 1),
+    ua.VariantType.SByte.value: (-(2**7), 2**7 - 1),
+    ua.VariantType.Byte.value: (0, 2**8 - 1),
+    ua.VariantType.Int16.value: (-(2**15), 2**15 - 1),
+    ua.VariantType.UInt16.value: (0, 2**16 - 1),
+    ua.VariantType.Int32.value: (-(2**31), 2**31 - 1),
+    ua.VariantType.UInt32.value: (0, 2**32 - 1),
+    ua.VariantType.Int64.value: (-(2**63), 2**63 - 1),
+    ua.VariantType.UInt64.value: (0, 2**64 - 1),
 }
-_LARGEST_FLOAT = 3.4e38
+_LAST_WHOLE_KIND = max(WHOLE_RANGES)  # Float and Double follow
+_LARGEST_FLOAT = 3.4e38  # in 32 bits
 _NODE_ID = re.compile(r"(?:nsu=(?P<uri>.+?);\s*|ns=(?P<index>\d{1,5});\s*)?(?P<kind>[isgb])=(?P<identifier>.+)", re.S)
 
 
 @dataclass(frozen=True)
 class NodeAddress:
-    """A node id whose namespace may still have to be looked up."""
+    """A node id whose namespace may still have to be looked up.
+
+    Attributes:
+        text: The node id as written.
+        namespace: Its namespace, as a URI or as an index.
+        node: A `ua.NodeId` with the identifier, but without the namespace.
+    """
 
     text: str
     namespace: str | int
@@ -33,7 +47,7 @@ class NodeAddress:
 
     @classmethod
     def parse(cls, text: str) -> "NodeAddress":
-        """Raises ValueError. A string id is taken whole, with any quotes, bars or semicolons in it."""
+        """Parse a node id, or raise ValueError. A string id is taken whole, with any quotes, bars or semicolons."""
         try:
             match = _NODE_ID.fullmatch(text)
             assert match is not None
@@ -45,64 +59,92 @@ class NodeAddress:
         return cls(text, match["uri"] or index, node)
 
     def resolve(self, namespaces: list[str]) -> Any | None:
-        """None if the server lacks the namespace."""
+        """Return the `ua.NodeId` on a server with these namespace URIs, or None if it lacks the namespace."""
         if isinstance(self.namespace, int):
             return ua.NodeId(self.node.Identifier, self.namespace)
-        return (
-            ua.NodeId(self.node.Identifier, namespaces.index(self.namespace)) if self.namespace in namespaces else None
-        )
+        if self.namespace not in namespaces:
+            return None
+        return ua.NodeId(self.node.Identifier, namespaces.index(self.namespace))
 
 
 @dataclass(frozen=True)
 class Point:
-    """SI = scale * the server's number + offset."""
+    """How the config maps one tag to a node. The value in SI is scale·(the server's number) + offset.
+
+    Attributes:
+        name: The tag's name.
+        raw: The least and the greatest number that is valid on the server.
+        kind: The type to write, or None for the node's own type.
+        is_boolean: Whether the tag is a flag, whatever type its node has.
+    """
 
     name: str
     address: NodeAddress
     scale: float = 1.0
     offset: float = 0.0
     raw: tuple[float, float] = (-_LARGEST_FLOAT, _LARGEST_FLOAT)
-    kind: int | None = None  # the type to write, if not the node's own
+    kind: int | None = None
     is_boolean: bool = False
 
 
 @dataclass(frozen=True)
 class Found:
-    """A point as one connection found it."""
+    """What the server reported about a point's node, when the connection was made.
+
+    Attributes:
+        node: The `ua.NodeId`, with this server's namespace index.
+        kind: The type to write. It is 0 if the node does not hold a single number.
+        type_name: The name of the node's type, for messages. It is empty if the type is not known.
+        readable: Whether our user may read the node.
+        writable: Whether our user may write it.
+        value: Its value at that time, in the server's unit.
+        status: The status code of that value.
+        namespace_missing: Whether the server lacks the node's namespace.
+        own_kind: The node's own type, even if the config says to write another. See `NodeIdentity.kind`.
+    """
 
     point: Point
     node: Any
-    kind: int  # the type to write; 0 if it is not a number
+    kind: int
     type_name: str
     readable: bool
     writable: bool
     value: object
     status: int
     namespace_missing: bool = False
-    own_kind: int = 0  # the node's type, whatever the config says to write
+    own_kind: int = 0
 
     @cached_property
     def _bounds(self) -> tuple[float, float]:
+        """The range of numbers that both the node's type and the raw range allow."""
         low, high = WHOLE_RANGES.get(self.kind, self.point.raw)
         return max(low, self.point.raw[0]), min(high, self.point.raw[1])
 
     def encode(self, value: float) -> float:
-        """An SI value in the node's own type: rounded and clamped, never wrapped."""
+        """Convert an SI value to the number to write. It is clamped (never wrapped), and rounded for a whole type."""
         low, high = self._bounds
         number = (value - self.point.offset) / self.point.scale
-        number = low if number < low else high if number > high else number
-        return number if self.kind > 9 else round(number)
+        if number < low:
+            number = low
+        elif number > high:
+            number = high
+        return number if self.kind > _LAST_WHOLE_KIND else round(number)
 
     def carries(self, value: float) -> bool:
-        """Whether an SI value gets through without being clamped."""
+        """Whether `encode` converts this SI value without clamping it."""
         low, high = self._bounds
-        slack = 1e-9 * abs(number := (value - self.point.offset) / self.point.scale)
-        return low - slack <= number <= high + slack
+        number = (value - self.point.offset) / self.point.scale
+        tolerance = 1e-9 * abs(number)
+        return low - tolerance <= number <= high + tolerance
 
     @property
     def fault_codes(self) -> set[int]:
-        """An analog card reports a broken wire or an overflow as the extreme of its type, beyond the raw range."""
-        if self.point.is_boolean:  # true is often all bits set, which is the top of an unsigned type
+        """The numbers that mean a fault: the ends of the node's type, if they are outside the raw range.
+
+        That is how an analog card reports a broken wire or an overflow.
+        """
+        if self.point.is_boolean:
+            # True is often written as all bits set, which is the top of an unsigned type. So only a signed type counts.
             ends = WHOLE_RANGES.get(self.kind, (0, 0))
             return set(ends) if ends[0] < 0 else set()
         low, high = self.point.raw
@@ -110,7 +152,7 @@ class Found:
 
     @property
     def type_problem(self) -> str | None:
-        """Why the node's type cannot carry this tag."""
+        """Why the node's type does not suit this tag, as the end of a sentence about the node. None if it does suit."""
         if not self.kind:
             return f"is {self.type_name or 'empty'}, not a number"
         if self.point.name == HEARTBEAT and self.kind < ua.VariantType.Int16:
@@ -119,28 +161,30 @@ class Found:
 
 
 def own_point(tag: Tag, namespace: str = PLANT_NAMESPACE) -> Point:
-    """A tag on one of our own servers."""
+    """Return the point of a tag on one of Surgeline's own servers, which show it in its display unit."""
     address = NodeAddress.parse(f"nsu={namespace};s={tag.name}")
     return Point(tag.name, address, tag.dimension.scale, is_boolean=tag.kind is Kind.FLAG)
 
 
 def _mapped_point(config: Config, tag: Tag, mapping: TagMapping) -> Point:
+    """Return the point of a tag that has an entry under [io.tags]."""
     with config.document.blame():
-        written = next(name for name in config.io.tags or () if name.lower() == tag.name.lower())
-        address = at_key(("io", "tags", written, "node"), NodeAddress.parse, mapping.node)
+        key = next(name for name in config.io.tags or () if name.lower() == tag.name.lower())
+        address = at_key(("io", "tags", key, "node"), NodeAddress.parse, mapping.node)
         if tag.name == HEARTBEAT and (mapping.raw or mapping.unit):
-            raise SettingError(("io", "tags", written), "a heartbeat is not scaled; give only its node")
+            raise SettingError(("io", "tags", key), "a heartbeat is not scaled; give only its node")
     kind = ua.VariantType[mapping.type].value if mapping.type else None
     if mapping.raw and mapping.range:
         scale = (mapping.range[1] - mapping.range[0]) / (mapping.raw[1] - mapping.raw[0])
-        ends = min(mapping.raw), max(mapping.raw)
-        return Point(tag.name, address, scale, mapping.range[0] - scale * mapping.raw[0], ends, kind)
+        offset = mapping.range[0] - scale * mapping.raw[0]
+        return Point(tag.name, address, scale, offset, (min(mapping.raw), max(mapping.raw)), kind)
     unit = tag.dimension.display if mapping.unit is None else mapping.unit
-    return Point(tag.name, address, *conversion(unit, tag.dimension), kind=kind, is_boolean=tag.kind is Kind.FLAG)
+    scale, offset = conversion(unit, tag.dimension)
+    return Point(tag.name, address, scale, offset, kind=kind, is_boolean=tag.kind is Kind.FLAG)
 
 
 def plant_points(config: Config, tags: list[Tag]) -> dict[str, Point]:
-    """The points of those tags that are wired. Raises BadInputError for a node id that cannot be read."""
+    """Return the points of those tags that are wired, by tag name. Raises BadInputError for an invalid node id."""
     if config.tag_mappings is None:
         return {tag.name: own_point(tag) for tag in tags}
     return {
@@ -151,7 +195,7 @@ def plant_points(config: Config, tags: list[Tag]) -> dict[str, Point]:
 
 
 def scan_points(config: Config) -> dict[str, Point]:
-    """What the scan exchanges: the sensors, the inputs, the commands, the heartbeats, then the outputs."""
+    """Return the points that each scan reads, by tag name: sensors, inputs, commands, heartbeats, and then outputs."""
     signals = config.model.signals
     sensors = [Tag(f"Sensors.{name}", "", signals[name].dimension) for name in config.sensors]
     commands = [Tag(f"Commands.{name}", "", signals[name].dimension) for name in config.actuators]

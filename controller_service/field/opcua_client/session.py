@@ -30,8 +30,8 @@ from surgeline_core.opcua.decoder_limits import limit_decoder
 from surgeline_core.schema.addresses import host_and_port, is_loopback
 from surgeline_core.schema.field_io import FieldIo, FieldSecurity
 
-DISCOVERY_TIMEOUT = 3.0
-HANDSHAKE_TIMEOUT = 10.0  # RSA takes a small PLC seconds
+DISCOVERY_TIMEOUT = 3.0  # s
+HANDSHAKE_TIMEOUT = 10.0  # s; a small PLC needs seconds for RSA
 _LOGIN_FAILURES = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignatureInvalid")
 _CERTIFICATE_FAILURES = ("BadSecurityChecksFailed", "BadCertificate", "BadApplicationSignatureInvalid")
 
@@ -41,16 +41,26 @@ class UnreachableError(RunError):
 
 
 class LoginRefusedError(RunError):
-    """The server does not take our user."""
+    """The server rejects our user name, password or user certificate."""
 
 
 @dataclass(frozen=True)
 class Session:
+    """An open session, and what was looked up while opening it.
+
+    Attributes:
+        channel: The connection. The caller has to close it.
+        found: The node of each point, by tag name.
+        most_reads: The server's limit on the nodes in one Read, or 0 for none.
+        most_writes: The same for one Write.
+        identities: The identity of each node, by tag name. It is empty unless `Connector.open` was asked for it.
+    """
+
     channel: Channel
     found: dict[str, Found]
     most_reads: int
     most_writes: int
-    identities: dict[str, NodeIdentity]  # if they were asked for
+    identities: dict[str, NodeIdentity]
 
 
 def _password(security: FieldSecurity) -> str | None:
@@ -62,26 +72,46 @@ def _password(security: FieldSecurity) -> str | None:
 
 
 class Connector:
-    """Reads the secrets and certificates once, and raises BadInputError for them. `open` raises RunError."""
+    """Opens sessions on the server that `[io]` names.
+
+    The constructor reads the password and the certificates, and raises BadInputError if it cannot.
+
+    Args:
+        io: The config's `[io]` table.
+        state_dir: The folder with our own certificate and the trust list.
+    """
 
     def __init__(self, io: FieldIo, state_dir: Path) -> None:
         limit_decoder()
-        self._io, security = io, io.security
+        self._io = io
+        security = io.security
         self._password = _password(security)
         self._trust = TrustList(state_dir, security.trust_list)
-        self._ticket: SessionTicket | None = None
-        self._files = self._identity = self._user = None
+        self._ticket: SessionTicket | None = None  # of the last session, to resume it after a lost link
+
+        self._certificate_files = None
         if security.certificate and security.private_key:
-            self._files = Identity(security.certificate, security.private_key)
+            self._certificate_files = Identity(security.certificate, security.private_key)
         elif security.mode != "None":
-            self._files = server_certificate(state_dir, "client")
-        if self._files:
-            self._identity = self._files.load()
+            self._certificate_files = server_certificate(state_dir, "client")
+        # Each of these is a certificate with its private key, or None.
+        self._application_keys = self._certificate_files.load() if self._certificate_files else None
+        self._user_keys = None
         if security.user_certificate and security.user_private_key:
-            self._user = Identity(security.user_certificate, security.user_private_key).load()
+            self._user_keys = Identity(security.user_certificate, security.user_private_key).load()
 
     def open(self, points: Iterable[Point], *, identified: bool = False) -> Session:
-        """Blocks until connected. A point that the server lacks comes back with a Bad status."""
+        """Connect, log in and look up the points. It blocks until that is done.
+
+        Args:
+            points: The points to look up. One that the server lacks is returned with a Bad status.
+            identified: Whether to read the nodes' identities too.
+
+        Raises:
+            UnreachableError: Nothing answers at the endpoint.
+            LoginRefusedError: The server rejects our user.
+            RunError: Any other failure. The two above are subclasses of it.
+        """
         endpoint = self._io.endpoint
         try:
             return asyncio.run(self._open(list(points), identified))
@@ -89,8 +119,8 @@ class Connector:
             raise
         except ua.UaStatusCodeError as error:
             name = status_name(error.code)
-            kind = LoginRefusedError if name.startswith(_LOGIN_FAILURES) else RunError
-            raise kind(f"{endpoint} refuses us with {name}{self._advice(name)}") from None
+            error_type = LoginRefusedError if name.startswith(_LOGIN_FAILURES) else RunError
+            raise error_type(f"{endpoint} refuses us with {name}{self._advice(name)}") from None
         except TimeoutError:
             raise UnreachableError(f"{endpoint} does not answer") from None
         except OSError as error:
@@ -100,36 +130,41 @@ class Connector:
             raise RunError(f"{endpoint} broke off the handshake: {error!r:.200}") from None
 
     def _advice(self, name: str) -> str:
+        """Return what the user can do about the status code with this name, as the end of a message."""
         if name.startswith(_LOGIN_FAILURES):
             return "; check the user and password, or the user certificate, under [io.security]"
-        if name.startswith(_CERTIFICATE_FAILURES) and self._files:
-            return f"; put our certificate, {self._files.certificate}, in the server's trust list"
-        return "; close another client, or wait until its session times out" if name == "BadTooManySessions" else ""
+        if name.startswith(_CERTIFICATE_FAILURES) and self._certificate_files:
+            return f"; put our certificate, {self._certificate_files.certificate}, in the server's trust list"
+        if name == "BadTooManySessions":
+            return "; close another client, or wait until its session times out"
+        return ""
 
-    def _client(self, timeout: float) -> Client:
+    def _new_client(self, timeout: float) -> Client:
         client = Client(self._io.endpoint, timeout=max(timeout, self._io.timeout))
         client.uaclient.pre_request_hook = None
         client.name = client.description = "Surgeline"
         client.product_uri = "urn:surgeline"
-        client.application_uri = (self._identity and application_uri(self._identity[0])) or APPLICATION_URIS["client"]
+        uri_in_certificate = application_uri(self._application_keys[0]) if self._application_keys else None
+        client.application_uri = uri_in_certificate or APPLICATION_URIS["client"]
         client.session_timeout = round(self._io.session_timeout * 1000)
         client.secure_channel_timeout = round(self._io.channel_lifetime * 1000)
-        client.user_certificate, client.user_private_key = self._user or (None, None)
+        client.user_certificate, client.user_private_key = self._user_keys or (None, None)
         return client
 
     async def _open(self, points: list[Point], identified: bool) -> Session:
-        client = self._client(HANDSHAKE_TIMEOUT)
-        await self._secure(client)
+        client = self._new_client(HANDSHAKE_TIMEOUT)
+        await self._set_up_security(client)
         try:
             await self._open_channel(client)
             await self._log_in(client)
-            most_reads, most_writes = await operation_limit(client, "Read"), await operation_limit(client, "Write")
+            most_reads = await operation_limit(client, "Read")
+            most_writes = await operation_limit(client, "Write")
             found = await find(client, points, most_reads)
             identities = await identify(client, found, most_reads) if identified else {}
             return Session(Channel(client, self._io.timeout), found, most_reads, most_writes, identities)
         except (RunError, ua.UaStatusCodeError):
             self._ticket = None
-            with suppress(Exception):  # a PLC has few sessions, and would keep this one
+            with suppress(Exception):  # a PLC allows few sessions, and would keep this one until it times out
                 await client.uaclient.close_session(True)
             raise
         finally:
@@ -141,59 +176,85 @@ class Connector:
         except ConnectionError:
             if self._io.security.mode == "None":
                 raise
-            # It has just told us its endpoints, and some servers hang up on a certificate without a word.
+            # The server is up, as it has just listed its endpoints. Some servers reject a certificate by closing the
+            # connection, without an error message.
             advice = self._advice(_CERTIFICATE_FAILURES[0])
             raise RunError(f"{self._io.endpoint} hangs up on our secure channel{advice}") from None
 
-    async def _secure(self, client: Client) -> None:
-        """Take the certificate from the server's endpoint, but never its address, which may be behind NAT."""
-        security, endpoint = self._io.security, self._io.endpoint
-        policy = getattr(security_policies, f"SecurityPolicy{'None' if security.mode == 'None' else security.policy}")
-        mode = ua.MessageSecurityMode["None_" if security.mode == "None" else security.mode]
-        offers = await self._client(DISCOVERY_TIMEOUT).connect_and_get_server_endpoints()
-        offer = next((e for e in offers if (e.SecurityMode, e.SecurityPolicyUri) == (mode, policy.URI)), None)
-        if offer is None:
-            names = sorted(
-                {f"{e.SecurityMode.name.rstrip('_')}/{e.SecurityPolicyUri.rpartition('#')[2]}" for e in offers}
-            )
-            raise RunError(f"{endpoint} offers only {', '.join(names)}; set mode and policy under [io.security]")
+    async def _set_up_security(self, client: Client) -> None:
+        """Check the server's endpoint and certificate, and give the client its security policy.
+
+        Only the certificate is taken from the endpoint's description. Its address is not, as it may be behind NAT.
+        """
+        security = self._io.security
+        if security.mode == "None":
+            policy, mode = security_policies.SecurityPolicyNone, ua.MessageSecurityMode.None_
+        else:
+            policy = getattr(security_policies, f"SecurityPolicy{security.policy}")
+            mode = ua.MessageSecurityMode[security.mode]
+        offer = await self._find_endpoint(mode, policy.URI)
         self._check_login(offer)
-        if self._identity is None or security.mode == "None":
+        if self._application_keys is None or security.mode == "None":
             return
-        length = int.from_bytes(offer.ServerCertificate[2:4]) + 4  # a chain may follow it
+        # The issuers' certificates may follow the server's own. In DER, bytes 2 and 3 give the length after byte 3.
+        length = int.from_bytes(offer.ServerCertificate[2:4]) + 4
         certificate = x509.load_der_x509_certificate(offer.ServerCertificate[:length])
         self._check_trust(certificate)
-        client.security_policy = policy(certificate, *self._identity, mode)
+        client.security_policy = policy(certificate, *self._application_keys, mode)
         client.uaclient.set_security(client.security_policy)
 
+    async def _find_endpoint(self, mode: Any, policy_uri: str) -> Any:
+        """Return the description of the server's endpoint with this security mode and policy, or raise RunError."""
+        offers = await self._new_client(DISCOVERY_TIMEOUT).connect_and_get_server_endpoints()
+        for offer in offers:
+            if (offer.SecurityMode, offer.SecurityPolicyUri) == (mode, policy_uri):
+                return offer
+        names = sorted({f"{e.SecurityMode.name.rstrip('_')}/{e.SecurityPolicyUri.rpartition('#')[2]}" for e in offers})
+        raise RunError(f"{self._io.endpoint} offers only {', '.join(names)}; set mode and policy under [io.security]")
+
     def _check_trust(self, certificate: x509.Certificate) -> None:
+        """Raise RunError unless the server's certificate is trusted. An unknown one is saved for the user to accept."""
         trust = self._trust
-        if not (objection := trust.objection(certificate)):
+        objection = trust.objection(certificate)
+        if not objection:
             return
         problem = f"the certificate of {self._io.endpoint} {objection}"
         if "trust list" in objection:
-            kept = trust.reject(certificate)
-            accept = f"run: surgeline certs trust {kept.stem[:12]} --state-dir {trust.state_dir}"
-            accept = f"add {kept} to {trust.trusted}" if self._io.security.trust_list else accept
-            problem += f"; if the server shows the thumbprint {kept.stem} too, {accept}"
+            saved = trust.reject(certificate)
+            if self._io.security.trust_list:
+                remedy = f"add {saved} to {trust.trusted}"
+            else:
+                remedy = f"run: surgeline certs trust {saved.stem[:12]} --state-dir {trust.state_dir}"
+            problem += f"; if the server shows the thumbprint {saved.stem} too, {remedy}"
         raise RunError(problem)
 
     def _check_login(self, offer: Any) -> None:
+        """Raise RunError if this endpoint does not take our kind of login, or if it would expose our password."""
         security, endpoint = self._io.security, self._io.endpoint
-        kind = "UserName" if security.user else "Certificate" if self._user else "Anonymous"
+        if security.user:
+            kind = "UserName"
+        elif self._user_keys:
+            kind = "Certificate"
+        else:
+            kind = "Anonymous"
+        # Reversed, so that the first policy of each kind is the one that stays.
         tokens = {token.TokenType.name: token for token in reversed(offer.UserIdentityTokens or [])}
         if tokens and kind not in tokens:
             raise RunError(f"{endpoint} takes only these logins: {', '.join(tokens)}; set one under [io.security]")
         if kind == "UserName" and security.mode != "SignAndEncrypt" and not is_loopback(host_and_port(endpoint)[0]):
             token_policy = (tokens and tokens[kind].SecurityPolicyUri) or "#None"
-            # Without a secure channel nothing vouches for the key that the password would be encrypted with.
+            # Without a secure channel, the key that the password would be encrypted with is not authenticated.
             if security.mode == "None" or token_policy.endswith("#None"):
                 raise RunError(f'our password would not be safe on its way to {endpoint}; set mode = "SignAndEncrypt"')
 
     async def _log_in(self, client: Client) -> None:
-        """Take up the session of a dropped link again, since a PLC has few and may keep that one for long."""
+        """Resume the session of a lost link if possible, or else create one.
+
+        A PLC allows few sessions, and may keep an abandoned one for a long time.
+        """
         login = (self._io.security.user, self._password, client.user_certificate)
-        ticket, self._ticket = self._ticket, None  # one try only: a server may hang up on a session that it forgot
+        ticket = self._ticket
+        self._ticket = None  # try it only once: a server may close the connection over a session that it does not know
         if ticket:
             certificate = client.security_policy.peer_certificate
             ticket.restore(client)
@@ -201,6 +262,7 @@ class Connector:
                 await client.activate_session(*login)
                 self._ticket = SessionTicket.of(client)
                 return
+            # The server has refused the old session, so undo `restore`.
             client.security_policy.peer_certificate = certificate
             client.uaclient.session.reset_authentication_token()
         await client.create_session()

@@ -15,10 +15,13 @@ from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, samp
 from surgeline_core.tags import OUTPUTS, Kind
 from surgeline_core.units import SHORT_TIME
 
-MOST_AT_ONCE = 512  # a flood of datagrams must not hold the scan for ever
-# Plant time may fall behind ours by this share, which is more than two crystals differ by.
+MOST_AT_ONCE = 512  # the most datagrams that are taken in one go, so that a flood cannot block the scan
+# The plant's clock may run slower than ours by this share of 1, which is more than two crystals differ by.
 CLOCK_DRIFT = 2e-4
-_DROPPED = {
+# A sample is skipped if its plant time is less than this many scan periods after that of the last one that was read.
+LEAST_SAMPLE_SPACING = 0.75
+# What to tell the user if no samples arrive while one of these counts of dropped datagrams rises.
+_DROP_HINTS = {
     "malformed": "datagrams come in another layout",
     "foreign": "datagrams come from another host, publisher or writer",
     "reordered": "datagrams come that are older than the last; if the plant's clock went back, restart the controller",
@@ -26,130 +29,175 @@ _DROPPED = {
 
 
 class PubSubLink(LiveLink):
-    """Reads the newest sample. The samples may also set the pace of the scan."""
+    """The link over UADP datagrams. Each scan reads the newest sample, and answers it with one datagram of commands.
+
+    With `io.pubsub.lock_to_samples`, the arrival of the samples also sets the pace of the scan.
+    Times are in s on the monotonic clock, except for the plant time, which is the plant's own clock in each sample.
+    """
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        pubsub, signals, self._period = config.io.pubsub, config.model.signals, config.control.period
+        pubsub, signals = config.io.pubsub, config.model.signals
+        self._period = config.control.period
         self._link_timeout = config.supervision.link_timeout
-        self._patience = min(max(config.io.timeout, 2 * self._period), self._link_timeout)
+        self._longest_wait = min(max(config.io.timeout, 2 * self._period), self._link_timeout)  # for a sample
+
         reader = Reader(pubsub.plant_id, sample_fields(config), self._link_timeout)
+        self.counts = reader.counts
         self._port = Port(config, "controller", "plant", reader)
-        self._encode = Writer(pubsub.controller_id, command_fields(config)).encode
         self._sockets = [self._port.socket]
+        self._encode = Writer(pubsub.controller_id, command_fields(config)).encode
+
+        # The datagrams carry display units. A sample's fields are: the sensors, the commands read back, the heartbeat,
+        # a bit for each bad sensor, the plant time, the latency, and then any inputs with a bit for each bad one.
         self._sensor_scales = [signals[name].dimension.scale for name in config.sensors]
         self._command_scales = [signals[name].dimension.scale for name in config.actuators]
         self._inputs = list(config.inputs.values())
         self._commands_at = len(config.sensors)
-        self._beat_at = self._commands_at + len(config.actuators)
-        self._time_at = self._beat_at + 2
-        self._good, self._unwritten = [0] * len(config.sensors), [math.nan] * (len(config.actuators) + len(OUTPUTS))
-        self._outputs = slice(len(config.actuators), len(self._unwritten) if sends_outputs(config) else 0)
-        self._subscribed = f"subscribed on {pubsub.controller}"
-        self.state = self.problem = self._silent = f"no samples from {pubsub.plant} on {pubsub.controller}"
-        self.counts = reader.counts
-        self._counts_at_silence: dict[str, int] | None = asdict(self.counts)
-        self._lost, self._gap = 0, False
-        self._sample: tuple[Any, ...] | None = None
-        self._plant_time = self._offset = math.nan
-        self.pace = self._wait if pubsub.lock_to_samples else None
+        self._heartbeat_at = self._commands_at + len(config.actuators)
+        self._plant_time_at = self._heartbeat_at + 2
+        self._inputs_at = self._heartbeat_at + 4
+        self._all_good = [0] * len(config.sensors)
+        self._no_commands = [math.nan] * (len(config.actuators) + len(OUTPUTS))
+        self._sent_outputs = slice(len(config.actuators), None) if sends_outputs(config) else slice(0)
+
+        self._subscribed_text = f"subscribed on {pubsub.controller}"
+        self._no_samples_text = f"no samples from {pubsub.plant} on {pubsub.controller}"
+        self.state = self.problem = self._no_samples_text
+        self._counts_at_silence: dict[str, int] | None = asdict(self.counts)  # None while samples arrive
+
+        self._sample: tuple[Any, ...] | None = None  # the newest one, until it is read
+        self._plant_time = math.nan  # of the last sample that was read
+        self._clock_offset = math.nan  # our time less the plant time, for a sample with the shortest transit time
+        self._lost_count = 0  # `counts.lost` when a lost sample was last handled
+        self._next_reading_is_empty = False
+        self.pace = self._wait_for_sample if pubsub.lock_to_samples else None
 
     def start(self) -> None:
-        # What has waited in the socket is old, and what found no room there was not lost on the way.
-        self._drain(time.monotonic())
+        # Discard the samples that have waited in the socket, which are old. Those that did not fit into its buffer
+        # show as lost when the next one arrives. So wait for that one, and then reset the count.
+        self._receive(time.monotonic())
         if self._sample is not None:
-            select.select(self._sockets, (), (), self._patience)
-            self._drain(time.monotonic())
-        self._sample, self.counts.lost = None, 0
-        self._deadline = self._heard_at = time.monotonic()
+            select.select(self._sockets, (), (), self._longest_wait)
+            self._receive(time.monotonic())
+        self._sample = None
+        self.counts.lost = 0
+        self._deadline = self._received_at = time.monotonic()
 
-    def _drain(self, now: float) -> None:
+    def _receive(self, now: float) -> None:
+        """Take the datagrams that wait in the socket, and keep the newest valid sample."""
         port, sockets = self._port, self._sockets
         for _ in range(MOST_AT_ONCE):
             try:
                 sample = port.receive(now)
             except OSError:
                 return
-            # A publisher whose program has stopped repeats its time; a faster one than our scan is thinned out.
-            plant_time = sample[self._time_at] if sample else math.nan
-            if math.isfinite(plant_time) and not 0 <= plant_time - self._plant_time < 0.75 * self._period:
-                self._sample, self._heard_at = sample, now
+            if sample and math.isfinite(plant_time := sample[self._plant_time_at]):
+                # A publisher whose program has stopped repeats its time, and one may be faster than our scan.
+                too_soon = 0 <= plant_time - self._plant_time < LEAST_SAMPLE_SPACING * self._period
+                if not too_soon:
+                    self._sample = sample
+                    self._received_at = now
             if not select.select(sockets, (), (), 0)[0]:
                 return
 
-    def _wait(self) -> tuple[float, int]:
-        """Wait for the next sample. Returns the scan's deadline, and the periods since the previous one.
+    def _wait_for_sample(self) -> tuple[float, int]:
+        """Wait for the next sample. Returns the time at which this scan was due, and the periods since the last one.
 
-        The deadline is when the sample would have arrived over the quickest trip lately seen.
+        The scan is due when its sample would have arrived with the shortest recent transit time. The stages are in one
+        function because they lie between the arrival of a sample and the commands that answer it.
         """
-        now, period = time.monotonic(), self._period
-        # Once the samples have stopped, the scan goes on by our own clock.
-        give_up = max(self._heard_at + self._patience, self._deadline + period)
-        # No spinning here: at the shortest periods it would leave the CPU no rest, and the kernel then takes one.
+        period = self._period
+        now = time.monotonic()
+        give_up_at = max(self._received_at + self._longest_wait, self._deadline + period)
+        # This blocks and does not spin. At the shortest periods, spinning would never leave the CPU idle, and the
+        # kernel would then suspend the scan.
         while self._sample is None:
-            select.select(self._sockets, (), (), give_up - now if now < give_up else 0)
-            self._drain(now := time.monotonic())
-            if now >= give_up:
+            select.select(self._sockets, (), (), give_up_at - now if now < give_up_at else 0)
+            now = time.monotonic()
+            self._receive(now)
+            if now >= give_up_at:
                 break
+
         if self._sample is None:
+            # The samples have stopped, so the scan goes on by our own clock.
             deadline = self._deadline + period * max(1, int((now - self._deadline) / period + 1e-6))
         else:
-            arrival = now - self._sample[self._time_at]
-            if not 0 <= arrival - self._offset < self._link_timeout:
-                self._offset = arrival
-            deadline = self._sample[self._time_at] + self._offset
-            self._offset += min(arrival - self._offset, CLOCK_DRIFT * period)
+            plant_time = self._sample[self._plant_time_at]
+            offset = now - plant_time
+            if not 0 <= offset - self._clock_offset < self._link_timeout:
+                # This is the first sample, or the quickest one so far, or the plant's clock has jumped.
+                self._clock_offset = offset
+            deadline = plant_time + self._clock_offset
+            self._clock_offset += min(offset - self._clock_offset, CLOCK_DRIFT * period)  # follow a slower clock
+
         elapsed = max(1, round((deadline - self._deadline) / period))
-        if elapsed > 1 and self._sample is not None and self.counts.lost != self._lost:
-            # A lost sample is a failed exchange, not a missed scan: an empty scan stands for it.
-            self._lost, self._gap = self.counts.lost, True
-            deadline, elapsed = deadline - period, elapsed - 1
+        if elapsed > 1 and self._sample is not None and self.counts.lost != self._lost_count:
+            # A lost sample has to count as a failure of the link, and not as a missed scan. So run one scan with an
+            # empty reading in its place. The present sample is kept for the scan after that.
+            self._lost_count = self.counts.lost
+            self._next_reading_is_empty = True
+            deadline -= period
+            elapsed -= 1
         self._deadline = deadline
         return deadline, elapsed
 
     def read(self) -> Reading:
         self.wrote_from = self.wrote_until = self.latency = self.read_at = math.nan
         if not self.pace:
-            self._drain(time.monotonic())
+            self._receive(time.monotonic())
         sample = self._sample
-        if sample is None or self._gap:
-            self._gap = False
-            if time.monotonic() - self._heard_at > self._link_timeout:
-                self._explain_silence()
+        if sample is None or self._next_reading_is_empty:
+            self._next_reading_is_empty = False
+            if time.monotonic() - self._received_at > self._link_timeout:
+                self._report_silence()
             return self.no_reading()
-        self.asked_at, self._sample = self._heard_at, None
-        heartbeat, bad, self._plant_time, latency = sample[self._beat_at : self._beat_at + 4]
+        self._sample = None
+        self.asked_at = self._received_at
+
+        heartbeat, bad_bits, self._plant_time, latency = sample[self._heartbeat_at : self._inputs_at]
         self.latency = latency * SHORT_TIME.scale  # of the previous scan, as the plant measured it
-        qualities = [bad >> i & 1 for i in range(len(self._good))] if bad else self._good
-        read_back = [*map(mul, sample[self._commands_at : self._beat_at], self._command_scales)]
-        reading = Reading([*map(mul, sample, self._sensor_scales)], qualities, read_back, heartbeat)
+        qualities = [(bad_bits >> i) & 1 for i in range(len(self._all_good))] if bad_bits else self._all_good
+        # This runs in every scan, so it converts to SI with `map`, which stops at the end of the scales.
+        sensors = [*map(mul, sample, self._sensor_scales)]
+        read_back = [*map(mul, sample[self._commands_at : self._heartbeat_at], self._command_scales)]
+        reading = Reading(sensors, qualities, read_back, heartbeat)
         if self._inputs:
-            reading.inputs, reading.input_qualities = self._read_inputs(sample[self._beat_at + 4 :])
+            reading.inputs, reading.input_qualities = self._read_inputs(sample[self._inputs_at :])
+
         if self.problem:
-            self.state, self.problem, self._counts_at_silence = self._subscribed, None, None
+            self.state = self._subscribed_text
+            self.problem = None
+            self._counts_at_silence = None
         self.read_at = time.monotonic()
         return reading
 
     def _read_inputs(self, fields: tuple[Any, ...]) -> tuple[list[float], list[int]]:
+        """Return the inputs in SI, and their qualities: 0 for good and 1 for bad."""
         values = [
             as_boolean(number) if tag.kind is Kind.FLAG else number * tag.dimension.scale
             for tag, number in zip(self._inputs, fields, strict=False)
         ]
-        return values, [fields[-1] >> i & 1 | math.isnan(value) for i, value in enumerate(values)]
+        bad_bits = fields[-1]
+        return values, [1 if math.isnan(value) else (bad_bits >> i) & 1 for i, value in enumerate(values)]
 
-    def _explain_silence(self) -> None:
+    def _report_silence(self) -> None:
+        """Set `state` and `problem`, with a hint for each kind of datagram that was dropped during the silence."""
         counts = asdict(self.counts)
-        before = self._counts_at_silence = self._counts_at_silence or counts
-        hints = [hint for kind, hint in _DROPPED.items() if counts[kind] > before[kind]]
-        self.state = self.problem = "; ".join([self._silent, *hints])
+        if self._counts_at_silence is None:
+            self._counts_at_silence = counts
+        hints = [hint for kind, hint in _DROP_HINTS.items() if counts[kind] > self._counts_at_silence[kind]]
+        self.state = self.problem = "; ".join([self._no_samples_text, *hints])
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
         now = time.monotonic()
-        if not now - self.asked_at <= self._oldest_command:
+        if not now - self.asked_at <= self._oldest_command:  # also true for NaN, before the first sample
             return UNDELIVERED
         self.wrote_from = now
-        values = commands + self._unwritten[len(commands) :] if commands else self._unwritten
-        fields = [*map(truediv, values, self._command_scales), heartbeat, self._plant_time, *values[self._outputs]]
+        # The commands and then the outputs, with NaN for each one that is not given.
+        values = commands + self._no_commands[len(commands) :] if commands else self._no_commands
+        outputs = values[self._sent_outputs]
+        fields = [*map(truediv, values, self._command_scales), heartbeat, self._plant_time, *outputs]
         if not self._port.send(self._encode(fields)):
             return UNDELIVERED
         self.wrote_until = time.monotonic()
