@@ -5,12 +5,13 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from plant_emulator.rig import Rig
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import load_config
+from tests.support.examples import seeded
 from tests.support.hardware import PRESETS, configured
 from tests.support.running import run
 
@@ -71,7 +72,7 @@ class TestEveryActuator:
         np.testing.assert_allclose(speeds, [0.06] * 20 + [-0.02] * 20, rtol=1e-6)
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=25)
+@seeded(25)
 @given(st.sampled_from(["0 s", "0.1 s"]), st.integers(0, 30), st.lists(st.floats(0, 0.8), min_size=5, max_size=30))
 def test_no_commands_move_a_valve_beyond_its_rates(lag, milliseconds, commands):
     table = {"lag": lag, "rate": "200 %/s", "fall_rate": "50 %/s", "dead_time": f"{milliseconds} ms", "deadband": "2 %"}

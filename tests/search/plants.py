@@ -1,7 +1,8 @@
 """The configs that are searched: every shipped preset with inputs added, and a few with other settings."""
 
-from surgeline_core.config.document import Layer, shipped
+from surgeline_core.config.document import shipped
 from surgeline_core.config.load import load_config
+from tests.support.inputs import UNLABELLED_INPUTS
 
 OIL_DELAY_SCANS = 20
 VARIANTS = {
@@ -15,12 +16,5 @@ PLANTS = [*shipped("presets"), *VARIANTS]
 def plant_config(plant):
     config = load_config(plant.partition("+")[0])
     oil_delay = f"{OIL_DELAY_SCANS * config.control.period:g} s"
-    added = {
-        "inputs": {"estop_ok": {}, "drive_ready": {}, "oil_pressure": {"unit": "bar", "nominal": "3 bar"}},
-        "interlocks": {
-            "estop": {"signal": "estop_ok", "require": True},
-            "drive_not_ready": {"signal": "drive_ready", "require": True, "action": "block_start"},
-            "low_oil": {"signal": "oil_pressure", "min": "2 bar", "delay": oil_delay},
-        },
-    }
-    return config.with_layers(Layer("the search", added)).with_settings(VARIANTS.get(plant, {}))
+    with_inputs = config.with_settings(UNLABELLED_INPUTS | {"interlocks.low_oil.delay": oil_delay})
+    return with_inputs.with_settings(VARIANTS.get(plant, {}))

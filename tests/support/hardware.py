@@ -16,5 +16,9 @@ FLOW_ELEMENT = {
 PRESETS = ("gt2252", "recycle_loop", "series_train", "co2_injection", "wet_gas")
 
 
+def as_layers(settings):
+    return [Layer.setting(key, value) for key, value in (settings or {}).items()]
+
+
 def configured(preset, settings):
-    return load_config(preset, [Layer.setting(key, value) for key, value in settings.items()])
+    return load_config(preset, as_layers(settings))

@@ -5,20 +5,16 @@ import math
 from surgeline.scenarios.simulation import RigLink, Simulation
 from tests.support.running import scenario
 
-INPUTS = {
-    "inputs.estop_ok": {"label": "XS100"},
-    "inputs.drive_ready": {},
-    "inputs.oil_pressure": {"unit": "bar", "nominal": "3 bar"},
-    "inputs.bearing": {"unit": "degC", "nominal": "60 degC"},
-    "interlocks.estop": {"signal": "estop_ok", "require": True},
-    "interlocks.drive_not_ready": {"signal": "drive_ready", "require": True, "action": "block_start"},
-    "interlocks.low_oil": {"signal": "oil_pressure", "min": "2 bar", "delay": "1 s"},
-    "interlocks.hot_bearing": {"signal": "bearing", "max": "110 degC", "action": "warn"},
-}
 
+class AlterableLink(RigLink):
+    """A link whose attributes a test sets, to get what a PLC may do.
 
-class PlcLink(RigLink):
-    """`stop_pressed` cuts the drives and opens the valves, while writes are still accepted and read back."""
+    Attributes:
+        stop_pressed: Cuts the drives and opens the valves, while writes are still accepted and read back.
+        unreadable: The names of the commands that are not read back.
+        readings: By sensor, a function from its value to the value and the quality that the scan gets.
+        sent: The commands of each write so far.
+    """
 
     def __init__(self, rig):
         super().__init__(rig)
@@ -55,7 +51,7 @@ class Loop:
         self.simulation = Simulation(scenario(name, settings, events=[], initial=initial, config=preset))
         self.rig, self.controller = self.simulation.rig, self.simulation.controller
         self.config, self.write = self.controller.config, self.simulation.write
-        self.link = self.simulation.cycle.link = PlcLink(self.rig)
+        self.link = self.simulation.cycle.link = AlterableLink(self.rig)
         self.speeds = [machine.signal("Truth.speed") for machine in self.config.model.machines]
 
     def __getitem__(self, tag):
@@ -72,9 +68,7 @@ class Loop:
         """The tag after each scan. With `every`, the scans between are missed."""
         values = []
         for _ in range(self.config.control.scans(seconds / every)):
-            self.simulation.cycle.run(every)
-            for _ in range(every):
-                self.rig.step()
+            self.simulation.advance(every)
             values.append(self[tag])
         assert self.controller.error is None
         return values

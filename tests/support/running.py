@@ -1,14 +1,18 @@
-"""Running scenarios in virtual time, and the command as a user does."""
+"""Running scenarios in virtual time, and the command in a process of its own or in this one."""
 
 import json
 import subprocess
 import sys
 from dataclasses import replace
+from functools import cache
 
+from typer.testing import CliRunner
+
+from surgeline.cli.main import app
 from surgeline.hil.child import free_port
 from surgeline.scenarios.scenario import Event, load_scenario
 from surgeline.scenarios.simulation import Simulation
-from surgeline_core.config.document import Layer
+from tests.support.hardware import as_layers
 
 SURGELINE = [sys.executable, "-m", "surgeline"]
 # A busy test machine stalls for longer than any rig may, and these tests are not about that.
@@ -27,22 +31,38 @@ def flags(settings):
     return [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
 
 
+def free_endpoint():
+    return f"opc.tcp://127.0.0.1:{free_port()}"
+
+
 def free_addresses():
     """The flags that keep a demo or a controller off the default ports."""
-    plant, scada = (f"opc.tcp://127.0.0.1:{free_port()}" for _ in range(2))
-    return ["--plant", plant, "--endpoint", scada, "--http", f"127.0.0.1:{free_port()}"]
+    return ["--plant", free_endpoint(), "--endpoint", free_endpoint(), "--http", f"127.0.0.1:{free_port()}"]
 
 
 def surgeline(*arguments, cwd=None, timeout=240):
+    """Run the command in a process of its own, as a user does."""
     done = subprocess.run([*SURGELINE, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=timeout)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 
 
+def invoke(*arguments, status=None):
+    """Run the command in this process, and check its exit status if one is given. Bad input raises."""
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert status in (None, result.exit_code), result.output
+    return result
+
+
+def invoke_json(*arguments, status=None):
+    """`invoke` with --json. Returns the exit status and the printed object."""
+    result = invoke(*arguments, "--json", status=status)
+    return result.exit_code, json.loads(result.stdout)
+
+
 def scenario(name, settings=None, *, duration=None, events=None, initial=None, config=None):
     """A shipped scenario. `events` of (time, tag, value[, ramp time]) replace its own, and then it expects nothing."""
-    layers = [Layer.setting(key, value) for key, value in (settings or {}).items()]
-    loaded = load_scenario(name, layers, duration=duration, config=config)
+    loaded = load_scenario(name, as_layers(settings), duration=duration, config=config)
     tags = loaded.tags
     if events is not None:
         steps = [Event(tags[tag], at, at + sum(over), tags[tag].parse(value)) for at, tag, value, *over in events]
@@ -53,6 +73,17 @@ def scenario(name, settings=None, *, duration=None, events=None, initial=None, c
 
 def run(name, settings=None, **changes):
     return Simulation(scenario(name, settings, **changes)).run()
+
+
+def cached_run(name, settings=None, *, law=None, duration=None):
+    """A run that is kept, so that tests that check the same one pay for it once. They must not change it."""
+    chosen = {"control.law": law} if law else {}
+    return _cached_run(name, tuple((chosen | (settings or {})).items()), duration)
+
+
+@cache
+def _cached_run(name, settings, duration):
+    return run(name, dict(settings), duration=duration)
 
 
 def play(duration, events=(), settings=None, **changes):

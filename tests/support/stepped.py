@@ -5,62 +5,75 @@ import time
 
 from controller_service.exchange.hub import Hub, Run
 from controller_service.exchange.shared_memory import SharedMemory, new_handle
+from controller_service.scan.controller import never_late
 from controller_service.scan.layout import TIMING_SPANS
-from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import Simulation
-from surgeline_core.config.document import Layer
+from surgeline.scenarios.virtual_recording import VirtualRun
+from tests.support.running import scenario
 
-LATENESS = 42e-6
+LATENESS = 42e-6  # s, given as every timing span of every scan
+
+
+class _SharedMemoryRun(VirtualRun):
+    """Takes its requests from the shared memory, and publishes each row there, as the live scan does."""
+
+    write = Simulation.write  # at once, and not through a queue
+
+    def __init__(self, scenario, started):
+        super().__init__(scenario, started)
+        layout = self.controller.layout
+        self.handle = new_handle()
+        self.shared = SharedMemory(self.handle, len(layout.tags))
+        self._waiting = None
+        self._timed = layout.index["Scan.timed"]
+        self._spans = [layout.index[f"Scan.{span}"] for span in TIMING_SPANS]
+
+    def waiting_request(self):
+        """The request that the next scan will take, or None."""
+        self._waiting = self._waiting or self.shared.take_request()
+        return self._waiting
+
+    def next_request(self):
+        request, self._waiting = self.waiting_request(), None
+        return request
+
+    def scan(self, elapsed=1, is_late=never_late):
+        super().scan(elapsed, is_late)
+        row = self.controller.row
+        row[self._timed], row[self._spans] = 1, LATENESS
+        self.shared.publish(row)
 
 
 class SteppedController:
     def __init__(self, state_dir, preset="gt2252", settings=None, *, started=None, demo=False):
-        (scenario := state_dir.parent / f"{state_dir.name}.toml").write_text(f'config = "{preset}"\nduration = "1 s"\n')
-        layers = [Layer.setting(key, value) for key, value in (settings or {}).items()]
-        self.simulation = Simulation(load_scenario(str(scenario), layers))
+        (path := state_dir.parent / f"{state_dir.name}.toml").write_text(f'config = "{preset}"\nduration = "1 s"\n')
+        self.state_dir, self.started, self.events = state_dir, started or time.time(), []
+        self.simulation = _SharedMemoryRun(scenario(str(path), settings), self.started)
         self.controller, self.rig = self.simulation.controller, self.simulation.rig
         self.config, self.layout = self.controller.config, self.controller.layout
-        self.state_dir, self.started, self.scans, self.events = state_dir, started or time.time(), 0, []
-        self._handle = new_handle()
-        self._shared = SharedMemory(self._handle, len(self.layout.tags))
         self.new_hub(demo=demo)
 
+    @property
+    def scans(self):
+        return self.simulation.scans
+
     def close(self):
-        if isinstance(self._handle, int):
-            os.close(self._handle)
+        if isinstance(self.simulation.handle, int):
+            os.close(self.simulation.handle)
 
     def new_hub(self, **run):
         """As a new server process would have."""
-        self.hub = Hub(self.config, self.layout, self._shared, Run(self.started, self.state_dir, **run))
+        self.hub = Hub(self.config, self.layout, self.simulation.shared, Run(self.started, self.state_dir, **run))
         self.hub.event_listeners.append(self.events.append)
         return self.hub
 
     def time_of(self, scan):
         return self.started + scan * self.config.control.period
 
-    def _scan(self, request):
-        number, code, value = request or (0, 0, 0.0)
-        refusal = self.controller.request(self.layout.requests[code].name, value) if number else 0
-        self.simulation.cycle.run()
-        self.rig.step()
-        told = {
-            "Scan.time": self.scans * self.config.control.period,
-            "Scan.wall_time": self.time_of(self.scans),
-            "Scan.timed": 1,
-            "Timing.scans": self.scans + 1,
-            "Request.id": number,
-            "Request.code": code,
-            "Request.value": value,
-            "Request.refusal": refusal,
-        } | {f"Scan.{span}": LATENESS for span in TIMING_SPANS}
-        self.controller.row[[self.layout.index[name] for name in told]] = list(told.values())
-        self.scans += 1
-        self._shared.publish(self.controller.row)
-
     def scan(self, count=1):
         """The hub does not see these until it polls."""
         for _ in range(count):
-            self._scan(self._shared.take_request())
+            self.simulation.advance()
 
     def run(self, seconds):
         count = max(1, self.config.control.scans(seconds))

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline_core.units import (
@@ -17,6 +17,7 @@ from surgeline_core.units import (
     TORQUE,
     parse_quantity,
 )
+from tests.support.examples import seeded
 
 
 @pytest.mark.parametrize(
@@ -67,7 +68,7 @@ def test_nothing_is_guessed(written, cause):
         parse_quantity(written, PRESSURE)
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=400)
+@seeded(400)
 @given(st.text("0123456789.,e+- barpsikPMg/*^()%°_", max_size=16) | st.text(max_size=8))
 def test_any_text_gives_a_finite_value_or_a_plain_error(text):
     try:

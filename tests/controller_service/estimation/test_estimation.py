@@ -103,7 +103,6 @@ def test_a_filter_that_has_lost_the_plant_resets_itself():
     for scan in range(120):
         if scan == 50:
             ekf.prior[ekf.names.index("head_error")] = -0.39
-        simulation.cycle.run()
-        simulation.rig.step()
+        simulation.advance()
     assert simulation.value("Alarms.estimator_reset")
     assert simulation.value("Estimates.mass_flow") == pytest.approx(simulation.value("Truth.mass_flow"), abs=0.002)

@@ -7,7 +7,7 @@ from controller_service.field.opcua_client import client_link
 from surgeline_core.access.certificates import ensure_certificate, server_certificate
 from tests.controller_service.field.plc import Plc
 from tests.controller_service.field.proxy import Proxy
-from tests.controller_service.field.station import Station, write_config
+from tests.controller_service.field.station import PlcStation, write_config
 
 
 @pytest.fixture(scope="session")
@@ -49,7 +49,7 @@ def station(plc, proxy, state, tmp_path, monkeypatch):
     with ExitStack() as stack:
 
         def start(tags=None, settings=None, **io):
-            started = Station(plc, write_config(tmp_path, proxy.endpoint, tags, **io), state, settings or {})
+            started = PlcStation(plc, write_config(tmp_path, proxy.endpoint, tags, **io), state, settings or {})
             stack.callback(started.link.close)
             return started
 

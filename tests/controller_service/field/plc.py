@@ -14,6 +14,8 @@ from plant_emulator.start import starting_point
 from surgeline.hil.child import free_port
 from surgeline_core.config.load import load_config
 from surgeline_core.units import ATMOSPHERE, RPM
+from tests.support.inputs import with_inputs
+from tests.support.running import free_endpoint
 
 Codes, Types = ua.StatusCodes, ua.VariantType
 NAMESPACE = "urn:lab:plc"
@@ -45,14 +47,6 @@ VARIABLES = {
     LAMP: (Types.Int16, "Outputs.fault", 1.0, 0.0),
 }
 _WRITTEN = (SPEED, VALVE, BEAT, ENABLE, LAMP)
-INPUTS = {
-    "inputs.estop_ok": {"label": "XS100"},
-    "inputs.drive_ready": {},
-    "inputs.oil_pressure": {"unit": "bar", "nominal": "3 bar"},
-    "interlocks.estop": {"signal": "estop_ok", "require": True},
-    "interlocks.drive_not_ready": {"signal": "drive_ready", "require": True, "action": "block_start"},
-    "interlocks.low_oil": {"signal": "oil_pressure", "min": "2 bar", "delay": "1 s"},
-}
 HIGH, LOW, CONSTANT = 0x0600, 0x0500, 0x0700  # the limit bits, with the InfoType bit
 FIRST_NUMBER = 1000
 _OTHERS = {TEXT: ua.Variant("rig 1"), BYTE: ua.Variant(0, Types.Byte), ARRAY: ua.Variant([1.0], Types.Float)}
@@ -65,10 +59,6 @@ def node(name):
 
 def numbered(place):
     return f"nsu={NAMESPACE};i={FIRST_NUMBER + place}"
-
-
-def with_inputs(config):
-    return config.with_settings(INPUTS)
 
 
 @dataclass
@@ -164,7 +154,7 @@ class Plc(Background):
         server = self.server = Server(user_manager=self)
         await server.init()
         # It advertises a port that nobody listens on, as a server in a container does.
-        server.set_endpoint(f"opc.tcp://127.0.0.1:{free_port()}")
+        server.set_endpoint(free_endpoint())
         server.set_match_discovery_endpoint_url(False)
         server.set_match_discovery_client_ip(False)
         server.socket_address = ("127.0.0.1", self.port)

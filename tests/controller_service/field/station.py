@@ -1,6 +1,5 @@
 """A rig's config, and the real link and scan in lockstep with the PLC's rig."""
 
-import time
 from functools import cached_property
 
 import tomli_w
@@ -9,22 +8,12 @@ from controller_service.field.cycle import Cycle
 from controller_service.field.heartbeat import Heartbeat
 from controller_service.field.opcua_client.client_link import ClientLink
 from controller_service.scan.controller import Controller
-from surgeline_core.config.document import Layer, merged
-from surgeline_core.config.load import load_config
+from surgeline_core.config.document import merged
 from surgeline_core.units import RPM
-from tests.controller_service.field.plc import (
-    BEAT,
-    ENABLE,
-    ESTOP,
-    INPUTS,
-    LAMP,
-    OIL,
-    PRESSURE,
-    READY,
-    SPEED,
-    VALVE,
-    node,
-)
+from tests.controller_service.field.plc import BEAT, ENABLE, ESTOP, LAMP, OIL, PRESSURE, READY, SPEED, VALVE, node
+from tests.support.hardware import configured
+from tests.support.inputs import INPUTS
+from tests.support.patience import PATIENT_IO, wait
 
 TAGS = {
     "Sensors.discharge_pressure": {"node": node(PRESSURE), "unit": "barg"},
@@ -40,16 +29,6 @@ DISCRETE = {
     "Outputs.fault": {"node": node(LAMP)},
 }
 COMMANDS = [140_000 * RPM, 0.25]
-# Enough for a busy machine.
-PATIENT = {"timeout": "20 s", "max_command_age": "20 s", "stale_after": "60 s"}
-
-
-def wait(condition, timeout=60):
-    give_up = time.monotonic() + timeout
-    while not (found := condition()):
-        assert time.monotonic() < give_up, "waited in vain"
-        time.sleep(0.005)
-    return found
 
 
 def exchange(station, commands=COMMANDS):
@@ -60,7 +39,7 @@ def exchange(station, commands=COMMANDS):
 def write_config(folder, endpoint, tags=None, **io):
     """`tags` replace those of TAGS; None leaves one out. With inputs among them, those of INPUTS are declared."""
     mapped = {name: mapping for name, mapping in (TAGS | (tags or {})).items() if mapping}
-    table = {"extends": "gt2252", "io": merged(PATIENT, {"endpoint": endpoint, "tags": mapped, **io})}
+    table = {"extends": "gt2252", "io": merged(PATIENT_IO, {"endpoint": endpoint, "tags": mapped, **io})}
     if any(name.startswith("Inputs.") for name in mapped):
         for key, declared in INPUTS.items():
             table.setdefault(key.partition(".")[0], {})[key.partition(".")[2]] = declared
@@ -68,10 +47,11 @@ def write_config(folder, endpoint, tags=None, **io):
     return path
 
 
-class Station:
+class PlcStation:
+    """A controller in auto, with a real client link to the stand-in PLC."""
+
     def __init__(self, plc, path, state, settings):
-        layers = [Layer.setting(key, value) for key, value in {"control.mode": "auto", **settings}.items()]
-        self.plc, self.config = plc, load_config(str(path), layers)
+        self.plc, self.config = plc, configured(str(path), {"control.mode": "auto", **settings})
         self.link = ClientLink(self.config, state)
         self.link.start()
 

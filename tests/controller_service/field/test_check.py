@@ -5,10 +5,7 @@ import math
 
 import pytest
 from asyncua import ua
-from typer.testing import CliRunner
 
-from surgeline.cli import configs
-from surgeline.hil.child import free_port
 from surgeline_core.errors import BadInputError, RunError
 from tests.controller_service.field.plc import (
     ALIVE,
@@ -32,6 +29,7 @@ from tests.controller_service.field.plc import (
     node,
 )
 from tests.controller_service.field.station import DISCRETE, write_config
+from tests.support.running import free_endpoint, invoke
 
 DISCHARGE = "Sensors.discharge_pressure"
 
@@ -39,8 +37,7 @@ DISCHARGE = "Sensors.discharge_pressure"
 @pytest.fixture
 def check(plc, tmp_path, state):
     def check(tags=None, *flags, endpoint=plc.endpoint, **io):
-        arguments = ["check", str(write_config(tmp_path, endpoint, tags, **io)), "--connect", "--state-dir", str(state)]
-        return CliRunner().invoke(configs.app, [*arguments, *flags], catch_exceptions=False)
+        return invoke("check", write_config(tmp_path, endpoint, tags, **io), "--connect", "--state-dir", state, *flags)
 
     return check
 
@@ -146,7 +143,7 @@ def test_a_server_without_our_namespace_lists_its_own_and_keeps_no_session(check
 
 def test_nothing_listens(check):
     with pytest.raises(RunError, match="cannot be reached"):
-        check(endpoint=f"opc.tcp://127.0.0.1:{free_port()}")
+        check(endpoint=free_endpoint())
 
 
 @pytest.mark.parametrize(

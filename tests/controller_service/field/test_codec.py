@@ -11,7 +11,7 @@ from asyncua.common.connection import SecureConnection, TransportLimits
 from asyncua.common.utils import Buffer
 from asyncua.crypto import security_policies
 from asyncua.ua.ua_binary import header_from_binary, struct_from_binary, struct_to_binary
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from controller_service.field.opcua_client.cyclic import CyclicRead, CyclicWrite, ReadShape, read_generically
@@ -21,8 +21,9 @@ from surgeline_core.config.load import load_config
 from surgeline_core.opcua.framing import Framer, write_template
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import Kind
+from tests.controller_service.field.opcua_client.replies import response
+from tests.support.examples import seeded
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 TAGS = plant_tags(load_config())
 COMMANDS = [place for place, tag in enumerate(TAGS) if tag.name.startswith("Commands.")]
 NUMBERS = {kind: st.integers(*ends) for kind, ends in WHOLE_RANGES.items()}
@@ -38,10 +39,6 @@ nodes = st.builds(ua.NodeId, st.integers(0, 2**32 - 1) | st.text(max_size=20) | 
 
 def data_values(variants=scalars):
     return st.builds(ua.DataValue, st.none() | variants, st.none() | codes, stamps, stamps, picoseconds, picoseconds)
-
-
-def response(results, kind=ua.ReadResponse, **header):
-    return struct_to_binary(kind(ResponseHeader=ua.ResponseHeader(**header), Results=results))
 
 
 def answering(*bodies):
@@ -67,14 +64,14 @@ def by_us(read):
     return [*map(repr, numbers)], [not status for status in statuses]
 
 
-@seeded
+@seeded(60)
 @given(st.lists(data_values(), min_size=1, max_size=6))
 def test_scalars_take_the_fast_path_and_read_as_in_asyncua(results):
     body = response(results)
     assert repr(ReadShape(body, len(results)).match(body)) == repr(read_generically(body, len(results)))
 
 
-@seeded
+@seeded(60)
 @given(st.lists(st.lists(data_values(scalars | odd), min_size=2, max_size=2), min_size=2, max_size=4), st.booleans())
 def test_a_reply_of_another_shape_is_still_read_rightly(replies, with_strings):
     bodies = [response(results, StringTable=["x"] * with_strings) for results in replies]
@@ -98,7 +95,7 @@ def test_a_reply_with_any_byte_changed_or_cut_is_refused_or_read_as_in_asyncua()
     assert len(body) < refused < len(changed)
 
 
-@seeded
+@seeded(60)
 @given(st.lists(st.tuples(nodes, scalars), min_size=1, max_size=5))
 def test_a_write_is_what_asyncua_encodes_for_bare_values(items):
     template = write_template([(node, variant.VariantType.value) for node, variant in items])
@@ -106,7 +103,7 @@ def test_a_write_is_what_asyncua_encodes_for_bare_values(items):
     assert template.fill([variant.Value for _, variant in items]) == expected
 
 
-@seeded
+@seeded(60)
 @given(st.lists(st.lists(codes, min_size=2, max_size=2), min_size=1, max_size=5))
 def test_every_refusal_of_a_write_is_seen(replies):
     channel = answering(*(response(results, ua.WriteResponse) for results in replies))
@@ -125,7 +122,7 @@ def test_a_reply_without_the_writes_results_is_no_success(body):
         CyclicWrite(answering(body), [(ua.NodeId(1), 11)]).run([1.0])
 
 
-@seeded
+@seeded(60)
 @given(st.integers(2, 10), st.floats(allow_nan=False), st.floats(1e-3, 1e3))
 def test_any_command_fits_its_type_and_keeps_its_order(kind, value, scale):
     found = Found(Point("Commands.x", None, scale), ua.NodeId(1), kind, "", True, True, 0, 0)
@@ -134,7 +131,7 @@ def test_any_command_fits_its_type_and_keeps_its_order(kind, value, scale):
     assert low <= 0 <= high
 
 
-@seeded
+@seeded(60)
 @given(st.lists(st.integers(0, len(TAGS) - 1), min_size=1, max_size=8), st.sampled_from([0, 4, 8, 12]), st.randoms())
 def test_the_emulators_read_answer_decodes_in_asyncua(places, stamp_bits, random):
     image = [random.uniform(-1e6, 1e6) if tag.kind is Kind.ANALOG else float(random.randint(0, 1)) for tag in TAGS]
@@ -147,7 +144,7 @@ def test_the_emulators_read_answer_decodes_in_asyncua(places, stamp_bits, random
     assert {(result.SourceTimestamp, result.ServerTimestamp) for result in decoded.Results} == {expected}
 
 
-@seeded
+@seeded(60)
 @given(st.floats() | st.floats(0, 190_000), st.floats(-1, 101), NUMBERS[7], st.sampled_from([None, "node", "stamp"]))
 def test_the_emulator_takes_fast_only_the_writes_that_it_would_take_anyway(speed, opening, beat, change):
     ids = [ua.NodeId(TAGS[place].name, 2) for place in COMMANDS]
@@ -191,7 +188,7 @@ def _opened_by_asyncua(end, frames):
     return message.request_id(), bytes(message.body())
 
 
-@settings(seeded, max_examples=25)
+@seeded(25)
 @given(st.integers(1, 2000), NUMBERS[7], st.sampled_from([0, 1000, 2**32 - 2, 2**32 - 1]))
 def test_frames_are_those_of_asyncua(ends, size, request_id, number):
     ours, theirs = ends

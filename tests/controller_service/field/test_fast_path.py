@@ -19,8 +19,9 @@ from surgeline_core.config.load import load_config
 from surgeline_core.opcua.server import TagServer
 from surgeline_core.schema.field_io import FieldIo
 from surgeline_core.tags import OUTPUTS, PLANT_NAMESPACE, Role
-from tests.controller_service.field.plc import PASSWORD, Background, Codes, with_inputs
-from tests.controller_service.field.station import PATIENT, wait
+from tests.controller_service.field.plc import PASSWORD, Background, Codes
+from tests.support.inputs import with_inputs
+from tests.support.patience import PATIENT_IO, wait
 
 
 class Emulator(Background):
@@ -116,7 +117,7 @@ def test_a_fault_shows_at_once(emulator, connect):
 
 
 def test_inputs_outputs_and_partial_writes_are_answered_fast(emulator):
-    settings = {f"io.{key}": value for key, value in (PATIENT | {"endpoint": emulator.endpoint}).items()}
+    settings = {f"io.{key}": value for key, value in (PATIENT_IO | {"endpoint": emulator.endpoint}).items()}
     rig, nan = emulator.plant.rig, math.nan
     with closing(
         ClientLink(emulator.config.with_settings(settings | {"io.session_timeout": "600 s"}), emulator.state)

@@ -13,17 +13,20 @@ from surgeline_core.access.certificates import TrustList, read_certificate
 from surgeline_core.config.load import load_config
 from surgeline_core.tags import OUTPUTS
 from surgeline_core.units import RPM
-from tests.controller_service.field.plc import INPUTS, PASSWORD, USER
-from tests.controller_service.field.station import wait, write_config
+from tests.controller_service.field.plc import PASSWORD, USER
+from tests.controller_service.field.station import write_config
+from tests.support.inputs import INPUTS
+from tests.support.patience import wait
 
 pytestmark = pytest.mark.live
-UNHURRIED = {
+# Unlike the shared settings for a busy machine, these leave the watchdog and the link's timeouts as shipped.
+SLOW_SCAN = {
     "realtime.enabled": False,
     "control.period": "20 ms",
     "supervision.overrun_share": "100 %",
     "supervision.shutdown_timeout": "25 s",
 }
-PATIENT = UNHURRIED | {
+SLOW_LINK = SLOW_SCAN | {
     "io.timeout": "1.5 s",
     "io.max_command_age": "1 s",
     "io.stale_after": "5 s",
@@ -37,14 +40,14 @@ def emulated(settings):
 
 
 def until(server, tag, value=True):
-    wait(lambda: server.value(tag) == value, 90)
+    wait(lambda: server.value(tag) == value)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
 def test_a_stopped_or_killed_controller_trips_the_watchdog_within_250_ms():
     """On the emulator's own clock, less the steps that it could not run in time."""
     names = ("Emulator.time", "Emulator.missed_steps", "Emulator.watchdog_tripped", "Commands.heartbeat")
-    with Stand(emulated(UNHURRIED)) as stand:
+    with Stand(emulated(SLOW_SCAN)) as stand:
         stand.start_emulator()
         stand.start_controller("auto")
         stand.connect()
@@ -58,7 +61,7 @@ def test_a_stopped_or_killed_controller_trips_the_watchdog_within_250_ms():
             tripped = True
             while tripped:  # a busy machine can trip it before we do
                 process.send_signal(signal.SIGCONT)
-                wait(lambda: (now := sample())[2] and not now[1], 90)
+                wait(lambda: (now := sample())[2] and not now[1])
                 if blow == signal.SIGKILL:
                     until(stand.controller, "Control.mode", Mode.SAFE)
                 process.send_signal(blow)
@@ -75,7 +78,7 @@ def test_a_stopped_or_killed_controller_trips_the_watchdog_within_250_ms():
 def test_injected_faults_and_a_restart_of_the_emulator(transport, policy):
     settings = {"io.transport": transport, "supervision.on_reconnect": policy, "io.max_command_age": "0.3 s"}
     settings["supervision.max_command_delay"] = "60 s"  # so that it stays in auto, however busy the machine
-    with Stand(emulated(PATIENT | INPUTS | settings)) as stand:
+    with Stand(emulated(SLOW_LINK | INPUTS | settings)) as stand:
         stand.start_emulator()
         stand.start_controller("shadow")
         stand.connect()
@@ -94,7 +97,7 @@ def test_injected_faults_and_a_restart_of_the_emulator(transport, policy):
         assert controller.value("Alarms.link_lost")
         stand.start_emulator()
         stand.reconnect()
-        wait(lambda: stand.plant.value("Commands.heartbeat") > 0, 90)
+        wait(lambda: stand.plant.value("Commands.heartbeat") > 0)
         until(stand.controller, "Control.mode", Mode.AUTO if policy == "resume" else Mode.SAFE)
         if policy == "resume":
             assert stand.plant.read(OUTPUTS) == [1, 0]
@@ -119,7 +122,7 @@ def test_the_service_holds_pressure_on_the_plc_and_keeps_its_secret(plc, keys, s
     TrustList(state).trust(read_certificate(keys[1].certificate))
     security = {"mode": "SignAndEncrypt", "user": USER, "password_env": "PLC_PASSWORD"}
     path = write_config(tmp_path, plc.endpoint, security=security, channel_lifetime="2 s")
-    settings = PATIENT | {"control.period": "10 ms", "io.timeout": "5 s", "supervision.link_timeout": "5 s"}
+    settings = SLOW_LINK | {"control.period": "10 ms", "io.timeout": "5 s", "supervision.link_timeout": "5 s"}
     config = on_free_ports(load_config(str(path)), emulated=False).with_settings(settings | {"plant.watchdog": "5.1 s"})
     rig, lines = plc.rig, []
     plc.quirks.needs_login, plc.before_request = True, rig.step  # a Read and a Write make one period

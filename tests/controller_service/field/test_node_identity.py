@@ -7,6 +7,7 @@ from controller_service.field.cycle import UNDELIVERED
 from controller_service.field.opcua_client import client_link
 from controller_service.field.opcua_client.cyclic import NodesChangedError, without_name
 from surgeline_core.tags import Quality
+from tests.controller_service.field.opcua_client.replies import response
 from tests.controller_service.field.plc import (
     BEAT,
     LAMP,
@@ -21,7 +22,6 @@ from tests.controller_service.field.plc import (
     numbered,
 )
 from tests.controller_service.field.station import COMMANDS, TAGS, exchange
-from tests.controller_service.field.test_codec import response
 
 PROGRAM = [PRESSURE, SPEED, VALVE, BEAT, THROTTLE]
 SWAPPED = [PRESSURE, BEAT, VALVE, SPEED, THROTTLE]  # both are Int16 and writable

@@ -26,7 +26,8 @@ from tests.controller_service.field.plc import (
     Types,
     node,
 )
-from tests.controller_service.field.station import COMMANDS, exchange, wait
+from tests.controller_service.field.station import COMMANDS, exchange
+from tests.support.patience import wait
 
 BACK = {"Sensors.back_pressure": {"node": node(BACK_PRESSURE) + " ", "unit": "kPa"}}
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 from asyncua import pubsub, ua
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from controller_service.field.cycle import UNDELIVERED
@@ -25,10 +25,10 @@ from surgeline_core.opcua.uadp import Counts, Reader, Writer, command_fields, sa
 from surgeline_core.schema.addresses import host_and_port
 from surgeline_core.tags import OUTPUTS
 from surgeline_core.units import RPM
-from tests.controller_service.field.plc import with_inputs
-from tests.controller_service.field.station import wait
+from tests.support.examples import seeded
+from tests.support.inputs import with_inputs
+from tests.support.patience import wait
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)
 PUBSUB = {"io.transport": "pubsub", "io.max_command_age": "20 s"}
 TYPES = {"d": ua.VariantType.Double, "I": ua.VariantType.UInt32}
 SAMPLE = [2.0, 150_000.0, 3.0, 1.0, 1.2, 100.0, 151_000.0, 4.0, 42, 0b10]  # then the time and the latency
@@ -61,7 +61,7 @@ def test_loss_duplicates_and_reordering_are_counted(arriving, expected, counts):
     assert counted(reader.counts) == counts
 
 
-@seeded
+@seeded(100)
 @given(st.lists(st.integers(0, 19), min_size=1, max_size=40))
 def test_in_any_order_only_newer_messages_are_taken_and_all_are_accounted_for(arriving):
     reader, datagrams = Reader(1, "dI", 1.0), stream(20)
@@ -79,7 +79,7 @@ def test_a_replay_is_dropped_after_a_wrap_and_after_silence_but_a_restart_is_not
     assert counted(reader.counts) == {"reordered": 6}
 
 
-@seeded
+@seeded(100)
 @given(st.binary(max_size=80), st.integers(0, 42))
 def test_anything_else_is_counted_once_and_does_no_harm(noise, kept):
     reader, (first, second) = Reader(1, "dI", 1.0), stream(2)

@@ -27,7 +27,8 @@ from tests.controller_service.field.plc import (
     Types,
     node,
 )
-from tests.controller_service.field.station import DISCRETE, wait
+from tests.controller_service.field.station import DISCRETE
+from tests.support.patience import wait
 
 STANDSTILL = 4000 * RPM
 # So that a stop takes few scans.

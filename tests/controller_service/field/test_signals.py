@@ -34,7 +34,8 @@ from tests.controller_service.field.plc import (
     Types,
     node,
 )
-from tests.controller_service.field.station import COMMANDS, DISCRETE, PATIENT, exchange, wait
+from tests.controller_service.field.station import COMMANDS, DISCRETE, exchange
+from tests.support.patience import PATIENT_IO, wait
 
 NAN, EXCEEDED = math.nan, Codes.UncertainEngineeringUnitsExceeded
 
@@ -151,7 +152,7 @@ def test_a_mapped_output_that_is_missing_is_an_error(station, plc):
 
 def test_a_server_with_our_names_needs_no_outputs(state):
     with closing(Background()) as background:
-        io = PATIENT | {"endpoint": background.endpoint}
+        io = PATIENT_IO | {"endpoint": background.endpoint}
         config = load_config().with_settings({f"io.{key}": value for key, value in io.items()})
         plant = PacedRig(config, starting_point(config, ())[0], {})
         tags = plant.tags[: plant.rig.index[OUTPUTS[0]]]

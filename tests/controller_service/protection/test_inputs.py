@@ -6,13 +6,16 @@ from controller_service.protection.modes import Refusal
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.plant_tags import plant_tags
-from tests.support.loop import INPUTS, Loop
+from tests.support.inputs import BEARING, INPUTS
+from tests.support.loop import Loop
 from tests.support.running import run, unmet
+
+INTERLOCKED = INPUTS | BEARING | {"interlocks.hot_bearing": {"signal": "bearing", "max": "110 degC", "action": "warn"}}
 
 
 @pytest.mark.parametrize("preset", ["gt2252", "wet_gas", "series_train"])
 def test_a_stop_that_is_pressed_briefly_trips_and_stays_latched(preset):
-    loop = Loop(preset, INPUTS).run(0.1)
+    loop = Loop(preset, INTERLOCKED).run(0.1)
     assert (loop["Outputs.run"], loop["Outputs.fault"], loop.text("Control.first_trip")) == (1, 0, "none")
     loop.put("Inputs.estop_ok", False)
     assert (loop.run(0).text("Control.mode"), loop["Outputs.fault"]) == ("safe", 1)
@@ -30,7 +33,7 @@ def test_a_stop_that_is_pressed_briefly_trips_and_stays_latched(preset):
 
 
 def test_a_delay_lets_a_short_dip_pass_and_a_warning_stops_nothing():
-    loop = Loop(settings=INPUTS).run(0.05)
+    loop = Loop(settings=INTERLOCKED).run(0.05)
     loop.put("Inputs.bearing", "400 K")
     loop.put("Inputs.oil_pressure", "1.9 bar")
     loop.run(0.9).put("Inputs.oil_pressure", "2.1 bar")
@@ -40,7 +43,7 @@ def test_a_delay_lets_a_short_dip_pass_and_a_warning_stops_nothing():
 
 
 def test_a_bad_input_is_unhealthy_but_a_lost_message_is_not():
-    loop = Loop(settings=INPUTS).run(0.05)
+    loop = Loop(settings=INTERLOCKED).run(0.05)
     loop.put("Faults.link.loss", "100 %")
     loop.run(0.05).put("Faults.link.loss", "0 %")
     assert loop.run(0.05).text("Control.mode") == "auto"
@@ -53,7 +56,7 @@ def test_a_bad_input_is_unhealthy_but_a_lost_message_is_not():
     [("Inputs.drive_ready", False, True, "drive_not_ready"), ("Inputs.oil_pressure", "1 bar", "3 bar", "low_oil")],
 )
 def test_a_start_is_blocked_at_once_and_is_not_made_up_for_later(tag, bad, good, cause):
-    loop = Loop(settings=INPUTS).run(0.05)
+    loop = Loop(settings=INTERLOCKED).run(0.05)
     loop.put(tag, bad)
     assert loop.run(0.1).text("Control.sequence") == "running"
     loop.put("Control.stop")
@@ -65,7 +68,7 @@ def test_a_start_is_blocked_at_once_and_is_not_made_up_for_later(tag, bad, good,
 
 @pytest.mark.parametrize("pressed", [None, "Inputs.estop_ok", "Inputs.drive_ready"])
 def test_a_controller_that_is_launched_in_auto_does_not_start_when_a_stop_is_released(pressed):
-    loop = Loop(settings=INPUTS, initial={pressed: False} if pressed else {})
+    loop = Loop(settings=INTERLOCKED, initial={pressed: False} if pressed else {})
     loop.rig.write_commands([0.0, 1.0], 0)
     for _ in range(300):
         loop.rig.step()
@@ -112,7 +115,7 @@ def test_inputs_are_healthy_at_the_start_and_keep_their_own_units():
 )
 def test_a_wrong_input_or_interlock_is_named(settings, words):
     with pytest.raises(BadInputError, match=words):
-        load_config().with_settings(INPUTS).with_settings(settings)
+        load_config().with_settings(INTERLOCKED).with_settings(settings)
 
 
 def test_an_interlock_keeps_a_name_that_a_newer_alarm_has_too():

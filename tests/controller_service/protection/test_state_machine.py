@@ -3,7 +3,7 @@
 from itertools import combinations
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from controller_service.protection.modes import NO_CAUSE, Mode, Refusal, Sequence
@@ -16,6 +16,7 @@ from controller_service.protection.state_machine import (
     StateMachine,
 )
 from surgeline_core.config.load import load_config
+from tests.support.examples import seeded
 
 CONFIGS = {mode: load_config().with_settings({"control.mode": mode}) for mode in ("shadow", "manual", "auto")}
 FROM_PERMISSIVES = (Event.TAKEOVER_PERMITTED, Event.START_PREVENTED, Event.OTHER_CONTROLLER, Event.LINK_TOO_SLOW)
@@ -45,7 +46,7 @@ def after(*steps, mode="shadow"):
     return machine
 
 
-@settings(max_examples=400, derandomize=True, deadline=None, database=None)
+@seeded(400)
 @given(st.sampled_from(list(CONFIGS)), st.lists(SCANS | EVENTS, max_size=30))
 def test_the_modes_keep_their_rules(first_mode, steps):
     machine = StateMachine(CONFIGS[first_mode])

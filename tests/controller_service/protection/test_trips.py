@@ -107,10 +107,7 @@ def test_resuming_never_undoes_a_stop_or_a_trip(events, mode, runs):
 def test_repeated_overruns_trip(every, trips):
     simulation = Simulation(scenario("gt2252/acceptance/throttle_closure"))
     for scan in range(600):
-        elapsed = 1 + 3 * (scan % every == 0)
-        for _ in range(elapsed):
-            simulation.rig.step()
-        simulation.cycle.run(elapsed)
+        simulation.advance(4 if scan % every == 0 else 1)
     assert simulation.value("Alarms.overruns") == simulation.value("Alarms.safe_mode") == trips
 
 
@@ -120,7 +117,6 @@ def test_an_error_in_the_scan_ends_in_the_safe_action(method):
     for scan in range(500):
         if scan == 10:
             setattr(simulation.controller.estimator, method, lambda *_, **__: 1 / 0)
-        simulation.cycle.run()
-        simulation.rig.step()
+        simulation.advance()
     assert simulation.value("Alarms.internal_error")
     assert (simulation.rig["Commands.speed"], simulation.rig["Commands.recycle_opening"]) == (0, 1)

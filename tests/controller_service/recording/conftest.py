@@ -8,6 +8,7 @@ import pytest
 
 from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.virtual_recording import STARTED, record
+from tests.support.patience import wait_async
 from tests.support.stepped import SteppedController
 
 EVENTFUL = """
@@ -47,13 +48,15 @@ def own_copy(eventful, tmp_path) -> Path:
     return Path(shutil.copy(eventful, tmp_path))
 
 
-class Station(SteppedController):
+class RecorderStation(SteppedController):
+    """Scans run only while the test waits for something."""
+
     async def until(self, condition: Callable[[], object]) -> None:
-        async with asyncio.timeout(60):
-            while not condition():
-                self.scan(2)
-                self.hub.poll()
-                await asyncio.sleep(0.01)
+        def scan_and_poll():
+            self.scan(2)
+            self.hub.poll()
+
+        await wait_async(condition, scan_and_poll)
 
     async def ask(self, name: str, value: float, actor: str = "anna") -> None:
         await self.until(lambda: not self.hub.stale)
@@ -65,5 +68,5 @@ class Station(SteppedController):
 
 @pytest.fixture
 def station(tmp_path):
-    with closing(Station(tmp_path / "state", started=STARTED)) as station:
+    with closing(RecorderStation(tmp_path / "state", started=STARTED)) as station:
         yield station

@@ -1,49 +1,27 @@
-import csv
 import json
-import sqlite3
-from contextlib import closing
 
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from typer.testing import CliRunner
 
 from controller_service.exchange.events import Event
 from controller_service.recording.audit import append_audit
 from controller_service.recording.reader import open_recording
-from surgeline.cli.main import app
 from surgeline_core.errors import BadInputError
 from surgeline_core.units import RPM
-
-
-def run(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-
-
-def replayed(*arguments):
-    result = run("replay", *arguments, "--json")
-    return result.exit_code, json.loads(result.stdout)
-
-
-def execute(path, statement):
-    with closing(sqlite3.connect(path)) as db, db:
-        db.execute(statement)
-
-
-def read_csv(path):
-    with path.open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
+from tests.controller_service.recording.files import execute, read_csv
+from tests.support.running import invoke, invoke_json
 
 
 def test_replay_is_exact_through_requests_faults_and_a_trip(eventful):
-    status, found = replayed(eventful)
+    status, found = invoke_json("replay", eventful)
     assert (status, found["reproduced"], found["max_difference"]) == (0, True, 0.0)
     assert (found["stretches"][0]["scans"], found["stretches"][0]["requests"]) == (2401, 7)
 
 
 def test_replay_fails_if_the_controller_is_not_the_one_that_ran(own_copy):
     execute(own_copy, "UPDATE run SET config = replace(config, '0.045 s', '0.0450001 s')")
-    result = run("replay", own_copy)
+    result = invoke("replay", own_copy)
     assert result.exit_code == 1
     assert "NOT reproduced" in result.stdout
     assert "first at 1.0" in result.stdout  # pi takes over at 1 s
@@ -51,7 +29,7 @@ def test_replay_fails_if_the_controller_is_not_the_one_that_ran(own_copy):
 
 def test_replay_with_another_law_leaves_the_recorded_one_only_where_that_ran(eventful, tmp_path):
     out, report = tmp_path / "replay.csv", tmp_path / "replay.html"
-    status, found = replayed(eventful, "--law", "gain_scheduling", "--out", out, "--report", report)
+    status, found = invoke_json("replay", eventful, "--law", "gain_scheduling", "--out", out, "--report", report)
     assert (status, found["reproduced"]) == (0, None)
     columns = ("time [s]", "Commands.speed [rpm]", "Replayed.speed [rpm]")
     time, recorded, again = np.array([[float(row[name]) for name in columns] for row in read_csv(out)]).T
@@ -65,7 +43,7 @@ def test_replay_with_another_law_leaves_the_recorded_one_only_where_that_ran(eve
 
 def test_replay_after_a_gap_rebuilds_the_state_and_claims_no_more(own_copy):
     execute(own_copy, "DELETE FROM blocks WHERE start < 6")
-    status, found = replayed(own_copy)
+    status, found = invoke_json("replay", own_copy)
     (stretch,) = found["stretches"]
     assert (status, found["reproduced"], stretch["from_start"], stretch["compared_from_s"]) == (0, None, False, 8.0)
     assert 0 < stretch["commands"]["Commands.speed"]["max"] < 20  # rpm, through a step and a trip
@@ -73,7 +51,7 @@ def test_replay_after_a_gap_rebuilds_the_state_and_claims_no_more(own_copy):
 
 def test_export_gives_the_same_values_as_csv_and_mat(eventful, tmp_path):
     for name in ("run.csv", "run.mat"):
-        assert run("export", eventful, "--out", tmp_path / name, "--after", "-2s").exit_code == 0
+        assert invoke("export", eventful, "--out", tmp_path / name, "--after", "-2s").exit_code == 0
     with open_recording(eventful) as recording:
         speed = recording.trace(after=10)["Commands.speed"] / RPM
     rows, mat = read_csv(tmp_path / "run.csv"), loadmat(tmp_path / "run.mat", simplify_cells=True)
@@ -86,7 +64,7 @@ def test_export_gives_the_same_values_as_csv_and_mat(eventful, tmp_path):
 
 
 def test_export_picks_tags_by_pattern(eventful, tmp_path):
-    run("export", eventful, "--out", tmp_path / "a.csv", "--tag", "setpoints.*", "--before", "0s")
+    invoke("export", eventful, "--out", tmp_path / "a.csv", "--tag", "setpoints.*", "--before", "0s")
     assert read_csv(tmp_path / "a.csv") == [{"time [s]": "0", "Setpoints.discharge_pressure [bar]": "2"}]
 
 
@@ -94,7 +72,7 @@ def test_the_report_names_trips_gaps_and_events(own_copy, tmp_path):
     execute(own_copy, "DELETE FROM blocks WHERE start >= 5 AND start < 6")
     for time in (1800000001.1, 1800000001.2):
         execute(own_copy, f"INSERT INTO events VALUES ({time}, 'change', 'x', 'no', '', '', '<script>eve', 100)")
-    assert run("report", own_copy, "--report", tmp_path / "a.html").exit_code == 0
+    assert invoke("report", own_copy, "--report", tmp_path / "a.html").exit_code == 0
     page = (tmp_path / "a.html").read_text(encoding="utf-8").partition("<main>")[2]
     for text in (
         "1 trip: 11.",
@@ -121,21 +99,21 @@ def test_the_report_names_trips_gaps_and_events(own_copy, tmp_path):
 def test_bad_flags_are_refused_by_name(eventful, arguments, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(BadInputError, match=message):
-        run(*arguments, eventful)
+        invoke(*arguments, eventful)
     assert not list(tmp_path.iterdir())
 
 
 def test_a_recording_is_never_overwritten_by_its_own_report(own_copy):
     with pytest.raises(BadInputError, match="will not be overwritten"):
-        run("report", own_copy, "--report", own_copy)
+        invoke("report", own_copy, "--report", own_copy)
 
 
 def test_audit_shows_one_line_for_each_entry_whatever_is_in_it(tmp_path):
     events = [Event(0, "change", "Control.mode", "accepted", "auto", "manual", who) for who in ("anna", "b\n\x1b[2J")]
     append_audit(tmp_path, events)
-    assert run("audit", "--state-dir", tmp_path).stdout.splitlines() == [
+    assert invoke("audit", "--state-dir", tmp_path).stdout.splitlines() == [
         "1970-01-01T00:00:00.000+00:00  anna  Control.mode  auto -> manual  accepted",
         "1970-01-01T00:00:00.000+00:00  b\\n\\x1b[2J  Control.mode  auto -> manual  accepted",
     ]
-    (entry,) = json.loads(run("audit", "--state-dir", tmp_path, "--last", 1, "--json").stdout)["entries"]
+    (entry,) = json.loads(invoke("audit", "--state-dir", tmp_path, "--last", 1, "--json").stdout)["entries"]
     assert entry["who"] == events[1].actor

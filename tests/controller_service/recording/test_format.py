@@ -1,11 +1,9 @@
 import shutil
-import sqlite3
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
@@ -20,16 +18,11 @@ from surgeline.scenarios.virtual_recording import STARTED, record
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.tags import Quality
-
-VERSION_1 = Path(__file__).with_name("version_1")
-
-
-def execute(path, statement):
-    with closing(sqlite3.connect(path)) as db, db:
-        db.execute(statement)
+from tests.controller_service.recording.files import VERSION_1, execute
+from tests.support.examples import seeded
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@seeded(40)
 @given(arrays(np.float64, array_shapes(min_dims=2, max_dims=2), elements=st.sampled_from([0.0, -0.0, np.nan, 0.1])))
 def test_a_block_comes_back_bit_for_bit(rows):
     columns = np.arange(rows.shape[1])[::-1]

@@ -14,10 +14,9 @@ from surgeline.reports.scenarios import scenario_report
 from surgeline.scenarios.simulation import RigLink, simulate
 from surgeline.scenarios.virtual_recording import record
 from surgeline_core.errors import BadInputError
-from tests.controller_service.recording.rig_inputs import ESTOP, INPUTS, MARKUP, OIL, READY, hide_recycle_valve
-from tests.controller_service.recording.test_commands import read_csv, replayed, run
-from tests.controller_service.recording.test_format import VERSION_1
-from tests.support.running import scenario
+from tests.controller_service.recording.files import VERSION_1, read_csv
+from tests.support.inputs import DESCRIBED_INPUTS, ESTOP, MARKUP, OIL, READY, hide_recycle_valve
+from tests.support.running import invoke, invoke_json, scenario
 
 SCENARIO = "gt2252/acceptance/throttle_closure"
 EVENTS = [
@@ -44,7 +43,7 @@ def recording(tmp_path_factory):
             hide_recycle_valve(reading, rig.config)
         return reading
 
-    settings = INPUTS | {"supervision.max_command_delay": "0.02 s"}
+    settings = DESCRIBED_INPUTS | {"supervision.max_command_delay": "0.02 s"}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(RigLink, "read", altered)
         return record(scenario(SCENARIO, settings, duration=2.5, events=EVENTS), tmp_path_factory.mktemp("state"))
@@ -60,12 +59,12 @@ def test_it_replays_exactly(recording):
     with open_recording(recording) as opened:
         raised = {event.name.removeprefix("Alarms.") for event in opened.events() if event.new == "true"}
     assert raised >= {"recycle_opening_unknown", "oil_pressure_invalid", "link_too_slow", "estop"}
-    status, found = replayed(recording)
+    status, found = invoke_json("replay", recording)
     assert (status, found["reproduced"], found["max_difference"]) == (0, True, 0.0)
 
 
 def test_a_replay_shows_when_another_interlock_would_have_tripped(recording):
-    _, found = replayed(recording, "--set", "interlocks.low_oil.delay=0s")
+    _, found = invoke_json("replay", recording, "--set", "interlocks.low_oil.delay=0s")
     assert found["stretches"][0]["commands"]["Commands.recycle_opening"]["max"] > 50
 
 
@@ -78,18 +77,18 @@ def test_a_replay_shows_when_another_interlock_would_have_tripped(recording):
 )
 def test_a_replay_refuses_an_input_that_it_does_not_have(recording, setting, message):
     with pytest.raises(BadInputError, match=message):
-        run("replay", recording, "--set", setting)
+        invoke("replay", recording, "--set", setting)
 
 
 def test_a_recording_of_the_first_release_still_replays_and_is_reported(tmp_path):
     state = shutil.copytree(VERSION_1, tmp_path / "state")
-    assert replayed(state)[1]["stretches"][0]["scans"] == 41
-    assert run("report", state, "--report", tmp_path / "run.html").exit_code == 0
+    assert invoke_json("replay", state)[1]["stretches"][0]["scans"] == 41
+    assert invoke("report", state, "--report", tmp_path / "run.html").exit_code == 0
 
 
 def test_exports_keep_a_missing_input_apart_from_false_and_a_fit_skips_a_guessed_command(recording, tmp_path):
     for name in ("run.csv", "run.mat"):
-        run("export", recording, "--out", tmp_path / name)
+        invoke("export", recording, "--out", tmp_path / name)
     rows, mat = read_csv(tmp_path / "run.csv"), loadmat(tmp_path / "run.mat", simplify_cells=True)
     moments = [0, 241, 410]
     assert [rows[k][ESTOP] for k in moments] == ["1", "nan", "0"]
@@ -104,7 +103,7 @@ def test_exports_keep_a_missing_input_apart_from_false_and_a_fit_skips_a_guessed
 
 
 def test_the_report_shows_the_inputs_and_what_tripped_first(recording, tmp_path):
-    run("report", recording, "--report", tmp_path / "run.html")
+    invoke("report", recording, "--report", tmp_path / "run.html")
     text, titles = shown((tmp_path / "run.html").read_text("utf-8"))
     assert "1 trip: 2 s (estop)" in text
     assert f"At 2 s. {FIRST_TRIP}" in text
@@ -115,7 +114,7 @@ def test_the_report_shows_the_inputs_and_what_tripped_first(recording, tmp_path)
 
 
 def test_a_scenarios_report_and_the_demos_terminal_name_the_first_trip(capsys):
-    result = simulate(scenario(SCENARIO, INPUTS, duration=0.3, events=[(0.1, ESTOP, False)]))
+    result = simulate(scenario(SCENARIO, DESCRIBED_INPUTS, duration=0.3, events=[(0.1, ESTOP, False)]))
     text, titles = shown(scenario_report([result]).html())
     assert f"At 0.1 s. {FIRST_TRIP}" in text
     assert {f"{ESTOP}: Emergency stop circuit closed (XS100)", "Outputs.fault"} < set(titles)

@@ -1,18 +1,16 @@
 """A measured margin that is unknown for a while, in exports and reports."""
 
-import csv
 import json
 import re
 
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from typer.testing import CliRunner
 
-from surgeline.cli.main import app
 from surgeline.scenarios.virtual_recording import record
+from tests.controller_service.recording.files import read_csv
 from tests.support.hardware import FLOW_ELEMENT
-from tests.support.running import scenario
+from tests.support.running import invoke, invoke_json, scenario
 
 
 @pytest.fixture(scope="module")
@@ -22,17 +20,10 @@ def recording(tmp_path_factory):
     return record(run, tmp_path_factory.mktemp("state"))
 
 
-def run(*arguments):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
-
-
 def test_both_exports_hold_nan_only_while_it_is_unknown(recording, tmp_path):
     for name in ("run.csv", "run.mat"):
-        run("export", recording, "--out", tmp_path / name)
-    with (tmp_path / "run.csv").open(encoding="utf-8") as file:
-        margin = np.array([float(row["Protection.measured_margin [%]"]) for row in csv.DictReader(file)])
+        invoke("export", recording, "--out", tmp_path / name, status=0)
+    margin = np.array([float(row["Protection.measured_margin [%]"]) for row in read_csv(tmp_path / "run.csv")])
     assert np.isfinite(margin[10:100]).all()
     assert np.isnan(margin[110:]).all()
     mat = loadmat(tmp_path / "run.mat", simplify_cells=True)
@@ -40,7 +31,7 @@ def test_both_exports_hold_nan_only_while_it_is_unknown(recording, tmp_path):
 
 
 def test_the_report_plots_it_and_prints_no_nan(recording, tmp_path):
-    summary = run("report", recording, "--report", tmp_path / "run.html", "--json")
+    summary = invoke("report", recording, "--report", tmp_path / "run.html", "--json", status=0).stdout
     json.loads(summary, parse_constant=pytest.fail)
     html = (tmp_path / "run.html").read_text("utf-8")
     assert not re.search(r"(?i)\bnan\b", re.sub(r"(?s)<script.*?</script>", "", html))
@@ -51,4 +42,4 @@ def test_the_report_plots_it_and_prints_no_nan(recording, tmp_path):
 
 
 def test_it_replays_exactly(recording):
-    assert json.loads(run("replay", recording, "--json"))["reproduced"]
+    assert invoke_json("replay", recording, status=0)[1]["reproduced"]

@@ -9,10 +9,10 @@ from asyncua.crypto import security_policies
 from asyncua.ua.ua_binary import struct_from_binary
 
 from surgeline_core.access.certificates import Identity, read_certificate
+from tests.support.patience import PATIENCE
 
 CLIENT_URI = "urn:test:client"
 PASSWORD = "correct horse"
-PATIENCE = 60
 VALUE = ua.AttributeIds.Value
 
 

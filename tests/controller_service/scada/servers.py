@@ -9,19 +9,15 @@ from unittest.mock import patch
 from controller_service.exchange import hub
 from controller_service.recording.writer import RecordingWriter
 from controller_service.scada.opcua_server import serve_scada
-from surgeline.hil.child import free_port
 from surgeline_core.access.certificates import own_identity
 from surgeline_core.config.load import load_config
 from surgeline_core.opcua.server import Sample, TagServer
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import PLANT_NAMESPACE
+from tests.support.running import free_endpoint
 from tests.support.stepped import SteppedController
 
 SECURE = {"servers.secure": True}
-
-
-def free_endpoint():
-    return f"opc.tcp://127.0.0.1:{free_port()}"
 
 
 @cache
@@ -79,7 +75,7 @@ async def plant_server(state, settings=None, *, ticking=False, **options):
         yield plant
 
 
-class Controller(_Served, SteppedController):
+class ScadaController(_Served, SteppedController):
     """A scan also runs whenever a request waits."""
 
     def __init__(self, state, preset, settings):
@@ -98,8 +94,8 @@ class Controller(_Served, SteppedController):
     async def answer_requests(self):
         while True:
             await asyncio.sleep(0.002)
-            if not self.stalled and (request := self._shared.take_request()):
-                self._scan(request)
+            if not self.stalled and self.simulation.waiting_request():
+                self.scan()
                 self.hub.poll()
 
 
@@ -107,7 +103,7 @@ class Controller(_Served, SteppedController):
 async def scada_server(state, settings=None, preset="gt2252", *, ticking=False, recording=False, warm_up=0.3):
     async with AsyncExitStack() as stack:
         stack.enter_context(patch.multiple(hub, STALE_AFTER=600, ANSWER_TIMEOUT=60))
-        controller = stack.enter_context(closing(Controller(state, preset, settings or {})))
+        controller = stack.enter_context(closing(ScadaController(state, preset, settings or {})))
         if recording:
             stack.callback(controller.record().close)
         controller.server = await _enter(stack, serve_scada(controller.hub), ticking)

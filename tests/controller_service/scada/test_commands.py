@@ -22,8 +22,8 @@ from tests.support.paths import ROOT
 
 
 @pytest.fixture
-def surgeline(monkeypatch, capsys):
-    """Runs the command, checks its exit status, and returns what it printed."""
+def run_main(monkeypatch, capsys):
+    """Runs `main`, which turns errors into messages. Checks its exit status, and returns what it printed."""
     monkeypatch.setattr("surgeline_core.logs.configure_logging", lambda: None)
 
     def run(*arguments, typed="", status=0):
@@ -39,16 +39,16 @@ def surgeline(monkeypatch, capsys):
     return run
 
 
-def test_a_users_life(surgeline, tmp_path):
+def test_a_users_life(run_main, tmp_path):
     here, accounts = ("--state-dir", tmp_path / "new"), Accounts(tmp_path / "new")
-    surgeline("users", "add", "anna", "--role", "Operator", *here, typed=" spaces count \r\n")
+    run_main("users", "add", "anna", "--role", "Operator", *here, typed=" spaces count \r\n")
     assert accounts.verify("anna", " spaces count ").role is Role.OPERATOR
-    surgeline("users", "role", "anna", "engineer", *here)
-    surgeline("users", "password", "anna", *here, typed=PASSWORD)
+    run_main("users", "role", "anna", "engineer", *here)
+    run_main("users", "password", "anna", *here, typed=PASSWORD)
     assert accounts.verify("anna", PASSWORD).role is Role.ENGINEER
-    assert json.loads(surgeline("users", "list", "--json", *here)) == {"users": {"anna": "engineer"}}
-    surgeline("users", "remove", "anna", *here)
-    assert "no users" in surgeline("users", "list", *here)
+    assert json.loads(run_main("users", "list", "--json", *here)) == {"users": {"anna": "engineer"}}
+    run_main("users", "remove", "anna", *here)
+    assert "no users" in run_main("users", "list", *here)
 
 
 @pytest.mark.parametrize(
@@ -67,38 +67,38 @@ def test_a_users_life(surgeline, tmp_path):
         ("certs create web --host a..b", "not a host name"),
     ],
 )
-def test_bad_input_is_one_message_and_changes_nothing(surgeline, state, arguments, problem):
+def test_bad_input_is_one_message_and_changes_nothing(run_main, state, arguments, problem):
     def files():
         return {path: path.read_bytes() for path in state.rglob("*") if path.is_file()}
 
     before = files()
-    assert problem in surgeline(*arguments.split(), "--state-dir", state, typed="short", status=2)
+    assert problem in run_main(*arguments.split(), "--state-dir", state, typed="short", status=2)
     assert files() == before
 
 
-def test_a_rejected_certificate_is_listed_trusted_and_removed(surgeline, state):
+def test_a_rejected_certificate_is_listed_trusted_and_removed(run_main, state):
     trust, here, path = TrustList(state), ("--state-dir", state), state / "stranger" / "certificate.pem"
     trust.reject(stranger := read_certificate(path))
-    (listed,) = json.loads(surgeline("certs", "list", "--json", *here))["rejected"]
+    (listed,) = json.loads(run_main("certs", "list", "--json", *here))["rejected"]
     assert listed["thumbprint"] == thumbprint(stranger)
-    surgeline("certs", "trust", listed["thumbprint"][:8].upper(), *here)
+    run_main("certs", "trust", listed["thumbprint"][:8].upper(), *here)
     assert trust.is_trusted(stranger)
-    assert surgeline("certs", "list", *here).endswith("rejected:\n  none\n")
-    surgeline("certs", "remove", path, *here)
+    assert run_main("certs", "list", *here).endswith("rejected:\n  none\n")
+    run_main("certs", "remove", path, *here)
     assert not trust.is_trusted(stranger)
     old = own_identity(state, "plant").load()[0]
-    surgeline("certs", "create", "plant", "--replace", "--host", "rig.lab", *here)
+    run_main("certs", "create", "plant", "--replace", "--host", "rig.lab", *here)
     assert own_identity(state, "plant").load()[0] != old
 
 
-async def test_provisioning_lets_the_controller_log_in_and_heals_a_lost_directory(surgeline, tmp_path):
+async def test_provisioning_lets_the_controller_log_in_and_heals_a_lost_directory(run_main, tmp_path):
     plant_dir, state = tmp_path / "plant", tmp_path / "controller"
     provision = ("provision", "--plant-state-dir", plant_dir, "--state-dir", state, "--host", "plant")
-    output = surgeline(*provision)
+    output = run_main(*provision)
     passwords = dict(map(str.split, (state / "first-passwords.txt").read_text().splitlines()))
     assert not any(password in output for password in passwords.values())
     shutil.rmtree(plant_dir)
-    assert "added the users" not in surgeline(*provision)
+    assert "added the users" not in run_main(*provision)
     assert [Accounts(state).verify(*login).role for login in passwords.items()] == list(Role)
     async with plant_server(plant_dir, SECURE) as plant:
         login = {"mode": "SignAndEncrypt", "user": "controller", "password_file": str(state / "plant-password")}
@@ -108,8 +108,8 @@ async def test_provisioning_lets_the_controller_log_in_and_heals_a_lost_director
         link.channel.close()
 
 
-async def test_the_tag_list_says_what_the_server_does(surgeline, state):
-    surgeline("tags", "--out", state / "tags.csv")
+async def test_the_tag_list_says_what_the_server_does(run_main, state):
+    run_main("tags", "--out", state / "tags.csv")
     rows = list(csv.DictReader((state / "tags.csv").read_text(encoding="utf-8").splitlines()))
     names = [ua.NodeId.from_string(row["node_id"]).Identifier for row in rows]
     async with scada_server(state) as scada, connected(scada) as client:
@@ -124,9 +124,9 @@ async def test_the_tag_list_says_what_the_server_does(surgeline, state):
             assert ua.Range(float(row["low"]), float(row["high"])) == span.Value.Value
 
 
-def test_the_emulators_node_set_has_each_of_its_tags(surgeline, tmp_path):
+def test_the_emulators_node_set_has_each_of_its_tags(run_main, tmp_path):
     command = ("tags", "--plant", "--json", "--set", "inputs.oil.unit=bar")
-    listed = json.loads(surgeline(*command, "--nodeset", tmp_path / "plant.xml"))
+    listed = json.loads(run_main(*command, "--nodeset", tmp_path / "plant.xml"))
     root = ElementTree.parse(tmp_path / "plant.xml").getroot()
     assert root.find("{*}Models/{*}Model").get("ModelUri") == listed["namespace"] == "urn:surgeline:plant"
     exported = {variable.get("NodeId") for variable in root.findall("{*}UAVariable")}
@@ -134,7 +134,7 @@ def test_the_emulators_node_set_has_each_of_its_tags(surgeline, tmp_path):
     assert {node.partition("Inputs.oil.")[2] for node in exported} == {"", "EngineeringUnits"}  # it has no EURange
 
 
-def test_the_guide_names_every_group_of_tags(surgeline):
+def test_the_guide_names_every_group_of_tags(run_main):
     guide = (ROOT / "docs" / "scada.md").read_text(encoding="utf-8")
-    groups = {tag["name"].partition(".")[0] for tag in json.loads(surgeline("tags", "--json"))["tags"]}
+    groups = {tag["name"].partition(".")[0] for tag in json.loads(run_main("tags", "--json"))["tags"]}
     assert [group for group in groups if f"`{group}." not in guide] == []

@@ -5,22 +5,21 @@ from datetime import UTC, datetime
 from unittest.mock import patch
 
 from asyncua import ua
-from typer.testing import CliRunner
 
 from controller_service.exchange import hub
-from surgeline.cli.main import app
 from surgeline_core.tags import Quality
-from tests.controller_service.recording.rig_inputs import (
+from tests.controller_service.scada.clients import connected, node, read, value_of
+from tests.controller_service.scada.servers import scada_server
+from tests.support.inputs import (
+    DESCRIBED_INPUTS,
     ESTOP,
-    INPUTS,
     OIL,
     READY,
     alter_readings,
     hide_recycle_valve,
     mark,
 )
-from tests.controller_service.scada.clients import connected, node, read, value_of
-from tests.controller_service.scada.servers import scada_server
+from tests.support.running import invoke
 
 Codes = ua.StatusCodes
 HIGH_LIMIT, LOW_LIMIT = 0x0600, 0x0500  # Good, with the info type DataValue and a limit bit
@@ -36,7 +35,7 @@ async def live_and_recorded(scada, client, name):
 
 
 async def test_an_input_has_its_unit_and_no_range_and_its_trip_is_named(state):
-    async with scada_server(state, INPUTS, recording=True) as scada, connected(scada) as client:
+    async with scada_server(state, DESCRIBED_INPUTS, recording=True) as scada, connected(scada) as client:
         bearing = client.get_node(node("Inputs.bearing"))
         assert await bearing.read_type_definition() == ua.NodeId(ua.ObjectIds.AnalogUnitType)
         assert [member.nodeid.Identifier for member in await bearing.get_properties()] == [
@@ -68,7 +67,7 @@ async def test_each_quality_has_its_status(state):
     def clamp_at_the_top(reading, config):
         reading.values[list(config.sensors).index("discharge_pressure")] = config.sensors["discharge_pressure"].max
 
-    async with scada_server(state, INPUTS, recording=True) as scada, connected(scada) as client:
+    async with scada_server(state, DESCRIBED_INPUTS, recording=True) as scada, connected(scada) as client:
         scada.put("Control.mode", 0)
         for name, (quality, _) in verdicts.items():
             alter_readings(scada, mark, name, quality)
@@ -88,9 +87,9 @@ async def test_each_quality_has_its_status(state):
 
 def test_the_tag_list_gives_an_input_its_label_and_no_range():
     command = ["tags", "--set", 'inputs.oil={unit="bar", label="PT201"}']
-    exported = CliRunner().invoke(app, [*command, "--json"])
+    exported = invoke(*command, "--json")
     rows = {row["name"]: row for row in json.loads(exported.stdout)["tags"]}
     assert [rows["Inputs.oil"][key] for key in ("unit", "low", "high", "label")] == ["bar", None, None, "PT201"]
     assert (rows["Outputs.run"]["data_type"], rows["Control.first_trip"]["data_type"]) == ("Boolean", "String")
-    lines = CliRunner().invoke(app, command).stdout.splitlines()
+    lines = invoke(*command).stdout.splitlines()
     assert ["Inputs.oil", "Double", "read", "bar", "(PT201)"] in [line.split() for line in lines]

@@ -8,12 +8,13 @@ import pytest
 from asyncua import ua
 from asyncua.common.utils import Buffer, NotEnoughData
 from asyncua.ua.ua_binary import nodeid_to_binary, struct_to_binary, variant_from_binary
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline_core.opcua.decoder_limits import limit_decoder
 from tests.controller_service.scada.clients import VALUE, Watch, connected, node
 from tests.controller_service.scada.servers import plant_server
+from tests.support.examples import seeded
 
 OPENING = "Commands.recycle_opening"
 
@@ -68,7 +69,7 @@ async def test_damaged_requests_get_a_status(state):
             await plant.tick()
             return ua.StatusCode(int.from_bytes(result, "little")).name
 
-        @settings(max_examples=400, derandomize=True, deadline=None, database=None)
+        @seeded(400)
         @given(st.sampled_from(requests), st.dictionaries(st.integers(0, 99), st.integers(0, 255), max_size=3))
         def damage(request, changes):
             body = bytearray(request[1])

@@ -1,4 +1,3 @@
-import asyncio
 import gc
 import math
 import tracemalloc
@@ -9,18 +8,13 @@ from asyncua import ua
 from surgeline_core.opcua import connection, sessions, subscriptions
 from tests.controller_service.scada.clients import Watch, ask, connected, drop, new_client, node, read, refused
 from tests.controller_service.scada.servers import plant_server
+from tests.support.patience import wait_async
 
 PRESSURE = "Sensors.discharge_pressure"  # from 0.5 to 4.5 bar
 
 
 def _deadband(kind, size):
     return ua.DataChangeFilter(ua.DataChangeTrigger.StatusValue, ua.DeadbandType[kind], size)
-
-
-async def _until(condition):
-    async with asyncio.timeout(60):
-        while not condition():
-            await asyncio.sleep(0.005)
 
 
 async def test_a_stock_client_gets_changes_from_the_servers_own_ticks(state):
@@ -34,7 +28,7 @@ async def test_a_stock_client_gets_changes_from_the_servers_own_ticks(state):
 
         subscription = await client.create_subscription(50, Handler())
         await subscription.subscribe_data_change(client.get_node(node(PRESSURE)))
-        await _until(lambda: len(seen) == 3)
+        await wait_async(lambda: len(seen) == 3)
         assert seen == [0, 1, 2]
 
 
@@ -168,7 +162,7 @@ async def test_a_client_that_stops_reading_is_dropped(state, monkeypatch):
         client.uaclient.protocol.transport.pause_reading()
         for _ in range(1000):
             processor.reply(sessions.Request(0, 0, 0, math.inf), bytes(60_000))
-        await _until(lambda: not plant.server._connections)
+        await wait_async(lambda: not plant.server._connections)
 
 
 async def test_abandoned_subscriptions_and_sessions_end(state):
@@ -196,7 +190,7 @@ async def test_what_was_abandoned_makes_room_and_what_is_in_use_does_not(state, 
                 with refused("BadTooManySessions"):
                     async with connected(plant):
                         pass
-            await _until(lambda: len(plant.server._connections) == 1)
+            await wait_async(lambda: len(plant.server._connections) == 1)
         await read(steady, PRESSURE)
 
 
@@ -229,10 +223,10 @@ async def test_a_stock_client_carries_on_after_a_dropped_link(state):
         await client.connect(auto_reconnect=True)
         subscription = await client.create_subscription(50, Handler())
         await subscription.subscribe_data_change(client.get_node(node(PRESSURE)))
-        await _until(lambda: seen)
+        await wait_async(lambda: seen)
         plant.server._connections[0].transport.abort()
         plant.put(PRESSURE, 3)
-        await _until(lambda: seen[-1] == 3)
+        await wait_async(lambda: seen[-1] == 3)
         assert len(plant.server.sessions) == 1
         await client.disconnect()
         await drop(client)

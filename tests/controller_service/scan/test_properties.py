@@ -4,7 +4,7 @@ import math
 from functools import cache
 
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, given
 from hypothesis import strategies as st
 
 from controller_service.field.cycle import UNDELIVERED, Cycle
@@ -17,11 +17,11 @@ from surgeline.scenarios.recorded_link import RecordedHeartbeat
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.document import shipped
 from surgeline_core.config.load import load_config, read_document
+from tests.support.examples import seeded
 
 PRESETS = [name for name in shipped("presets") if name != "gt2252_garrett"]  # which has gt2252's laws
 PAIRS = [(name, law) for name in PRESETS for law in read_document(name).table["laws"]]
 CONFIG = load_config()
-QUICK = {"derandomize": True, "deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 WILD = st.one_of(st.floats(), st.sampled_from([math.nan, math.inf, 0.0, -1e300]))
 
 
@@ -101,7 +101,7 @@ def test_every_command_is_finite_and_within_its_range_and_rate(preset, law):
         st.integers(1, 4),
     )
 
-    @settings(max_examples=12, **QUICK)
+    @seeded(12, suppress_health_check=list(HealthCheck))
     @given(st.lists(scan, min_size=4, max_size=10))
     def holds(scans):
         for tag, original in zip(tuned, originals, strict=True):
@@ -130,7 +130,7 @@ def test_every_command_is_finite_and_within_its_range_and_rate(preset, law):
     assert sum(acted) > 20
 
 
-@settings(max_examples=200, **QUICK)
+@seeded(200, suppress_health_check=list(HealthCheck))
 @given(st.tuples(WILD, WILD), st.tuples(WILD, WILD), st.booleans())
 def test_the_limiter_alone_keeps_any_wish_in_bounds(wanted, present, running):
     config = CONFIG

@@ -6,7 +6,7 @@ import pytest
 from controller_service.exchange import hub
 from surgeline_core.access.accounts import Accounts
 from surgeline_core.tags import Role
-from tests.controller_service.web.station import PASSWORD, Station
+from tests.controller_service.web.station import PASSWORD, WebStation
 from tests.support.patience import PATIENCE
 from tests.support.tools import chromium
 
@@ -30,7 +30,7 @@ def stall(monkeypatch):
 @pytest.fixture
 def start(tmp_path):
     with ExitStack() as stations:
-        yield lambda *arguments, **options: stations.enter_context(Station(tmp_path, *arguments, **options))
+        yield lambda *arguments, **options: stations.enter_context(WebStation(tmp_path, *arguments, **options))
 
 
 @pytest.fixture

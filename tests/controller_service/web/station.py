@@ -20,18 +20,19 @@ from surgeline_core.opcua.server import Sample, TagServer
 from surgeline_core.realtime.event_loop import run_event_loop
 from surgeline_core.tags import PLANT_NAMESPACE
 from tests.support.patience import PATIENCE
+from tests.support.running import free_endpoint
 from tests.support.stepped import SteppedController
 
 TICK = 0.02
 PASSWORD = "correct horse, æøå"
 
 
-class Station(SteppedController):
+class WebStation(SteppedController):
     """Scans run at about the pace of the wall clock, but none is ever late or missed."""
 
     def __init__(self, state_dir: Path, preset: str = "gt2252", *, demo: bool = False, settings: dict | None = None):
         self.port, self.scanning = free_port(), True
-        addresses = {"servers.http": f"127.0.0.1:{self.port}", "io.endpoint": f"opc.tcp://127.0.0.1:{free_port()}"}
+        addresses = {"servers.http": f"127.0.0.1:{self.port}", "io.endpoint": free_endpoint()}
         super().__init__(state_dir, preset, addresses | (settings or {}), demo=demo)
         self._tls = needs_encryption(self.config, self.config.servers.http)
         self.url = f"{'https' if self._tls else 'http'}://127.0.0.1:{self.port}"

@@ -5,9 +5,10 @@ import re
 import pytest
 
 from surgeline_core.tags import Quality
-from tests.controller_service.recording.rig_inputs import (
+from tests.controller_service.web.queries import button, get
+from tests.support.inputs import (
+    DESCRIBED_INPUTS,
     ESTOP,
-    INPUTS,
     MARKUP,
     OIL,
     READY,
@@ -15,8 +16,6 @@ from tests.controller_service.recording.rig_inputs import (
     hide_recycle_valve,
     mark,
 )
-from tests.controller_service.web.test_measured_margin import get
-from tests.controller_service.web.test_page import button
 
 ESTOP_MESSAGE = "Interlock: estop_ok (XS100) is not true"
 
@@ -24,7 +23,7 @@ ESTOP_MESSAGE = "Interlock: estop_ok (XS100) is not true"
 @pytest.fixture
 def station(start):
     """Time passes only when the test says so."""
-    station = start(settings=INPUTS, demo=True)
+    station = start(settings=DESCRIBED_INPUTS, demo=True)
     station.scanning = False
     return station
 

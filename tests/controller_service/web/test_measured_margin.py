@@ -5,15 +5,10 @@ import re
 
 import pytest
 
+from tests.controller_service.web.queries import get
 from tests.support.hardware import FLOW_ELEMENT
 
 MARGIN = "Protection.measured_margin"
-
-
-def get(client, path):
-    """Python would take NaN, but a browser does not."""
-    answer = client.get(f"/api/v1/{path}").raise_for_status()
-    return json.loads(answer.text, parse_constant=lambda word: pytest.fail(f"{path} holds {word}"))
 
 
 def shown_tags(client):

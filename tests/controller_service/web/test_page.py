@@ -8,6 +8,7 @@ from asyncua.sync import Client
 from controller_service.exchange.events import Event
 from controller_service.recording.audit import read_audit
 from tests.controller_service.web.demo import running_demo
+from tests.controller_service.web.queries import button
 from tests.controller_service.web.station import PASSWORD
 from tests.support.patience import PATIENCE, UNHURRIED, wait
 from tests.support.running import flags
@@ -29,10 +30,6 @@ SET_POINT_PEN = "document.querySelector('.pane .js-plotly-plot').data.find(pen =
 
 def changes_over_http(state_dir):
     return [(e.name, e.new) for e in read_audit(state_dir) if e.actor == "anonymous (HTTP, 127.0.0.1)"]
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
 
 
 @pytest.mark.live

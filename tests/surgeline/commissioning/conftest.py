@@ -1,11 +1,9 @@
-import json
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
-from surgeline.cli.main import app
 from tests.support.paths import SHARED
+from tests.support.running import invoke_json
 
 MAPS = SHARED / "maps"
 
@@ -19,13 +17,5 @@ def maps() -> Path:
 
 @pytest.fixture(scope="session")
 def command():
-    """Runs a command with --json and returns its object. Bad input raises, as it does up to `main`."""
-
-    def run(*arguments, status=0):
-        result = CliRunner().invoke(app, [*map(str, arguments), "--json"])
-        if not isinstance(result.exception, SystemExit | None):
-            raise result.exception
-        assert result.exit_code == status, result.output
-        return json.loads(result.stdout)
-
-    return run
+    """Runs a command that must end with `status`, and returns its JSON object."""
+    return lambda *arguments, status=0: invoke_json(*arguments, status=status)[1]

@@ -6,23 +6,23 @@ import numpy as np
 import pytest
 
 from surgeline.commissioning.identification.run_log import load_run
-from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import simulate
 from surgeline.scenarios.virtual_recording import record
-from surgeline_core.config.document import Layer
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.table import Hints
 from surgeline_core.files.trace_csv import write_csv
 from surgeline_core.trace import Trace
 from surgeline_core.units import RPM
+from tests.support.running import scenario
 
 VOLUME, THROTTLE, PRESSURE = 0.01, 4.5537e-4, "Sensors.discharge_pressure"
 
 
-def scenario(volume, throttle, name="gt2252/identification", duration=None):
+def wrong_by(volume, throttle, name="gt2252/identification", duration=None):
+    """A scenario whose plant has these multiples of the model's volume and throttle constant."""
     plant = {"plenum_volume": f"{volume * VOLUME} m^3", "throttle_constant": f"{throttle * THROTTLE} kg/s/Pa^0.5"}
-    return load_scenario(name, [Layer.setting("plant.parameters", plant)], duration=duration)
+    return scenario(name, {"plant.parameters": plant}, duration=duration)
 
 
 def logged(path, trace, rows=slice(None), **changed):
@@ -44,12 +44,12 @@ def assert_recovered(result, **truth):
 
 @pytest.fixture(scope="module")
 def trace():
-    return simulate(scenario(0.7, 1.3)).trace
+    return simulate(wrong_by(0.7, 1.3)).trace
 
 
 def test_parameters_30_per_cent_off_are_recovered_from_a_recording(command, tmp_path):
     out, report = tmp_path / "rig.toml", tmp_path / "fit.html"
-    result = command("identify", record(scenario(1.3, 0.7), tmp_path), "--out", out, "--report", report)
+    result = command("identify", record(wrong_by(1.3, 0.7), tmp_path), "--out", out, "--report", report)
     lags = {"speed.lag": 0.02, "recycle_opening.lag": 0.1}
     assert_recovered(result, plenum_volume=1.3 * VOLUME, throttle_constant=0.7 * THROTTLE, **lags)
     assert result["sensors"]["discharge_pressure"]["rms"] == pytest.approx(0.009, rel=0.05)
@@ -67,7 +67,7 @@ def test_and_from_a_log_with_spikes_and_holes(command, trace, tmp_path):
 
 
 def test_a_steady_run_near_the_peak_determines_no_volume(command, tmp_path):
-    steady = simulate(scenario(0.7, 1.3, "gt2252/demo", duration=2.0)).trace
+    steady = simulate(wrong_by(0.7, 1.3, "gt2252/demo", duration=2.0)).trace
     result = command("identify", logged(tmp_path / "log.csv", steady), "--out", tmp_path / "rig.toml")
     assert result["explained"]
     assert result["parameters"]["plenum_volume"]["status"] == "undetermined"

@@ -9,7 +9,6 @@ from surgeline.commissioning.identification.acting_inputs import before_lag
 from surgeline.commissioning.identification.prediction import Predictor
 from surgeline.commissioning.identification.run_log import RunLog, load_run
 from surgeline.commissioning.identification.unknowns import choose_unknowns
-from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import simulate
 from surgeline.scenarios.virtual_recording import record
 from surgeline_core.config.document import Layer
@@ -45,8 +44,7 @@ def rig(tmp_path_factory):
 
 
 def steps_on(rig, settings):
-    layers = [Layer.setting(key, value) for key, value in settings.items()]
-    return load_scenario("gt2252/identification", layers, config=str(rig))
+    return scenario("gt2252/identification", settings, config=str(rig))
 
 
 def test_capacities_volume_and_stroke_are_recovered(command, rig, tmp_path):

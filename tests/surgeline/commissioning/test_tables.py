@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline.commissioning.maps.map_file import LIMITS, read_map
@@ -16,8 +16,8 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.files.cells import Clock, number
 from surgeline_core.files.table import Hints
 from surgeline_core.units import RPM
+from tests.support.examples import seeded
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 NAMES, UNITS = ["Speed", "Volume flow", "Pressure ratio"], ["rpm", "m³/h", "-"]
 POINTS = [[9000, 1200.5, 1.52], [9000, 1500, 1.48], [9000, 1800.25, 1.375], [11000, 1600, 1.9], [11000, 2100, 1.75]]
 HEADER = "speed [rpm],flow [kg/s],pressure ratio\n"
@@ -76,13 +76,13 @@ def saved_maps(draw):
     return text.getvalue().encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"))
 
 
-@seeded
+@seeded(150)
 @given(saved_maps())
 def test_any_way_of_saving_gives_the_same_points(read, content):
     np.testing.assert_allclose(read(content) * [1, 3600, 1], POINTS, rtol=1e-12)
 
 
-@seeded
+@seeded(150)
 @given(saved_maps(), st.lists(st.tuples(st.floats(0, 1), st.binary(max_size=4), st.integers(0, 8)), max_size=4))
 def test_a_damaged_file_gives_sane_points_or_one_error(read, content, edits):
     for share, inserted, removed in edits:
@@ -93,7 +93,7 @@ def test_a_damaged_file_gives_sane_points_or_one_error(read, content, edits):
         assert np.isfinite(points).all() and (points > 0).all()
 
 
-@seeded
+@seeded(150)
 @given(st.integers(-(10**10), 10**10), st.sampled_from([("", "."), (",", "."), (".", ","), (" ", ","), ("'", ".")]))
 def test_numbers_read_back_with_any_separators(hundredths, marks):
     written = f"{hundredths / 100:,.2f}".translate({ord(","): marks[0], ord("."): marks[1]})

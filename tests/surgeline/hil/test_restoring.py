@@ -6,13 +6,12 @@ import pytest
 
 from surgeline import BadInputError, Bench
 from surgeline.hil import preflight, restoring
-from surgeline.hil.child import free_port
 from surgeline.hil.real_time_run import SetUp
 from surgeline.hil.restoring import Restorer
 from surgeline.hil.stand import Stand
 from surgeline.scenarios.scenario import load_scenario
 from surgeline_core.config.load import load_config
-from tests.support.running import PATIENT
+from tests.support.running import PATIENT, free_endpoint
 from tests.surgeline.hil.rigs import rig_config
 
 pytestmark = pytest.mark.live
@@ -51,7 +50,7 @@ def test_no_valve_is_closed_on_a_turning_shaft_and_the_rest_goes_back(rig, confi
 def test_a_tag_on_a_plant_that_has_gone_is_named(config_file):
     with Stand(config := load_config(config_file)) as stand:
         stand.connect()
-        stand.config = config.with_settings({"io.endpoint": f"opc.tcp://127.0.0.1:{free_port()}"})
+        stand.config = config.with_settings({"io.endpoint": free_endpoint()})
         restorer = Restorer(stand, [THROTTLE, BACK_PRESSURE], ours=True)
         stand.plant.write(BACK_PRESSURE, stand.plant.value(BACK_PRESSURE))
         (left,) = restorer.stop_and_restore()

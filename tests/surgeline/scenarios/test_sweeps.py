@@ -1,15 +1,12 @@
 import csv
-import json
 from itertools import product
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from typer.testing import CliRunner
 
-from surgeline.cli.main import app
 from surgeline.scenarios.expectations import Verdict
 from surgeline.scenarios.measures import Figure
 from surgeline.scenarios.scenario import load_scenario
@@ -20,6 +17,8 @@ from surgeline.scenarios.sweep.ranges import read_ranges, shares
 from surgeline_core.config.document import Layer
 from surgeline_core.errors import BadInputError
 from surgeline_core.units import FRACTION
+from tests.support.examples import seeded
+from tests.support.running import invoke_json
 
 CLOSURE = "gt2252/acceptance/throttle_closure"
 
@@ -27,11 +26,6 @@ CLOSURE = "gt2252/acceptance/throttle_closure"
 @pytest.fixture(scope="module")
 def closure():
     return load_scenario(CLOSURE)
-
-
-def run(*arguments):
-    result = CliRunner().invoke(app, ["simulate", *map(str, arguments), "--json"], catch_exceptions=False)
-    return result.exit_code, json.loads(result.stdout)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +75,7 @@ def test_a_bad_range_is_refused_before_anything_runs(closure, texts, message):
         read_ranges(texts, closure)
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@seeded(60)
 @given(st.sampled_from(["delay", "seed", "speed.lag", "model", "plant", ""]), st.text("0129.-+±%ems e,", max_size=9))
 def test_no_range_ends_in_a_traceback(closure, name, span):
     try:
@@ -113,7 +107,7 @@ def test_the_worst_case_file_reproduces_its_run_from_anywhere(tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     flags = "--law pi --duration 0.8s --set laws.pi.gain=45krpm/bar --runs 4 --jobs 1 --worst 1".split()  # noqa: SIM905
     files = ["--out", "runs.csv", "--junit", "runs.xml", "--report", "runs.html"]
-    status, found = run("lab/step.toml", "--vary", "delay=0..80ms", *flags, *files)
+    status, found = invoke_json("simulate", "lab/step.toml", "--vary", "delay=0..80ms", *flags, *files)
     (sweep,) = found["sweeps"]
     with (tmp_path / "runs.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
@@ -123,7 +117,7 @@ def test_the_worst_case_file_reproduces_its_run_from_anywhere(tmp_path, monkeypa
     worst = sweep["worst"][0]
     assert worst["file"] in (tmp_path / "runs.html").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path / "lab")
-    status, again = run(tmp_path / worst["file"])
+    status, again = invoke_json("simulate", tmp_path / worst["file"])
     ise = float(rows[worst["run"] - 1]["discharge_pressure.ise [bar²·s]"])
     assert (status, again["runs"][0]["law"]) == (1, "pi")
     assert again["runs"][0]["measures"]["discharge_pressure.ise"]["value"] == ise
@@ -166,7 +160,7 @@ def test_a_run_without_a_verdict_is_not_hidden_by_those_that_pass(closure):
 def test_a_sweep_that_cannot_judge_does_not_pass(tmp_path):
     expectation = '{ tag = "Commands.speed", measure = "travel", after = "0.05 s", max = "1 rpm" }'
     (tmp_path / "short.toml").write_text(f'duration = "0.05 s"\nexpect = [{expectation}]')
-    status, found = run(tmp_path / "short.toml", "--runs", "1", "--worst", "0")
+    status, found = invoke_json("simulate", tmp_path / "short.toml", "--runs", "1", "--worst", "0")
     assert (status, found["passed"], found["sweeps"][0]["incomplete"]) == (3, False, 1)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import tomli_w
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline.commissioning.starter_config import starter_config
@@ -14,6 +14,7 @@ from surgeline.scenarios.scenario import load_scenario
 from surgeline_core.config.document import Layer, flattened, shipped
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
+from tests.support.examples import seeded
 
 FIRST_FORMAT = Path(__file__).parent / "version_1"
 
@@ -56,7 +57,7 @@ KEYS = sorted(flattened(load_config().document.table))
 VALUES = st.sampled_from([0, -1, 1e308, True, "", "x", "0 s", "-1 bar", "1e-30 %", "1e9 rpm", [], [1], {}, {"a": 1}])
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=300)
+@seeded(300)
 @given(st.sampled_from(KEYS), st.integers(0, 2), VALUES)
 def test_any_value_at_any_key_is_taken_or_blamed(key, shortened, value):
     key = key.rsplit(".", shortened)[0]

@@ -3,12 +3,13 @@
 import re
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline_core.config.document import Layer, flattened
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
+from tests.support.examples import seeded
 from tests.support.hardware import FLOW_ELEMENT, configured
 from tests.support.running import surgeline
 
@@ -110,7 +111,7 @@ EQUIPPED = FLOW_ELEMENT | {
 VALUES = [0, 1e-300, 1e308, True, "", "0 s", "1e-300 s", "1e300 Pa", "1e-300 kg/s", [], [[1, 1]], [[0, 0]], {"a": 1}]
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=150)
+@seeded(150)
 @given(st.sampled_from(sorted(flattened(EQUIPPED))), st.integers(0, 1), st.sampled_from(VALUES))
 def test_any_value_at_a_hardware_key_is_taken_or_blamed(key, shortened, value):
     try:

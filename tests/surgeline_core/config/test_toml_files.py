@@ -1,15 +1,15 @@
 """Configs and scenarios as people save them."""
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline.scenarios.scenario import load_scenario
 from surgeline_core.config.document import MAX_BYTES
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
+from tests.support.examples import seeded
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=30)
 CONFIG = """# Prüfstand, 20 °C
 extends = "gt2252"
 [control]
@@ -43,7 +43,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("toml")
 
 
-@seeded
+@seeded(30)
 @given(st.sets(st.sampled_from(HABITS)), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]))
 def test_any_way_of_saving_gives_the_same_scenario(folder, habits, encoding):
     for name, text in (("rig.toml", CONFIG), ("test.toml", SCENARIO)):
@@ -56,7 +56,7 @@ def test_any_way_of_saving_gives_the_same_scenario(folder, habits, encoding):
     assert (event.tag.name, event.at, event.to) == ("Disturbances.throttle_opening", 0.25, 0.625)
 
 
-@settings(seeded, max_examples=100)
+@seeded(100)
 @given(st.integers(0, len(SCENARIO)), st.text("[]{}\"'=.,#\n\\ 0e-x", max_size=4), st.integers(0, 12))
 def test_a_damaged_scenario_loads_or_names_its_file(folder, place, inserted, removed):
     (folder / "rig.toml").write_text(CONFIG, "utf-8")

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline_core.physics.command_path import CommandPaths
 from surgeline_core.schema.section import validate
 from surgeline_core.schema.signals import Actuator
 from surgeline_core.units import FRACTION
+from tests.support.examples import seeded
 
 STEP = 0.01
 
@@ -43,7 +44,7 @@ def test_a_valve_with_a_dead_time_shuts_and_opens_fully():
         assert acting([end] * 4, start, dead_time="20 ms", deadband="4 %")[2:] == pytest.approx([end, end])
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=100)
+@seeded(100)
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.floats(0, 0.1), st.floats(0, 0.25))
 def test_what_acts_is_in_range_and_within_half_the_band_of_the_delayed_command(commands, dead_time, band):
     found = np.array(acting(commands, dead_time=f"{dead_time:.6f} s", deadband=f"{100 * band:.6f} %"))

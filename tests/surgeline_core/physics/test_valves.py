@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline_core.analysis.steady_state import operating_point
@@ -12,6 +12,7 @@ from surgeline_core.config.load import load_config
 from surgeline_core.physics.valves import Gas, TrimCurve, capacity_share, standard_flow
 from surgeline_core.schema.hardware import Valve
 from surgeline_core.schema.section import validate
+from tests.support.examples import seeded
 from tests.support.hardware import PRESETS, configured
 
 # The standard's form with the molar mass, for kg/h and kPa. The code uses the form with the density, and N6.
@@ -19,7 +20,6 @@ N8 = {"kvs": 1.10, "cv": 0.948}
 N8_ROUNDING = 0.005
 AIR = 28.97
 TRIMS = ["linear", "equal_percentage", "quick_opening", "butterfly", [[0.2, 0.1], [0.5, 0.1], ["80 %", "70 %"]]]
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 
 
 def by_hand(size, before, behind, kelvin, *, kind="kvs", xt=0.7, molar_mass=AIR, kappa=1.4):
@@ -73,7 +73,7 @@ def test_each_trim_passes_its_share_of_the_full_flow(table, shares):
         assert flow({"kvs": 40, **table}, travel, 3e5, 2e5) == pytest.approx(share * full, N8_ROUNDING, 1e-12)
 
 
-@seeded
+@seeded(150)
 @given(st.sampled_from(TRIMS), st.floats(0.05, 1), st.floats(0, 1), st.floats(0, 1), st.floats(0.1e5, 9e5), st.data())
 def test_flow_never_falls_with_more_travel_or_more_drop(trim, xt, travel, other_travel, behind, data):
     table, (less, more) = {"kvs": 10, "trim": trim, "xt": xt}, sorted((travel, other_travel))

@@ -1,6 +1,4 @@
-"""Running a plant's shipped scenarios, and its laws on exact states."""
-
-from functools import cache
+"""A plant under requests, its eigenvalues, and its laws on exact states."""
 
 import casadi as ca
 import numpy as np
@@ -11,24 +9,7 @@ from controller_service.laws.catalog import law_catalog
 from controller_service.protection.limiter import Limiter
 from plant_emulator.rig import Rig
 from surgeline.scenarios.scenario import load_scenario
-from surgeline.scenarios.simulation import Simulation, simulate
-from surgeline_core.config.document import Layer
-
-
-@cache
-def _run(name, settings, duration):
-    return simulate(load_scenario(name, [Layer.setting(key, value) for key, value in settings], duration=duration))
-
-
-@pytest.fixture(scope="session")
-def run_scenario():
-    """Each run is kept, so tests that judge the same one pay for it once."""
-    return lambda name, settings=None, duration=None: _run(name, tuple((settings or {}).items()), duration)
-
-
-@pytest.fixture(scope="session")
-def unmet():
-    return lambda result: [f"{v.expectation}: {v.found}" for v in result.verdicts if not v.passed]
+from surgeline.scenarios.simulation import Simulation
 
 
 @pytest.fixture(scope="session")
@@ -41,8 +22,7 @@ def with_requests():
             if scan in requests:
                 tag, value = requests[scan]
                 assert simulation.write(tag, simulation.scenario.tags[tag].parse(value)) is None
-            simulation.cycle.run()
-            simulation.rig.step()
+            simulation.advance()
             history.append([simulation.value(tag) for tag in tags])
         return np.array(history).T
 

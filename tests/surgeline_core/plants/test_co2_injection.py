@@ -13,6 +13,7 @@ from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.plants.real_gas import SHIPPED_DESIGN, SHIPPED_GAS, fit_gas
 from surgeline_core.units import RPM
+from tests.support.running import cached_run, unmet
 
 MPC = {"control.law": "linear_mpc"}
 LAWS = {
@@ -39,13 +40,13 @@ def co2():
 
 
 @pytest.fixture(scope="module")
-def paper_run(run_scenario, tmp_path_factory):
+def paper_run(tmp_path_factory):
     """The shipped scenarios, less the minutes in which nothing moves."""
     pulse = tmp_path_factory.mktemp("co2") / "pulse.toml"
     shipped = locate("scenarios", "co2_injection/pulse").read_text(encoding="utf-8")
     pulse.write_text(re.sub(r'"(\d+) s"', lambda time: f'"{SHORT_PULSE[time[1]]} s"', shipped), encoding="utf-8")
-    return lambda name, law: run_scenario(
-        str(pulse) if name == "pulse" else f"co2_injection/{name}", LAWS[law], PAPER[name]
+    return lambda name, law: cached_run(
+        str(pulse) if name == "pulse" else f"co2_injection/{name}", LAWS[law], duration=PAPER[name]
     )
 
 
@@ -112,7 +113,7 @@ def test_a_design_point_that_is_no_gas_is_refused(config, setting):
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("name", PAPER)
-def test_no_law_surges_and_the_mpc_keeps_its_limits(paper_run, unmet, name, law):
+def test_no_law_surges_and_the_mpc_keeps_its_limits(paper_run, name, law):
     result = paper_run(name, law)
     assert unmet(result) == []
     assert not {"solver_failed", "surge_margin_low", "estimator_reset"} & set(result.alarms)
@@ -129,19 +130,19 @@ def test_the_orderings_of_the_tunings(paper_run, name):
 
 
 @pytest.mark.parametrize("name", ["hot_recycle", "unprotected_closure", "outlet_slam", "manual_closure", "demo"])
-def test_scenarios_under_their_own_law(run_scenario, unmet, name):
-    assert unmet(run_scenario(f"co2_injection/{name}")) == []
+def test_scenarios_under_their_own_law(name):
+    assert unmet(cached_run(f"co2_injection/{name}")) == []
 
 
 @pytest.mark.parametrize("law", ["cascade_pi", "set_1"])
 @pytest.mark.parametrize("name", ["blocked_outlet", "stop_and_start"])
-def test_the_machine_stops_without_surge(run_scenario, unmet, name, law):
-    assert unmet(run_scenario(f"co2_injection/{name}", LAWS[law])) == []
+def test_the_machine_stops_without_surge(name, law):
+    assert unmet(cached_run(f"co2_injection/{name}", LAWS[law])) == []
 
 
-def test_without_the_temperature_limit_hot_recycle_exceeds_it(run_scenario):
-    result = run_scenario(
-        "co2_injection/hot_recycle", {"laws.linear_mpc.limits.discharge_temperature.max": "500 K"}, 60
+def test_without_the_temperature_limit_hot_recycle_exceeds_it():
+    result = cached_run(
+        "co2_injection/hot_recycle", {"laws.linear_mpc.limits.discharge_temperature.max": "500 K"}, duration=60
     )
     assert result.trace["Truth.discharge_temperature"].max() > 427
 

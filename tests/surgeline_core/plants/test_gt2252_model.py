@@ -31,12 +31,6 @@ def rig_equations(_, state, speed, recycle, throttle):
     return [343**2 / 0.01 * (w - outflow), 0.005 * (ratio(w, krpm) * SUCTION - p), drive, (recycle - opening) / 0.1]
 
 
-def eigenvalues(config, point):
-    model = config.dynamics
-    slopes = ca.Function("slopes", [model.x, model.u, model.d], [ca.jacobian(model.rates, model.x)])
-    return np.linalg.eigvals(slopes(point.state, point.commands, point.disturbances).full())
-
-
 def open_loop(duration, speed, recycle, throttle):
     """From rest at 2 bar; pressure, flow and the surge count at each millisecond."""
     config = load_config("gt2252")
@@ -55,7 +49,7 @@ def open_loop(duration, speed, recycle, throttle):
     ("bar", "flow", "rpm", "poles"),
     [(1.6, 0.08925, 105964, [-845, -84]), (2.0, 0.12751, 136377, [-2073, -38]), (2.4, 0.15670, 162092, [-2800, -29])],
 )
-def test_steady_states(bar, flow, rpm, poles):
+def test_steady_states(eigenvalues, bar, flow, rpm, poles):
     config = load_config("gt2252_paper")
     point = operating_point(config, config.dynamics, {"discharge_pressure": bar * 1e5})
     assert point.signals["mass_flow"] == pytest.approx(flow, abs=1e-5)
@@ -63,7 +57,7 @@ def test_steady_states(bar, flow, rpm, poles):
     assert sorted(eigenvalues(config, point).real) == pytest.approx(poles, abs=0.6)
 
 
-def test_the_printed_plant_is_unstable_at_low_pressure():
+def test_the_printed_plant_is_unstable_at_low_pressure(eigenvalues):
     config = load_config("gt2252_paper")
     points = [operating_point(config, config.dynamics, {"discharge_pressure": p}) for p in (1.430e5, 1.436e5)]
     below, above = (eigenvalues(config, point).real.max() for point in points)

@@ -14,6 +14,7 @@ from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.units import RPM
+from tests.support.running import cached_run, unmet
 
 LAW = "laws.feedback_linearization"
 PRINTED = {
@@ -61,8 +62,8 @@ def test_the_set_point_is_unstable_without_control(config, eigenvalues):
     assert eigenvalues(config, point).real.max() == pytest.approx(growth, abs=0.5)
 
 
-def test_at_20_percent_feed_and_constant_speed_the_flow_reverses(run_scenario):
-    trace = run_scenario("recycle_loop/uncontrolled", {"parameters.inertia": "1e6 kg*m^2"}).trace.between(1.6, 2.0)
+def test_at_20_percent_feed_and_constant_speed_the_flow_reverses():
+    trace = cached_run("recycle_loop/uncontrolled", {"parameters.inertia": "1e6 kg*m^2"}).trace.between(1.6, 2.0)
     assert not trace["Truth.recycle_opening"].any()
     assert (trace["Truth.mass_flow"].min(), trace["Truth.mass_flow"].max()) == pytest.approx((-0.14, 0.46), abs=0.006)
 
@@ -118,8 +119,8 @@ def test_where_no_pressure_drives_the_recycle_the_valve_opens(config):
         "demo",
     ],
 )
-def test_scenarios(run_scenario, unmet, name):
-    assert unmet(run_scenario(f"recycle_loop/{name}")) == []
+def test_scenarios(name):
+    assert unmet(cached_run(f"recycle_loop/{name}")) == []
 
 
 def test_switching_modes_makes_no_bump(with_requests):
@@ -155,7 +156,7 @@ def stalled(stalls, scans, delay=0.0, mode="AUTO"):
         flow = []
         for step in range(missed + scans):
             if step >= missed:
-                simulation.cycle.run(missed + 1 if step == missed else 1)
+                simulation.scan(missed + 1 if step == missed else 1)
             rig.step()
             flow.append(rig["Truth.mass_flow"])
         flows.append(np.array(flow))

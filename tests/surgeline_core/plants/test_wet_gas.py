@@ -9,6 +9,7 @@ from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.units import RPM
+from tests.support.running import cached_run, unmet
 
 LAWS = ("backstepping", "pi")
 # A drive that acts at once, with the gains that suffice for it.
@@ -99,12 +100,12 @@ def test_integral_action_removes_an_error_that_the_law_is_not_told_of(config, on
         "blocked_throttle",
     ],
 )
-def test_scenarios(run_scenario, unmet, name, law):
-    assert unmet(run_scenario(f"wet_gas/{name}", {"control.law": law})) == []
+def test_scenarios(name, law):
+    assert unmet(cached_run(f"wet_gas/{name}", {"control.law": law})) == []
 
 
-def test_the_demo_raises_no_alarm(run_scenario, unmet):
-    result = run_scenario("wet_gas/demo")
+def test_the_demo_raises_no_alarm():
+    result = cached_run("wet_gas/demo")
     assert unmet(result) == result.alarms == []
 
 

@@ -6,23 +6,23 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from controller_service.laws.base import Situation, SolveError
 from controller_service.laws.catalog import law_catalog
 from controller_service.laws.command_limits import command_limits
-from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import Simulation
 from surgeline_core.analysis.steady_state import operating_point
-from surgeline_core.config.document import Layer
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
+from tests.support.examples import seeded
+from tests.support.running import cached_run, scenario
 
 
 def mid_step():
     """nmpc on its way to a new set point, so that its plan is not flat."""
-    simulation = Simulation(load_scenario("gt2252/demo", [Layer.setting("control.law", "nmpc")]))
+    simulation = Simulation(scenario("gt2252/demo", {"control.law": "nmpc"}))
     scan(simulation, 40)
     simulation.write("Setpoints.discharge_pressure", 2.3e5)
     scan(simulation, 3)
@@ -32,8 +32,7 @@ def mid_step():
 def scan(simulation, count, late=False):
     commands = []
     for _ in range(count):
-        simulation.cycle.run(is_late=lambda: late)
-        simulation.rig.step()
+        simulation.advance(is_late=lambda: late)
         commands.append(simulation.controller.applied)
     return commands
 
@@ -59,9 +58,9 @@ def test_first_the_previous_plan_and_then_the_fallback(cause):
     assert simulation.value("Truth.discharge_pressure") == pytest.approx(2.3e5, abs=1500)
 
 
-def test_solvers_that_run_out_of_iterations_hand_over_and_at_last_trip(run):
-    starved = [(f"laws.{law}.max_iterations", 1) for law in ("nmpc", "l1_mpc")]
-    result = run("series_train/valve_closures", "nmpc", *starved, duration=12)
+def test_solvers_that_run_out_of_iterations_hand_over_and_at_last_trip():
+    starved = {f"laws.{law}.max_iterations": 1 for law in ("nmpc", "l1_mpc")}
+    result = cached_run("series_train/valve_closures", starved, law="nmpc", duration=12)
     order = ("solver_failed", "law_fallback", "law_failed", "safe_mode")
     assert set(order) <= set(result.alarms)
     first = [result.trace[f"Alarms.{name}"].argmax() for name in order]
@@ -120,7 +119,7 @@ def built(preset, name):
     ("preset", "name"),
     [("gt2252", "nmpc"), ("co2_injection", "nmpc"), ("series_train", "nmpc"), ("series_train", "l1_mpc")],
 )
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@seeded(25)
 @given(seed=st.integers(0, 2**32 - 1), wildness=st.sampled_from([0.01, 0.1, 1.0]), poison=st.booleans())
 def test_wild_estimates_give_a_plan_within_limits_or_none_and_leave_no_damage(preset, name, seed, wildness, poison):
     config, law, point = built(preset, name)

@@ -8,6 +8,7 @@ from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.document import shipped
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
+from tests.support.running import cached_run, unmet
 
 PRESSURES = ("discharge_pressure_1", "discharge_pressure_2")
 SCENARIOS = [name for name in shipped("scenarios") if name.startswith("series_train/")]
@@ -65,28 +66,30 @@ def test_a_map_without_a_peak_is_refused(config):
     ("name", "law"),
     [(name, law) for name in SCENARIOS for law in ("l1_mpc", "nmpc") if ONE_LAW.get(name, law) == law],
 )
-def test_scenarios(run, name, law):
-    result = run(name, law)
-    assert [verdict for verdict in result.verdicts if not verdict.passed] == []
+def test_scenarios(name, law):
+    result = cached_run(name, law=law)
+    assert unmet(result) == []
     assert not {"solver_failed", "law_fallback", "estimator_reset"} & set(result.alarms)
 
 
-def test_nmpc_brings_both_pressures_back_within_100_pa_after_each_closure(run):
-    trace = run("series_train/valve_closures", "nmpc").trace
+def test_nmpc_brings_both_pressures_back_within_100_pa_after_each_closure():
+    trace = cached_run("series_train/valve_closures", law="nmpc").trace
     for window in (trace.between(12, 40), trace.between(42, 120)):
         for name in PRESSURES:
             assert np.abs(window[f"Truth.{name}"] - window[f"Setpoints.{name}"]).max() < 100
     assert min(trace["Truth.surge_margin_1"].min(), trace["Truth.surge_margin_2"].min()) > 0.2
 
 
-def test_l1_mpc_keeps_its_torque_step_and_rests_inside_its_band(run):
-    trace = run("series_train/valve_closures", "l1_mpc", ("laws.l1_mpc.max_step", "1 N*m"), duration=15).trace
+def test_l1_mpc_keeps_its_torque_step_and_rests_inside_its_band():
+    trace = cached_run(
+        "series_train/valve_closures", {"laws.l1_mpc.max_step": "1 N*m"}, law="l1_mpc", duration=15
+    ).trace
     moves = np.abs(np.diff(trace["Commands.torque_1"]))
     assert moves.max() == pytest.approx(1.0)
     assert moves[:190].max() < 1e-9
 
 
-def test_without_its_anti_surge_loops_the_printed_l1_mpc_surges(run):
-    printed = ("laws.l1_mpc.drift_correction", "0 1/s"), ("laws.l1_mpc.relinearise_every", "0 s")
-    result = run("series_train/deep_closure", "l1_mpc", ("protection.enabled", False), *printed, duration=20)
+def test_without_its_anti_surge_loops_the_printed_l1_mpc_surges():
+    printed = {"laws.l1_mpc.drift_correction": "0 1/s", "laws.l1_mpc.relinearise_every": "0 s"}
+    result = cached_run("series_train/deep_closure", printed | {"protection.enabled": False}, law="l1_mpc", duration=20)
     assert result.trace["Truth.surge_cycles_2"][-1] >= 3

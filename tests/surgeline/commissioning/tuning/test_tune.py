@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline.commissioning.data_sheet_form import data_sheet_form
@@ -14,6 +14,7 @@ from surgeline.commissioning.tuning.provenance import outdated_tuning
 from surgeline.commissioning.tuning.user_limits import UserLimits, overridden_limits
 from surgeline_core.config.document import Layer, flattened, shipped
 from surgeline_core.config.load import load_config
+from tests.support.examples import seeded
 from tests.support.running import play, surgeline
 
 
@@ -75,7 +76,7 @@ def test_a_derived_limit_is_not_the_user_s_until_it_is_changed(tmp_path):
     assert overridden_limits(config) == ["your protection.control_line = 40 % has no effect, as a tuning sets 21 %"]
 
 
-@settings(max_examples=100, derandomize=True, deadline=None, database=None)
+@seeded(100)
 @given(st.integers(1, 5000), st.integers(1, 5000))
 def test_of_a_user_s_limit_and_a_derived_one_the_tighter_holds_in_any_unit(own, derived):
     delay, line = "interlocks.overspeed.delay", "protection.control_line"
