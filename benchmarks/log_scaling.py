@@ -1,17 +1,12 @@
 """How the time and memory of `identify` grow with a log ten times the usual size."""
 
-import json
-import subprocess
-import sys
 import tempfile
-import time
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 
+from benchmarks.running import with_cost
 from benchmarks.table import Row
 from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import simulate
@@ -38,16 +33,9 @@ def _write_log(path: Path, repeats: int) -> int:
 
 def _identify(log: Path) -> tuple[float, float, float]:
     """Its seconds, its peak memory in MB, and the larger error of the two parameters."""
-    command = [sys.executable, "-m", "surgeline", "identify", str(log), "--json"]
-    began, memory = time.perf_counter(), 0
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                memory = max(memory, psutil.Process(process.pid).memory_info().rss)
-            time.sleep(0.02)
-        fitted = json.loads(process.communicate()[0])["parameters"]
-    error = max(abs(fitted[name]["value"] / value - 1) for name, (value, _) in TRUTH.items())
-    return time.perf_counter() - began, memory / 1e6, error
+    found, seconds, memory = with_cost("identify", log, sample_every=0.02, children=False)
+    error = max(abs(found["parameters"][name]["value"] / value - 1) for name, (value, _) in TRUTH.items())
+    return seconds, memory, error
 
 
 def measure(repeats: int = REPEATS) -> list[Row]:

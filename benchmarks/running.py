@@ -3,10 +3,13 @@
 import json
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from tempfile import TemporaryDirectory
+from contextlib import contextmanager, suppress
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
+
+import psutil
 
 from controller_service.protection.modes import Mode
 from surgeline.hil.stand import Stand, on_free_ports, on_the_emulator
@@ -22,6 +25,24 @@ def module(name: str, *arguments: object) -> list[str]:
 def json_from(name: str, *arguments: object) -> Any:
     output = subprocess.run(module(name, *arguments), stdout=subprocess.PIPE, text=True, check=True).stdout
     return json.loads(output.splitlines()[-1])
+
+
+def with_cost(*arguments: object, sample_every: float, children: bool) -> tuple[Any, float, float]:
+    """Run a `surgeline` command with --json. Returns its object, its seconds, and its peak memory in MB.
+
+    The memory is sampled every `sample_every` seconds. With `children`, it includes the command's own processes.
+    """
+    command = module("surgeline", *arguments, "--json")
+    began, memory = time.perf_counter(), 0
+    with TemporaryFile() as output, subprocess.Popen(command, stdout=output) as process:
+        parent = psutil.Process(process.pid)
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                counted = [parent, *parent.children(recursive=True)] if children else [parent]
+                memory = max(memory, sum(each.memory_info().rss for each in counted))
+            time.sleep(sample_every)
+        output.seek(0)
+        return json.load(output), time.perf_counter() - began, memory / 1e6
 
 
 def jitter(period: float, seconds: float, *arguments: object) -> dict[str, Any]:

@@ -1,15 +1,8 @@
 """The sweep of the throttle closure: whether it surges, and how time and memory grow with ten times the runs."""
 
-import json
-import subprocess
-import sys
-import tempfile
-import time
-from contextlib import suppress
 from typing import Any
 
-import psutil
-
+from benchmarks.running import with_cost
 from benchmarks.table import Row
 
 RUNS = 200
@@ -19,17 +12,10 @@ MOST_TIME, MOST_MEMORY = 11.0, 1.2  # for ten times the runs
 
 def _sweep(runs: int) -> tuple[dict[str, Any], float, float]:
     """Its findings, its seconds, and the most memory that it and its processes held together."""
-    command = [sys.executable, "-m", "surgeline", "simulate", "gt2252/acceptance/throttle_closure", "--json"]
-    command += [f"--runs={runs}", "--worst=0", *(f"--vary={name}=+-20%" for name in VARIED)]
-    began, memory = time.perf_counter(), 0
-    with tempfile.TemporaryFile() as output, subprocess.Popen(command, stdout=output) as process:
-        parent = psutil.Process(process.pid)
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                memory = max(memory, sum(p.memory_info().rss for p in (parent, *parent.children(recursive=True))))
-            time.sleep(0.2)
-        output.seek(0)
-        return json.load(output)["sweeps"][0], time.perf_counter() - began, memory / 1e6
+    command = ["simulate", "gt2252/acceptance/throttle_closure", f"--runs={runs}", "--worst=0"]
+    command += [f"--vary={name}=+-20%" for name in VARIED]
+    found, seconds, memory = with_cost(*command, sample_every=0.2, children=True)
+    return found["sweeps"][0], seconds, memory
 
 
 def _surge_row(sweep: dict[str, Any]) -> Row:
