@@ -1,8 +1,38 @@
-"""Each pytest-xdist worker draws from ports of its own, as a port stays free until its server has started."""
+"""What tests in every folder get: ports of their own, an event loop, and a state directory."""
 
+import inspect
 import os
+import shutil
+
+import pytest
 
 from surgeline.hil import child
+from surgeline_core.realtime.event_loop import run_event_loop
+from tests.support.credentials import add_credentials
 
+# Each pytest-xdist worker draws from ports of its own, as a port stays free until its server has started.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     child._PORTS = child._PORTS[int(worker.removeprefix("gw")) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Run `async def` tests on the event loop that the services use."""
+    test = pyfuncitem.obj
+    if not inspect.iscoroutinefunction(test):
+        return None
+    run_event_loop(test(**{name: pyfuncitem.funcargs[name] for name in inspect.signature(test).parameters}))
+    return True
+
+
+@pytest.fixture(scope="session")
+def prepared_state(tmp_path_factory):
+    """Keys and hashes are slow to make, so they are made once."""
+    add_credentials(folder := tmp_path_factory.mktemp("prepared"))
+    return folder
+
+
+@pytest.fixture
+def state(prepared_state, tmp_path):
+    """The test's own state directory, with what `add_credentials` puts there."""
+    return shutil.copytree(prepared_state, tmp_path / "state")

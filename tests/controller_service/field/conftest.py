@@ -20,7 +20,8 @@ def keys(tmp_path_factory):
 
 
 @pytest.fixture
-def state(keys, tmp_path):
+def client_state(keys, tmp_path):
+    """A state directory with the client's certificate, and no users or trusted servers."""
     return shutil.copytree(keys[0] / "state", tmp_path / "state")
 
 
@@ -43,13 +44,13 @@ def proxy(plc):
 
 
 @pytest.fixture
-def station(plc, proxy, state, tmp_path, monkeypatch):
+def station(plc, proxy, client_state, tmp_path, monkeypatch):
     """Starts a controller on the PLC, through the proxy. Keywords go under [io]."""
     monkeypatch.setattr(client_link, "DESCRIBE_EVERY", 0.0)
     with ExitStack() as stack:
 
         def start(tags=None, settings=None, **io):
-            started = PlcStation(plc, write_config(tmp_path, proxy.endpoint, tags, **io), state, settings or {})
+            started = PlcStation(plc, write_config(tmp_path, proxy.endpoint, tags, **io), client_state, settings or {})
             stack.callback(started.link.close)
             return started
 

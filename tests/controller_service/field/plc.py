@@ -1,7 +1,5 @@
 """A stock asyncua server that behaves like a Siemens PLC, with the emulated rig behind it."""
 
-import asyncio
-import threading
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
@@ -11,9 +9,9 @@ from asyncua.crypto.permission_rules import User, UserRole
 
 from plant_emulator.rig import Rig
 from plant_emulator.start import starting_point
-from surgeline.hil.child import free_port
 from surgeline_core.config.load import load_config
 from surgeline_core.units import ATMOSPHERE, RPM
+from tests.support.background import Background
 from tests.support.inputs import with_inputs
 from tests.support.running import free_endpoint
 
@@ -78,24 +76,6 @@ class Quirks:
     user_certificate: bytes | None = None
     needs_login: bool = False
     certificate_fault: int = 0
-
-
-class Background:
-    """An event loop in a thread of its own, for a server on a free loopback port."""
-
-    def __init__(self):
-        self.port = free_port()
-        self.endpoint, self._loop = f"opc.tcp://127.0.0.1:{self.port}", asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
-        self._thread.start()
-
-    def run(self, coroutine):
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(120)
-
-    def close(self):
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
 
 
 class Plc(Background):

@@ -35,9 +35,11 @@ DISCHARGE = "Sensors.discharge_pressure"
 
 
 @pytest.fixture
-def check(plc, tmp_path, state):
+def check(plc, tmp_path, client_state):
     def check(tags=None, *flags, endpoint=plc.endpoint, **io):
-        return invoke("check", write_config(tmp_path, endpoint, tags, **io), "--connect", "--state-dir", state, *flags)
+        return invoke(
+            "check", write_config(tmp_path, endpoint, tags, **io), "--connect", "--state-dir", client_state, *flags
+        )
 
     return check
 

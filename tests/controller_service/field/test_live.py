@@ -117,16 +117,16 @@ def test_injected_faults_and_a_restart_of_the_emulator(transport, policy):
             ]
 
 
-def test_the_service_holds_pressure_on_the_plc_and_keeps_its_secret(plc, keys, state, tmp_path, monkeypatch):
+def test_the_service_holds_pressure_on_the_plc_and_keeps_its_secret(plc, keys, client_state, tmp_path, monkeypatch):
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
-    TrustList(state).trust(read_certificate(keys[1].certificate))
+    TrustList(client_state).trust(read_certificate(keys[1].certificate))
     security = {"mode": "SignAndEncrypt", "user": USER, "password_env": "PLC_PASSWORD"}
     path = write_config(tmp_path, plc.endpoint, security=security, channel_lifetime="2 s")
     settings = SLOW_LINK | {"control.period": "10 ms", "io.timeout": "5 s", "supervision.link_timeout": "5 s"}
     config = on_free_ports(load_config(str(path)), emulated=False).with_settings(settings | {"plant.watchdog": "5.1 s"})
     rig, lines = plc.rig, []
     plc.quirks.needs_login, plc.before_request = True, rig.step  # a Read and a Write make one period
-    with Stand(config, state, lines.append) as stand:
+    with Stand(config, client_state, lines.append) as stand:
         stand.start_controller("shadow")
         stand.connect()
         stand.take_over(Mode.AUTO)
@@ -136,6 +136,6 @@ def test_the_service_holds_pressure_on_the_plc_and_keeps_its_secret(plc, keys, s
         assert rig["Truth.discharge_pressure"] == pytest.approx(2.3e5, abs=0.03e5)
         assert (stand.controller.value("Control.mode"), plc.logins) == (Mode.AUTO, [USER])
     assert (rig["Commands.speed"], rig["Commands.recycle_opening"], plc.sessions) == (0, 1, {})
-    kept = [file.read_bytes() for file in state.rglob("*") if file.is_file()]
-    assert stand.recording.is_relative_to(state)
+    kept = [file.read_bytes() for file in client_state.rglob("*") if file.is_file()]
+    assert stand.recording.is_relative_to(client_state)
     assert not any(b"s3cret" in content for content in (*kept, repr(lines).encode()))

@@ -60,7 +60,7 @@ def test_a_transmitter_at_the_top_of_its_range_below_the_set_point_adds_no_speed
     assert plc.rig["Truth.speed"] < 1.005 * speed
 
 
-def test_a_closure_behind_a_forced_position_does_not_surge(station, plc, state):
+def test_a_closure_behind_a_forced_position_does_not_surge(station, plc, client_state):
     controller = station({"Sensors.throttle_opening": {"node": node(THROTTLE), "unit": "%"}}).in_control()
     plc.quirks.values = {THROTTLE: ua.Variant(100.0, Types.Float)}
     plc.quirks.read_statuses = {THROTTLE: Codes.GoodLocalOverride}
@@ -69,7 +69,7 @@ def test_a_closure_behind_a_forced_position_does_not_surge(station, plc, state):
     put(plc, "Disturbances.throttle_opening", 0.2)
     assert min(trend(controller, "Truth.surge_margin", 1.0)) > 0
     assert plc.rig["Truth.surge_cycles"] == 0
-    (wire,) = (wire for wire in inspect_wiring(controller.config, state) if wire.problem)
+    (wire,) = (wire for wire in inspect_wiring(controller.config, client_state) if wire.problem)
     assert (wire.tag, "is forced" in wire.problem) == ("Sensors.throttle_opening", True)
 
 

@@ -1,8 +1,8 @@
 import pytest
 from asyncua import ua
 
-from tests.controller_service.scada.clients import Watch, call, connected, node, value_of
-from tests.controller_service.scada.servers import SECURE, scada_server
+from tests.support.opcua_clients import Watch, call, connected, node, value_of
+from tests.support.opcua_servers import SECURE, scada_server
 
 Ids, Operator = ua.ObjectIds, ua.FilterOperator
 FAULT, ALARM = "Faults.suction_pressure.bad_status", "suction_pressure_bad"

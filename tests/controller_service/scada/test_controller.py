@@ -9,8 +9,8 @@ from asyncua import ua
 from controller_service.exchange import hub
 from surgeline_core.config.document import shipped
 from surgeline_core.tags import Kind
-from tests.controller_service.scada.clients import call, connected, read, value_of, write
-from tests.controller_service.scada.servers import SECURE, scada_server
+from tests.support.opcua_clients import call, connected, read, value_of, write
+from tests.support.opcua_servers import SECURE, scada_server
 
 Attribute = ua.AttributeIds
 SETPOINT, MODE, LAW = "Setpoints.discharge_pressure", "Control.mode", "Control.law"

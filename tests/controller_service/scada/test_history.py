@@ -3,8 +3,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from asyncua import ua
 
-from tests.controller_service.scada.clients import ask, connected, node, value_of, write
-from tests.controller_service.scada.servers import scada_server
+from tests.support.opcua_clients import ask, connected, node, value_of, write
+from tests.support.opcua_servers import scada_server
 
 SCANS = "Timing.scans"  # counts from 1, so each value names its scan
 NO_TIME = datetime(1601, 1, 1, tzinfo=UTC)

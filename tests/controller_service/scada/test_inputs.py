@@ -8,8 +8,6 @@ from asyncua import ua
 
 from controller_service.exchange import hub
 from surgeline_core.tags import Quality
-from tests.controller_service.scada.clients import connected, node, read, value_of
-from tests.controller_service.scada.servers import scada_server
 from tests.support.inputs import (
     DESCRIBED_INPUTS,
     ESTOP,
@@ -19,6 +17,8 @@ from tests.support.inputs import (
     hide_recycle_valve,
     mark,
 )
+from tests.support.opcua_clients import connected, node, read, value_of
+from tests.support.opcua_servers import scada_server
 from tests.support.running import invoke
 
 Codes = ua.StatusCodes

@@ -4,9 +4,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.controller_service.scada.clients import connected, node, read
-from tests.controller_service.scada.servers import scada_server
 from tests.support.hardware import FLOW_ELEMENT
+from tests.support.opcua_clients import connected, node, read
+from tests.support.opcua_servers import scada_server
 
 MARGIN = "Protection.measured_margin"
 

@@ -10,8 +10,8 @@ import pytest
 
 from surgeline.cli.tags import list_tags
 from surgeline_core.access.certificates import TrustList, certificates_in, read_certificate
-from tests.controller_service.scada.clients import PASSWORD
-from tests.controller_service.scada.servers import SECURE, scada_server
+from tests.support.credentials import PASSWORD
+from tests.support.opcua_servers import SECURE, scada_server
 from tests.support.tools import require
 
 FOLDER = Path(__file__).parent / "node"

@@ -6,7 +6,7 @@ import pytest
 from surgeline_core.units import RPM
 from tests.support.running import cached_run, unmet
 
-# tests/controller_service/laws/test_laws.py runs the other two under every law.
+# laws/test_laws.py and protection/test_protection.py run the other two under every law.
 ACCEPTANCE = ("head_error", "setpoint_step", "throttle_closure", "throttle_slam")
 # The published laws with the least ISE that a search found, as docs/nmpc.md gives them.
 BEST_PI = {

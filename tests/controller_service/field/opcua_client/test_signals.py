@@ -29,12 +29,12 @@ from tests.controller_service.field.plc import (
     SPEED,
     THROTTLE,
     VALVE,
-    Background,
     Codes,
     Types,
     node,
 )
 from tests.controller_service.field.station import COMMANDS, DISCRETE, exchange
+from tests.support.background import Background
 from tests.support.patience import PATIENT_IO, wait
 
 NAN, EXCEEDED = math.nan, Codes.UncertainEngineeringUnitsExceeded
@@ -150,16 +150,16 @@ def test_a_mapped_output_that_is_missing_is_an_error(station, plc):
     assert (controller.link.write(COMMANDS, 7), plc.writes) == (UNDELIVERED, [])
 
 
-def test_a_server_with_our_names_needs_no_outputs(state):
+def test_a_server_with_our_names_needs_no_outputs(client_state):
     with closing(Background()) as background:
         io = PATIENT_IO | {"endpoint": background.endpoint}
         config = load_config().with_settings({f"io.{key}": value for key, value in io.items()})
         plant = PacedRig(config, starting_point(config, ())[0], {})
         tags = plant.tags[: plant.rig.index[OUTPUTS[0]]]
-        server = TagServer("Plant", PLANT_NAMESPACE, tags, plant, config, background.endpoint, state)
+        server = TagServer("Plant", PLANT_NAMESPACE, tags, plant, config, background.endpoint, client_state)
         background.run(server.__aenter__())
         try:
-            with closing(ClientLink(config, state)) as link:
+            with closing(ClientLink(config, client_state)) as link:
                 link.start()
                 wait(lambda: link.read().link_ok)
                 assert (link.write([*COMMANDS, 0.0, 1.0], 7), link.problem) == (0, None)

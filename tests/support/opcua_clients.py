@@ -9,10 +9,9 @@ from asyncua.crypto import security_policies
 from asyncua.ua.ua_binary import struct_from_binary
 
 from surgeline_core.access.certificates import Identity, read_certificate
+from tests.support.credentials import CLIENT_URI, PASSWORD
 from tests.support.patience import PATIENCE
 
-CLIENT_URI = "urn:test:client"
-PASSWORD = "correct horse"
 VALUE = ua.AttributeIds.Value
 
 

@@ -16,8 +16,9 @@ from surgeline.cli.main import main
 from surgeline_core.access.accounts import Accounts
 from surgeline_core.access.certificates import TrustList, own_identity, read_certificate, thumbprint
 from surgeline_core.tags import Role
-from tests.controller_service.scada.clients import PASSWORD, connected, read
-from tests.controller_service.scada.servers import SECURE, config_with, plant_server, scada_server
+from tests.support.credentials import PASSWORD
+from tests.support.opcua_clients import connected, read
+from tests.support.opcua_servers import SECURE, config_with, plant_server, scada_server
 from tests.support.paths import ROOT
 
 

@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline_core.opcua.decoder_limits import limit_decoder
-from tests.controller_service.scada.clients import VALUE, Watch, connected, node
-from tests.controller_service.scada.servers import plant_server
 from tests.support.examples import seeded
+from tests.support.opcua_clients import VALUE, Watch, connected, node
+from tests.support.opcua_servers import plant_server
 
 OPENING = "Commands.recycle_opening"
 

@@ -19,9 +19,12 @@ from surgeline_core.config.load import load_config
 from surgeline_core.opcua.server import TagServer
 from surgeline_core.schema.field_io import FieldIo
 from surgeline_core.tags import OUTPUTS, PLANT_NAMESPACE, Role
-from tests.controller_service.field.plc import PASSWORD, Background, Codes
+from tests.support.background import Background
 from tests.support.inputs import with_inputs
 from tests.support.patience import PATIENT_IO, wait
+
+Codes = ua.StatusCodes
+PASSWORD = "hunter2-äöü-s3cret"
 
 
 class Emulator(Background):

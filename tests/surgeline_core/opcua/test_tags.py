@@ -15,7 +15,7 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.opcua.nodes import Nodes
 from surgeline_core.opcua.server import TagServer
 from surgeline_core.tags import PLANT_NAMESPACE
-from tests.controller_service.scada.clients import (
+from tests.support.opcua_clients import (
     Watch,
     ask,
     connected,
@@ -26,7 +26,7 @@ from tests.controller_service.scada.clients import (
     value_of,
     write,
 )
-from tests.controller_service.scada.servers import config_with, plant_server
+from tests.support.opcua_servers import config_with, plant_server
 
 Types, Ids, Attribute = ua.VariantType, ua.ObjectIds, ua.AttributeIds
 SPEED, OPENING = "Commands.speed", "Commands.recycle_opening"

@@ -22,8 +22,8 @@ from surgeline_core.access.certificates import (
 from surgeline_core.access.exposure import anonymous_role, check_port_free, needs_encryption
 from surgeline_core.errors import BadInputError
 from surgeline_core.tags import Role
-from tests.controller_service.scada.clients import PASSWORD
-from tests.controller_service.scada.servers import config_with
+from tests.support.credentials import PASSWORD
+from tests.support.opcua_servers import config_with
 
 OPEN, SECURE = {"servers.open": True}, {"servers.secure": True}
 

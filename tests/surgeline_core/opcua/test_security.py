@@ -9,18 +9,9 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.opcua import sessions
 from surgeline_core.opcua.server import TagServer
 from surgeline_core.tags import PLANT_NAMESPACE, Role
-from tests.controller_service.scada.clients import (
-    PASSWORD,
-    ask,
-    connected,
-    drop,
-    new_client,
-    read,
-    refused,
-    value_of,
-    write,
-)
-from tests.controller_service.scada.servers import SECURE, config_with, plant_server
+from tests.support.credentials import PASSWORD
+from tests.support.opcua_clients import ask, connected, drop, new_client, read, refused, value_of, write
+from tests.support.opcua_servers import SECURE, config_with, plant_server
 
 SPEED = "Commands.speed"
 

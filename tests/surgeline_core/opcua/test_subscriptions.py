@@ -6,8 +6,8 @@ import pytest
 from asyncua import ua
 
 from surgeline_core.opcua import connection, sessions, subscriptions
-from tests.controller_service.scada.clients import Watch, ask, connected, drop, new_client, node, read, refused
-from tests.controller_service.scada.servers import plant_server
+from tests.support.opcua_clients import Watch, ask, connected, drop, new_client, node, read, refused
+from tests.support.opcua_servers import plant_server
 from tests.support.patience import wait_async
 
 PRESSURE = "Sensors.discharge_pressure"  # from 0.5 to 4.5 bar

@@ -18,9 +18,9 @@ LOGIN = {"user": USER, "password_env": "PLC_PASSWORD"}
 
 
 @pytest.fixture
-def trusted(state, keys, monkeypatch):
+def trusted(client_state, keys, monkeypatch):
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
-    TrustList(state).trust(read_certificate(keys[1].certificate))
+    TrustList(client_state).trust(read_certificate(keys[1].certificate))
 
 
 @pytest.mark.parametrize("policy", ["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"])
@@ -66,12 +66,14 @@ def test_a_password_file_beside_the_config(station, plc, tmp_path):
     assert exchange(station(security={"user": USER, "password_file": "secret"}).connected()) == 0
 
 
-def test_an_unknown_server_gets_no_login_until_it_is_trusted(station, plc, state, keys, monkeypatch):
+def test_an_unknown_server_gets_no_login_until_it_is_trusted(station, plc, client_state, keys, monkeypatch):
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
     controller, certificate = station(security=ENCRYPTED | LOGIN), read_certificate(keys[1].certificate)
     assert f"surgeline certs trust {thumbprint(certificate)[:12]}" in controller.says("is not in the trust list")
     assert plc.logins == []
-    TrustList(state).trust(read_certificate(state / "pki" / "rejected" / f"{thumbprint(certificate)}.pem"))
+    TrustList(client_state).trust(
+        read_certificate(client_state / "pki" / "rejected" / f"{thumbprint(certificate)}.pem")
+    )
     controller.connected()
 
 
@@ -79,10 +81,10 @@ def test_a_trust_list_of_one_file(station, keys):
     station(security=ENCRYPTED | {"trust_list": keys[1].certificate.as_posix()}).connected()
 
 
-def test_a_refused_certificate_says_which_file_to_install(station, plc, state, trusted):
+def test_a_refused_certificate_says_which_file_to_install(station, plc, client_state, trusted):
     plc.quirks.certificate_fault = Codes.BadCertificateUntrusted
     problem = station(security=ENCRYPTED).says("BadCertificateUntrusted")
-    assert f"{state / 'pki' / 'client' / 'certificate.pem'}, in the server's trust list" in problem
+    assert f"{client_state / 'pki' / 'client' / 'certificate.pem'}, in the server's trust list" in problem
 
 
 @pytest.mark.parametrize("final_report", [b"", b"ERRF\x10\0\0\0\0\0\x13\x80\xff\xff\xff\xff"])
@@ -127,9 +129,9 @@ def test_a_password_never_crosses_a_network_unprotected(station, plc, trusted, m
     assert plc.logins == []
 
 
-def test_a_missing_secret_is_bad_input(state, monkeypatch):
+def test_a_missing_secret_is_bad_input(client_state, monkeypatch):
     monkeypatch.delenv("PLC_PASSWORD", raising=False)
     with pytest.raises(BadInputError, match="password_env"):
-        Connector(FieldIo(security=LOGIN), state)
+        Connector(FieldIo(security=LOGIN), client_state)
     with pytest.raises(BadInputError, match="absent"):
-        Connector(FieldIo(security={"user": USER, "password_file": state / "absent"}), state)
+        Connector(FieldIo(security={"user": USER, "password_file": client_state / "absent"}), client_state)
