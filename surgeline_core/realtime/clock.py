@@ -7,21 +7,34 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 _TIMER_ABSTIME = 1
 
 
 class Pacer:
-    """Deadlines lie on a fixed grid. Those that have passed by a whole period are skipped, never caught up."""
+    """Wakes a loop at deadlines on a fixed grid. A deadline that has passed by a whole period is skipped.
+
+    Args:
+        period: The time between two deadlines, in s.
+        spin: How long before a deadline the sleep ends and busy waiting begins, in s. It is limited to period / 4.
+    """
 
     def __init__(self, period: float, spin: float = 0.0) -> None:
-        self._period, self._spin = period, min(spin, period / 4)
-        self._origin, self._index = time.monotonic(), 0
+        self._period = period
+        self._spin = min(spin, period / 4)
+        self._origin = time.monotonic()
+        self._index = 0  # deadline k lies at origin + k * period
 
     def wait(self) -> tuple[float, int]:
-        """Returns the deadline that has now come, and the periods since the previous one."""
-        deadline, now = self._origin + (self._index + 1) * self._period, time.monotonic()
+        """Wait for the next deadline.
+
+        Returns:
+            That deadline in s on the monotonic clock, and the number of periods since the previous one. The number
+            is 1 unless deadlines were skipped.
+        """
+        deadline = self._origin + (self._index + 1) * self._period
+        now = time.monotonic()
         if deadline - self._spin > now:
             time.sleep(deadline - self._spin - now)
         while (now := time.monotonic()) < deadline:  # waking takes tens of microseconds, so wake early and spin
@@ -31,43 +44,54 @@ class Pacer:
         return self._origin + self._index * self._period, elapsed
 
 
-def _timespec(seconds: float) -> tuple[int, int]:
-    return divmod(math.ceil(seconds * 1e9), 10**9)
+def ticking(origin: float, period: float, tick: Callable[[], None]) -> AbstractContextManager[None]:
+    """Return a context in which the running event loop calls `tick` at each deadline after `origin`.
+
+    Args:
+        origin: The start of the grid of deadlines, in s on the monotonic clock.
+        period: The time between two deadlines, in s.
+        tick: The function to call. If several deadlines were missed, it is called only once for them.
+    """
+    if sys.platform == "linux":
+        return _ticking_by_timerfd(origin, period, tick)
+    return _ticking_by_sleep(origin, period, tick)
 
 
 @contextmanager
-def ticking(origin: float, period: float, tick: Callable[[], None]) -> Iterator[None]:
-    """Call `tick` from the running event loop at each deadline after `origin`; once only for several missed ones."""
+def _ticking_by_sleep(origin: float, period: float, tick: Callable[[], None]) -> Iterator[None]:
+    async def keep_ticking() -> None:
+        while True:
+            await asyncio.sleep(max(period - (time.monotonic() - origin) % period, 1e-3))
+            tick()
+
+    task = asyncio.get_running_loop().create_task(keep_ticking())
+    try:
+        yield
+    finally:
+        task.cancel()
+
+
+@contextmanager
+def _ticking_by_timerfd(origin: float, period: float, tick: Callable[[], None]) -> Iterator[None]:
+    """An event loop rounds its own timers to milliseconds. It does not round a timer that it watches as a file."""
     loop = asyncio.get_running_loop()
-    if sys.platform != "linux":
-
-        async def keep_ticking() -> None:
-            while True:
-                await asyncio.sleep(max(period - (time.monotonic() - origin) % period, 1e-3))
-                tick()
-
-        task = loop.create_task(keep_ticking())
-        try:
-            yield
-        finally:
-            task.cancel()
-        return
-    # An event loop's own timers round to milliseconds; a timer that it watches as a file does not.
     libc = ctypes.CDLL(None, use_errno=True)
     timer = libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+    # A struct itimerspec: the interval and the first deadline, each as seconds and nanoseconds.
     interval = divmod(round(period * 1e9), 10**9)
-    setting = (ctypes.c_long * 4)(*interval, *_timespec(origin + period))
+    first_deadline = divmod(math.ceil((origin + period) * 1e9), 10**9)
+    setting = (ctypes.c_long * 4)(*interval, *first_deadline)
     if timer < 0 or libc.timerfd_settime(timer, _TIMER_ABSTIME, setting, None):
         raise OSError(ctypes.get_errno(), "no timer could be made")
 
-    def expire() -> None:
+    def on_expiry() -> None:
         try:
             os.read(timer, 8)
         except BlockingIOError:
             return
         tick()
 
-    loop.add_reader(timer, expire)
+    loop.add_reader(timer, on_expiry)
     try:
         yield
     finally:

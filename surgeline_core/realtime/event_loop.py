@@ -9,6 +9,7 @@ T = TypeVar("T")
 
 
 def run_event_loop(main: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine to its end on a new event loop, and return its result."""
     if sys.platform == "win32":  # the default loop there cannot watch plain sockets
         factory: Any = asyncio.SelectorEventLoop
     else:

@@ -14,23 +14,29 @@ PERCENTILES = {"p50": 0.5, "p99": 0.99, "p999": 0.999}
 
 
 class Histogram:
-    """A percentile is the upper edge of its bin, so it is never too low and at most 1.2 % too high."""
+    """Counts durations, in s, in logarithmic bins.
+
+    A percentile is the upper edge of its bin, so it is never too low and at most 1.2 % too high.
+    """
 
     def __init__(self) -> None:
-        self.counts = np.zeros(len(EDGES) + 1, dtype=np.int64)
+        self.counts = np.zeros(len(EDGES) + 1, dtype=np.int64)  # the last bin holds what exceeds the last edge
         self.max = self.sum = 0.0
 
     @property
     def count(self) -> int:
+        """The number of durations that were added."""
         return int(self.counts.sum())
 
     def add(self, value: float) -> None:
+        """Add one duration, in s."""
         self.counts[bisect_left(_EDGE_LIST, value)] += 1
         self.sum += value
         if value > self.max:
             self.max = value
 
     def add_many(self, values: Array) -> None:
+        """Add an array of durations, in s. Values that are not finite are ignored."""
         values = values[np.isfinite(values)]
         if len(values):
             np.add.at(self.counts, np.searchsorted(EDGES, values), 1)
@@ -38,19 +44,23 @@ class Histogram:
             self.max = max(self.max, float(values.max()))
 
     def summary(self) -> dict[str, float]:
-        """p50, p99, p999 and max in seconds; NaN while it is empty."""
-        running = np.cumsum(self.counts)
-        if not running[-1]:
+        """Return p50, p99, p999 and max, in s. All are NaN while the histogram is empty."""
+        cumulative = np.cumsum(self.counts)
+        total = cumulative[-1]
+        if not total:
             return dict.fromkeys([*PERCENTILES, "max"], math.nan)
-        bins = np.searchsorted(running, [share * running[-1] for share in PERCENTILES.values()])
+        bins = np.searchsorted(cumulative, [share * total for share in PERCENTILES.values()])
         values = [min(_EDGE_LIST[i], self.max) if i < len(EDGES) else self.max for i in bins]
         return dict(zip(PERCENTILES, values, strict=True)) | {"max": self.max}
 
     def bins(self, merge: int = 10) -> list[tuple[float, int]]:
-        """(upper edge, count) of wider bins, from the first one that holds anything to the last."""
+        """Return a coarser histogram for display, with `merge` bins joined into one.
+
+        Each entry is (upper edge in s, count). Empty bins at both ends are left out.
+        """
         counts = np.append(self.counts[0], self.counts[1:-1].reshape(-1, merge).sum(axis=1))
         counts[-1] += self.counts[-1]
         filled = np.flatnonzero(counts)
-        return (
-            [(_EDGE_LIST[i * merge], int(counts[i])) for i in range(filled[0], filled[-1] + 1)] if len(filled) else []
-        )
+        if not len(filled):
+            return []
+        return [(_EDGE_LIST[i * merge], int(counts[i])) for i in range(filled[0], filled[-1] + 1)]

@@ -1,4 +1,4 @@
-"""All the real-time set-up of a process. Each setting is tried, and what is refused is reported, never fatal."""
+"""The real-time set-up of a process. A setting that the system refuses is reported, and the process goes on."""
 
 import ctypes
 import gc
@@ -12,9 +12,10 @@ from pathlib import Path
 _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
 _PR_SET_TIMERSLACK = 29
 _CAP_IPC_LOCK = 14
-PINNED_UP_TO = 1.001e-3
+LONGEST_PINNED_PERIOD = 1.001e-3  # s; at longer control periods a service has no default CPU
 _held_files: list[int] = []
 
+# For each setting, what the user can do if the system refuses it.
 ADVICE = {
     "priority": "grant CAP_SYS_NICE, or set an rtprio limit in /etc/security/limits.conf",
     "latency_hold": "give this user write access to /dev/cpu_dma_latency",
@@ -25,25 +26,36 @@ ADVICE = {
 
 @dataclass(frozen=True)
 class Grant:
+    """The result of asking for one real-time setting.
+
+    Attributes:
+        setting: A key of `ADVICE`.
+        granted: Whether the setting is in effect.
+        detail: What was set, or why it was not and how to allow it.
+    """
+
     setting: str
     granted: bool
     detail: str
 
 
 def keep_blas_to_one_thread() -> None:
-    """Must run before NumPy is imported. Our matrices are small, and idle BLAS threads spin."""
+    """Limit the BLAS libraries to one thread. Call it before NumPy is imported.
+
+    Our matrices are too small to gain from more threads, and idle BLAS threads use CPU time.
+    """
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
 def raise_priority(priority: int) -> None:
-    """For the calling thread alone: threads and processes that it starts are ordinary again."""
+    """Give the calling thread a SCHED_FIFO priority. Threads and processes that it starts do not inherit it."""
     os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
 
 
 @contextmanager
 def raised_priority(priority: int | None) -> Iterator[None]:
-    """For a while, and only if the system allows it."""
+    """Give the calling thread a SCHED_FIFO priority inside the block, if the system allows it. None does nothing."""
     raised = False
     if priority is not None and sys.platform == "linux":
         with suppress(OSError):
@@ -57,29 +69,38 @@ def raised_priority(priority: int | None) -> Iterator[None]:
 
 
 def _hold_latency() -> None:
-    """Keeps the CPUs out of deep idle states for as long as the file is open."""
+    """Keep the CPUs out of deep idle states. This lasts as long as the file is open, so it is never closed."""
     _held_files.append(os.open("/dev/cpu_dma_latency", os.O_WRONLY))
     os.write(_held_files[-1], bytes(4))
 
 
 def _lock_memory() -> None:
+    """Keep the memory of the process in RAM, so that no scan waits for a page that was swapped out."""
     import resource
 
     status = Path("/proc/self/status").read_text()
     capabilities = int(status.partition("CapEff:")[2].split()[0], 16)
+    may_lock_any_amount = capabilities >> _CAP_IPC_LOCK & 1
     # Under a finite limit the lock could succeed now and make a later allocation fail.
-    if (
-        not capabilities >> _CAP_IPC_LOCK & 1
-        and resource.getrlimit(resource.RLIMIT_MEMLOCK)[0] != resource.RLIM_INFINITY
-    ):
+    if not may_lock_any_amount and resource.getrlimit(resource.RLIMIT_MEMLOCK)[0] != resource.RLIM_INFINITY:
         raise PermissionError(0, "the memlock limit is too low")
     if ctypes.CDLL(None, use_errno=True).mlockall(_MCL_CURRENT | _MCL_FUTURE | _MCL_ONFAULT):
         raise OSError(0, os.strerror(ctypes.get_errno()))
 
 
 def own_cpu(period: float, from_last: int) -> int | None:
-    """At the shortest periods each service keeps to one CPU: a move, or a shared one, costs a good part of a scan."""
-    cpus = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" and period <= PINNED_UP_TO else []
+    """Return the default CPU of a service, or None if the period is long or there is only one CPU.
+
+    At the shortest periods each service stays on its own CPU. Moving to another CPU, or sharing one, costs a large
+    part of a scan.
+
+    Args:
+        period: The control period, in s.
+        from_last: Which of the allowed CPUs to take: 0 for the last one, 1 for the one before it.
+    """
+    if sys.platform != "linux" or period > LONGEST_PINNED_PERIOD:
+        return None
+    cpus = sorted(os.sched_getaffinity(0))
     return cpus[-1 - from_last] if len(cpus) > 1 else None
 
 

@@ -8,21 +8,29 @@ from contextlib import suppress
 
 
 class StopRequest:
-    """`wanted` becomes true on SIGINT, SIGTERM or SIGHUP, and with `with_stdin` when standard input closes.
+    """Records that the process was asked to stop, by SIGINT, SIGTERM, SIGHUP or SIGBREAK.
 
-    A parent that holds the other end of standard input cannot leave the service behind, even if it is killed.
+    Args:
+        with_stdin: Also stop when standard input closes. If the parent process holds the other end, the service
+            then ends with the parent, even if the parent is killed.
+
+    Attributes:
+        wanted: True once a stop was requested.
     """
 
     def __init__(self, *, with_stdin: bool = False) -> None:
         self.wanted = False
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
             number = getattr(signal, name, None)
-            if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # as under nohup
-                signal.signal(number, self._note)
+            if number is None:  # this platform has no such signal
+                continue
+            if name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN:  # started with nohup
+                continue
+            signal.signal(number, self._on_signal)
         if with_stdin:
             threading.Thread(target=self._watch_stdin, name="stdin", daemon=True).start()
 
-    def _note(self, *_: object) -> None:
+    def _on_signal(self, *_: object) -> None:
         self.wanted = True
 
     def _watch_stdin(self) -> None:
