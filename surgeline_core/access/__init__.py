@@ -1,1 +1,1 @@
-"""Who may connect, and what they may do. The same for OPC UA and HTTP."""
+"""Who may connect, and what they may do. The rules are the same for OPC UA and HTTP."""

@@ -1,4 +1,4 @@
-"""Our own application certificates, and the list of those that we trust. All under `<state-dir>/pki`."""
+"""Our own application certificates, and the list of those that we trust. All are kept under `<state-dir>/pki`."""
 
 import ipaddress
 import socket
@@ -26,8 +26,8 @@ APPLICATION_URIS = {
 }
 LIFETIME = timedelta(days=5 * 365)
 WEB_LIFETIME = timedelta(days=820)  # Safari refuses certificates that last over 825 days
-MOST_REJECTED = 50
-_MAX_FILE = 2**20
+MOST_REJECTED = 50  # rejected certificates that are kept; the oldest are deleted
+_MAX_FILE_BYTES = 2**20
 _PEM = serialization.Encoding.PEM
 
 
@@ -38,10 +38,12 @@ class Identity(NamedTuple):
     private_key: Path
 
     def load(self) -> tuple[x509.Certificate, rsa.RSAPrivateKey]:
-        certificate, data = read_certificate(self.certificate), read_bytes(self.private_key, _MAX_FILE)
-        load = serialization.load_pem_private_key if b"-----BEGIN" in data else serialization.load_der_private_key
+        """Read the certificate and its RSA key. Raises BadInputError if either is unusable or they do not match."""
+        certificate = read_certificate(self.certificate)
+        data = read_bytes(self.private_key, _MAX_FILE_BYTES)
+        load = serialization.load_pem_private_key if _is_pem(data) else serialization.load_der_private_key
         try:
-            # The check takes longer than the rest of start-up's cryptography, and the key is our own.
+            # Validating the key would take longer than all other cryptography at start-up, and the key is our own.
             key = load(data, None, unsafe_skip_rsa_key_validation=True)
         except (ValueError, TypeError, UnsupportedAlgorithm):
             raise BadInputError(f"{self.private_key}: not a private key without a passphrase") from None
@@ -50,21 +52,26 @@ class Identity(NamedTuple):
         return certificate, key
 
 
+def _is_pem(data: bytes) -> bool:
+    return b"-----BEGIN" in data
+
+
 def read_certificate(path: Path) -> x509.Certificate:
-    """PEM or DER."""
-    data = read_bytes(path, _MAX_FILE)
+    """Read a certificate in PEM or DER. Raises BadInputError if the file holds none."""
+    data = read_bytes(path, _MAX_FILE_BYTES)
     try:
-        return x509.load_pem_x509_certificate(data) if b"-----BEGIN" in data else x509.load_der_x509_certificate(data)
+        return x509.load_pem_x509_certificate(data) if _is_pem(data) else x509.load_der_x509_certificate(data)
     except (ValueError, x509.InvalidVersion):
         raise BadInputError(f"{path}: not an X.509 certificate in PEM or DER") from None
 
 
 def thumbprint(certificate: x509.Certificate) -> str:
-    """SHA-1, because that is what OPC UA tools display. Trust never rests on it."""
+    """Return the SHA-1 hash in hex, which OPC UA tools display. No decision about trust depends on it."""
     return certificate.fingerprint(hashes.SHA1()).hex()
 
 
 def application_uri(certificate: x509.Certificate) -> str | None:
+    """Return the first URI among the certificate's alternative names, or None."""
     try:
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except (x509.ExtensionNotFound, ValueError):
@@ -82,26 +89,24 @@ def _host_name(host: str) -> x509.GeneralName:
             raise BadInputError(f"{host[:100]!r} is not a host name or an IP address") from None
 
 
-def make_certificate(identity: Identity, uri: str, hosts: Iterable[str] = ()) -> None:
-    """Write a new key and a self-signed certificate, as OPC UA Part 6 describes it, over any old ones."""
-    names = dict.fromkeys([*hosts, socket.gethostname(), "localhost", "127.0.0.1", "::1"])
-    places = [_host_name(host) for host in names if host not in ("", "0.0.0.0", "::")]
-    key, now = rsa.generate_private_key(65537, 2048), datetime.now(UTC)
+def _self_signed(key: rsa.RSAPrivateKey, uri: str, host_names: list[x509.GeneralName]) -> x509.Certificate:
+    """Build an application certificate as OPC UA Part 6 describes it."""
+    now = datetime.now(UTC)
     title = " ".join(uri.split(":")[1:]).capitalize()[:64] or "Surgeline"
     subject = x509.Name(
         [x509.NameAttribute(NameOID.COMMON_NAME, title), x509.NameAttribute(NameOID.ORGANIZATION_NAME, "Surgeline")]
     )
-    # OPC UA wants a self-signed certificate to be allowed to sign certificates; strict TLS clients refuse just that.
+    # OPC UA requires the usage key_cert_sign in a self-signed certificate, but strict TLS clients refuse it.
     is_web = uri == APPLICATION_URIS["web"]
     usage = x509.KeyUsage(
         digital_signature=True, content_commitment=True, key_encipherment=True, data_encipherment=True,
         key_agreement=False, key_cert_sign=not is_web, crl_sign=False, encipher_only=False, decipher_only=False,
     )  # fmt: skip
-    certificate = (
+    return (
         x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
         .not_valid_before(now - timedelta(days=1))  # clocks on plant networks are often hours off
         .not_valid_after(now + (WEB_LIFETIME if is_web else LIFETIME))
-        .add_extension(x509.SubjectAlternativeName([x509.UniformResourceIdentifier(uri), *places]), False)
+        .add_extension(x509.SubjectAlternativeName([x509.UniformResourceIdentifier(uri), *host_names]), False)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), True)
         .add_extension(usage, True)
         .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]), False)
@@ -109,6 +114,20 @@ def make_certificate(identity: Identity, uri: str, hosts: Iterable[str] = ()) ->
         .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key()), False)
         .sign(key, hashes.SHA256())
     )
+
+
+def make_certificate(identity: Identity, uri: str, hosts: Iterable[str] = ()) -> None:
+    """Write a new key and a self-signed certificate, replacing any old ones.
+
+    Args:
+        identity: The two files to write.
+        uri: The application's URI.
+        hosts: Names and IP addresses for which it is valid, besides this machine's name and the loopback ones.
+    """
+    names = dict.fromkeys([*hosts, socket.gethostname(), "localhost", "127.0.0.1", "::1"])
+    host_names = [_host_name(host) for host in names if host not in ("", "0.0.0.0", "::")]
+    key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
+    certificate = _self_signed(key, uri, host_names)
     for path in identity:
         make_folder(path.parent)
     secret = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
@@ -117,7 +136,7 @@ def make_certificate(identity: Identity, uri: str, hosts: Iterable[str] = ()) ->
 
 
 def ensure_certificate(certificate: Path, private_key: Path, uri: str, hosts: Iterable[str] = ()) -> Identity:
-    """Make a self-signed application certificate unless there is one."""
+    """Call `make_certificate` for these two files unless the certificate exists, and return the files."""
     identity = Identity(certificate, private_key)
     if not certificate.exists():
         make_certificate(identity, uri, hosts)
@@ -125,16 +144,17 @@ def ensure_certificate(certificate: Path, private_key: Path, uri: str, hosts: It
 
 
 def own_identity(state_dir: Path, name: str) -> Identity:
-    """Where the certificate of one of APPLICATION_URIS is kept."""
+    """Return the files of our own certificate. `name` is a key of `APPLICATION_URIS`."""
     return Identity(state_dir / "pki" / name / "certificate.pem", state_dir / "pki" / name / "key.pem")
 
 
 def server_certificate(state_dir: Path, name: str, hosts: Iterable[str] = ()) -> Identity:
-    """The certificate of one of APPLICATION_URIS, made on first use for this machine's names and `hosts`."""
+    """Return `own_identity`. On first use, make the certificate for this machine's names and `hosts`."""
     return ensure_certificate(*own_identity(state_dir, name), APPLICATION_URIS[name], hosts)
 
 
 def _files(folder: Path) -> list[Path]:
+    """List the visible files of a folder. If `folder` is a file, list only that file."""
     try:
         return [folder] if folder.is_file() else sorted(folder.glob("[!.]*"))
     except OSError:
@@ -142,19 +162,21 @@ def _files(folder: Path) -> list[Path]:
 
 
 def certificates_in(folder: Path) -> Iterator[tuple[Path, x509.Certificate]]:
+    """Yield each certificate in a folder, or in a single file, with its path. Other files are skipped."""
     for path in _files(folder):
-        with suppress(BadInputError):  # a revocation list, or somebody's notes
+        with suppress(BadInputError):  # a revocation list, or any other file
             yield path, read_certificate(path)
 
 
-def _in_date(certificate: x509.Certificate) -> bool:
+def _is_valid_now(certificate: x509.Certificate) -> bool:
     return certificate.not_valid_before_utc <= datetime.now(UTC) <= certificate.not_valid_after_utc
 
 
-def _issued(authority: x509.Certificate, certificate: x509.Certificate) -> bool:
+def _is_valid_issuer(authority: x509.Certificate, certificate: x509.Certificate) -> bool:
     try:
         certificate.verify_directly_issued_by(authority)
-        return authority.extensions.get_extension_for_class(x509.BasicConstraints).value.ca and _in_date(authority)
+        is_authority = authority.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+        return is_authority and _is_valid_now(authority)
     except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm, x509.ExtensionNotFound):
         return False
 
@@ -164,9 +186,13 @@ def _parsed(certificate: x509.Certificate | bytes) -> x509.Certificate:
 
 
 class TrustList:
-    """A folder of trusted certificates, issuing authorities and their `.crl` files, read afresh for each check.
+    """A folder of trusted certificates, issuing authorities and their `.crl` files. Each check reads it again.
 
-    `trusted` names another folder, or one file, in place of `<state-dir>/pki/trusted`.
+    Methods that take a certificate as bytes expect DER.
+
+    Args:
+        state_dir: The state directory. Refused certificates are kept in its `pki/rejected`.
+        trusted: A folder, or one file, to use in place of `<state-dir>/pki/trusted`.
     """
 
     def __init__(self, state_dir: Path, trusted: Path | None = None) -> None:
@@ -176,29 +202,31 @@ class TrustList:
         self._changed_at = 0
 
     def has_changed(self) -> bool:
-        """Whether a file came or went since the last call."""
-        before, self._changed_at = self._changed_at, 0
+        """Return whether a file was added to the trusted folder, or removed from it, since the last call."""
+        before = self._changed_at
+        self._changed_at = 0
         with suppress(OSError):
             self._changed_at = self.trusted.stat().st_mtime_ns
         return self._changed_at != before
 
     def objection(self, certificate: x509.Certificate | bytes) -> str | None:
-        """Why a certificate is refused, or None. Bytes are DER."""
+        """Return why a certificate is refused, as words that follow "the certificate", or None if it is trusted."""
         certificate = _parsed(certificate)
-        if not any(known == certificate or _issued(known, certificate) for _, known in certificates_in(self.trusted)):
+        trusted = (known for _, known in certificates_in(self.trusted))
+        if not any(known == certificate or _is_valid_issuer(known, certificate) for known in trusted):
             return "is not in the trust list"
-        if not _in_date(certificate):
+        if not _is_valid_now(certificate):
             return "has expired or is not valid yet"
         key = certificate.public_key()
         if not isinstance(key, rsa.RSAPublicKey) or key.key_size < 2048:
             return "needs an RSA key of at least 2048 bits"
-        return self._revocation(certificate)
+        return self._revocation_reason(certificate)
 
-    def _revocation(self, certificate: x509.Certificate) -> str | None:
+    def _revocation_reason(self, certificate: x509.Certificate) -> str | None:
         for path in (path for path in _files(self.trusted) if path.suffix.lower() == ".crl"):
             try:
-                data = read_bytes(path, _MAX_FILE)
-                revoked = x509.load_pem_x509_crl(data) if b"-----BEGIN" in data else x509.load_der_x509_crl(data)
+                data = read_bytes(path, _MAX_FILE_BYTES)
+                revoked = x509.load_pem_x509_crl(data) if _is_pem(data) else x509.load_der_x509_crl(data)
             except (BadInputError, ValueError):
                 return f"cannot be checked, because {path} is not a revocation list"
             entry = revoked.get_revoked_certificate_by_serial_number(certificate.serial_number)
@@ -207,14 +235,20 @@ class TrustList:
         return None
 
     def is_trusted(self, certificate: x509.Certificate | bytes) -> bool:
+        """Return whether the certificate passes every check of `objection`."""
         return self.objection(certificate) is None
 
     def trust(self, certificate: x509.Certificate) -> Path:
-        path = self._keep(certificate, self.trusted)
+        """Add a certificate to the trusted ones, remove it from the rejected ones, and return its path."""
+        path = self._save(certificate, self.trusted)
         (self.rejected / path.name).unlink(missing_ok=True)
         return path
 
     def distrust(self, certificate: x509.Certificate) -> Path:
+        """Delete every trusted file with this certificate, and return the first one's path.
+
+        Raises BadInputError if there is no such file, or one cannot be deleted.
+        """
         paths = [path for path, known in certificates_in(self.trusted) if known == certificate]
         if not paths:
             raise BadInputError(f"{self.trusted}: does not hold the certificate {thumbprint(certificate)}")
@@ -226,18 +260,22 @@ class TrustList:
         return paths[0]
 
     def reject(self, certificate: x509.Certificate | bytes) -> Path:
-        """Keep a refused certificate for `surgeline certs trust`, and return its path. A full disk is no error."""
+        """Keep a refused certificate for `surgeline certs trust`, and return its path.
+
+        A failure to write it, such as on a full disk, is ignored.
+        """
         certificate = _parsed(certificate)
         path = self.rejected / f"{thumbprint(certificate)}.pem"
         with suppress(SurgelineError, OSError):
             if not path.exists():
-                self._keep(certificate, self.rejected)
+                self._save(certificate, self.rejected)
                 for old in sorted(_files(self.rejected), key=lambda file: file.stat().st_mtime)[:-MOST_REJECTED]:
                     old.unlink()
         return path
 
     @staticmethod
-    def _keep(certificate: x509.Certificate, folder: Path) -> Path:
+    def _save(certificate: x509.Certificate, folder: Path) -> Path:
         make_folder(folder)
-        write_text(path := folder / f"{thumbprint(certificate)}.pem", certificate.public_bytes(_PEM).decode())
+        path = folder / f"{thumbprint(certificate)}.pem"
+        write_text(path, certificate.public_bytes(_PEM).decode())
         return path

@@ -12,16 +12,21 @@ from surgeline_core.tags import Role
 
 
 def needs_encryption(config: Config, address: str) -> bool:
-    """Whether clients at this bind address must use SignAndEncrypt, or HTTPS."""
+    """Return whether clients of a server that listens at `address` must use SignAndEncrypt, or HTTPS."""
     return config.servers.secure or not (config.servers.open or is_loopback(host_and_port(address)[0]))
 
 
 def page_address(config: Config) -> str:
-    return f"http{'s' * needs_encryption(config, config.servers.http)}://{config.servers.http}/"
+    """Return the URL of the controller's web page."""
+    scheme = "https" if needs_encryption(config, config.servers.http) else "http"
+    return f"{scheme}://{config.servers.http}/"
 
 
 def anonymous_role(config: Config, address: str, state_dir: Path) -> Role:
-    """What a client without a login may do. Raises BadInputError where a server must not start."""
+    """Return the role of a client without a login, on a server that listens at `address`.
+
+    Raises BadInputError if the server needs accounts and has none. It must not start then.
+    """
     from surgeline_core.access.accounts import Accounts
 
     if is_loopback(host_and_port(address)[0]) and not config.servers.secure:
@@ -40,6 +45,7 @@ def anonymous_role(config: Config, address: str, state_dir: Path) -> Role:
 
 
 def listen_error(address: str, error: OSError) -> BadInputError:
+    """Turn a failure to listen at `address` into an error that tells the user what to do."""
     host, port = host_and_port(address)
     flag = "--endpoint" if address.startswith("opc.tcp://") else "--http"
     if error.errno == errno.EADDRINUSE:
@@ -48,13 +54,13 @@ def listen_error(address: str, error: OSError) -> BadInputError:
 
 
 def check_port_free(address: str) -> None:
-    """Raises BadInputError unless a server could listen at HOST:PORT or opc.tcp://HOST:PORT."""
+    """Raise BadInputError unless a server could listen at `address`: HOST:PORT or opc.tcp://HOST:PORT."""
     try:
-        family, kind, _, _, place = socket.getaddrinfo(*host_and_port(address), type=socket.SOCK_STREAM)[0]
+        family, kind, _, _, socket_address = socket.getaddrinfo(*host_and_port(address), type=socket.SOCK_STREAM)[0]
         with socket.socket(family, kind) as probe:
             if os.name == "posix":  # as the servers do; on Windows this would share a port that is in use
                 probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind(place)
+            probe.bind(socket_address)
     except UnicodeError:
         raise listen_error(address, OSError(errno.EINVAL, "not a host name")) from None
     except OSError as error:

@@ -10,7 +10,8 @@ from surgeline_core.files.output import make_folder, write_text
 from surgeline_core.files.text import read_text
 from surgeline_core.tags import Role
 
-PLANT_USER = "controller"
+PLANT_USER = "controller"  # the controller's account on the plant
+# Two files in the controller's state directory.
 PLANT_PASSWORD = "plant-password"
 FIRST_PASSWORDS = "first-passwords.txt"
 
@@ -20,8 +21,12 @@ def _new_password() -> str:
 
 
 def _let_controller_log_in(plant_dir: Path, controller_dir: Path) -> None:
-    """Either directory may have been lost since the last time, so this goes by what works."""
-    accounts, path = Accounts(plant_dir), controller_dir / PLANT_PASSWORD
+    """Make the controller's stored password valid on the plant.
+
+    Either directory may have been lost since the last start, so the password is tested each time.
+    """
+    accounts = Accounts(plant_dir)
+    path = controller_dir / PLANT_PASSWORD
     if not path.exists():
         write_text(path, _new_password() + "\n", 0o600)
     password = read_text(path, 2**12).rstrip("\n")
@@ -32,6 +37,7 @@ def _let_controller_log_in(plant_dir: Path, controller_dir: Path) -> None:
 
 
 def _add_first_users(controller_dir: Path) -> bool:
+    """If the controller has no accounts, add one for each role. Return whether it did."""
     accounts = Accounts(controller_dir)
     if accounts.names():
         return False
@@ -44,9 +50,19 @@ def _add_first_users(controller_dir: Path) -> bool:
 
 
 def provision(plant_dir: Path, controller_dir: Path, hosts: Sequence[str] = ()) -> bool:
-    """Make what is missing and keep what is there. Returns whether the controller got its first users."""
+    """Make the certificates, trust lists and accounts that are missing, and keep those that exist.
+
+    Args:
+        plant_dir: The plant's state directory.
+        controller_dir: The controller's state directory.
+        hosts: Further names and IP addresses for the servers' certificates.
+
+    Returns:
+        Whether the controller got its first users. Their passwords are then in the file `FIRST_PASSWORDS`.
+    """
     make_folder(controller_dir)
-    plant, client = server_certificate(plant_dir, "plant", hosts), server_certificate(controller_dir, "client")
+    plant = server_certificate(plant_dir, "plant", hosts)
+    client = server_certificate(controller_dir, "client")
     for name in ("controller", "web"):
         server_certificate(controller_dir, name, hosts)
     TrustList(plant_dir).trust(read_certificate(client.certificate))
