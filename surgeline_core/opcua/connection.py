@@ -22,10 +22,10 @@ from surgeline_core.opcua.sessions import Request, Session, Sessions
 from surgeline_core.opcua.subscriptions import Subscriptions
 from surgeline_core.opcua.wire import GOOD, Status
 
-LARGEST_CHUNK = 65535
-LARGEST_REQUEST = 2**20
-MOST_UNSENT = 8 * 2**20  # a client that leaves this much unread is dropped
-_RESPONSE_AFTER_REQUEST = 3  # the distance between the ids of their encodings
+LARGEST_CHUNK = 65535  # bytes
+LARGEST_REQUEST = 2**20  # bytes
+MOST_UNSENT = 8 * 2**20  # bytes; a client that leaves more than this unread is disconnected
+_RESPONSE_AFTER_REQUEST = 3  # a response's type id is that of its request plus this
 # Type id, time, handle and result; then no diagnostics, no strings and no additional header.
 _RESPONSE_HEAD = struct.Struct("<BBH8sIIxixxx")
 _UNDECODABLE = (NotEnoughData, struct.error, ValueError, ua.UaError, RecursionError, OverflowError)
@@ -46,6 +46,7 @@ class ServerParts(Protocol):
 
 
 def request_id(service: str) -> int:
+    """Return the type id of a service's request, given a name such as "Read"."""
     return getattr(Ids, f"{service}Request_Encoding_DefaultBinary")
 
 
@@ -55,34 +56,42 @@ _GET_ENDPOINTS, _FIND_SERVERS, _CREATE_SESSION, _ACTIVATE_SESSION, _CLOSE_SESSIO
 
 
 class Processor(UaProcessor):
-    """`session` is the one last activated on this channel. `busy` is true while a request is being served."""
+    """Serves the requests of one connection. It is the `Channel` of that connection's sessions.
+
+    Attributes:
+        host: The client's address.
+        session: The session that was last activated on this channel.
+        busy: True while a request is being served.
+    """
 
     def __init__(self, protocol: "TagProtocol") -> None:
         super().__init__(protocol.iserver, protocol.transport, protocol.limits)
         self.set_policies(protocol.policies)
-        self._protocol, self._server = protocol, protocol.tag_server
+        self._protocol = protocol
+        self._server = protocol.tag_server
         self.host = str(self.name[0]) if self.name else "unknown"
         self.session: Session | None = None
         self.busy = False
-        self._dialled: str | None = None
+        self._hello_url: str | None = None
 
     @property
     def client_certificate(self) -> bytes | None:
-        """Only one whose key the client has shown that it holds."""
+        """The client's certificate in DER. None without security, where the client has not proved that it owns one."""
         policy = self._connection.security_policy
         return None if policy.Mode == ua.MessageSecurityMode.None_ else policy.peer_certificate
 
     def refuse(self, status: int, reason: str) -> None:
-        """End the connection, and say why."""
+        """Send an error message with this status code and reason, and close the connection."""
         if not self._transport.is_closing():
             self._transport.write(uatcp_to_binary(ua.MessageType.Error, ua.ErrorMessage(ua.StatusCode(status), reason)))
             self._transport.close()
 
     async def process(self, header: Any, body: Any) -> bool:
+        """Handle one chunk from the client, and return whether the connection stays open."""
         self.busy = True
         try:
             if header.MessageType == ua.MessageType.Hello:
-                self._greet(struct_from_binary(ua.Hello, body))
+                self._acknowledge_hello(struct_from_binary(ua.Hello, body))
             elif header.MessageType == ua.MessageType.SecureOpen or self._connection.is_open():
                 return await super().process(header, body) and not self._transport.is_closing()
             else:
@@ -93,9 +102,14 @@ class Processor(UaProcessor):
             self.busy = False
         return not self._transport.is_closing()
 
-    def _greet(self, hello: Any) -> None:
-        """asyncua swaps the two buffer sizes, and takes the client's limit on responses as its own on requests."""
-        limits, self._dialled = self._limits, hello.EndpointUrl
+    def _acknowledge_hello(self, hello: Any) -> None:
+        """Agree on the buffer sizes.
+
+        This replaces asyncua's answer, which swaps the two sizes and takes the client's limit on responses as the
+        server's limit on requests.
+        """
+        limits = self._limits
+        self._hello_url = hello.EndpointUrl
         if min(hello.ReceiveBufferSize, hello.SendBufferSize) < 1024:
             self.refuse(Status.BadConnectionRejected, "the buffers are too small")
             return
@@ -110,13 +124,14 @@ class Processor(UaProcessor):
 
     def check_certificate(self) -> None:
         """End the connection unless the client's certificate is trusted."""
-        certificate, trust = self.client_certificate, self._server.trust
+        certificate = self.client_certificate
+        trust = self._server.trust
         if certificate and (objection := trust.objection(certificate)):
-            kept = trust.reject(certificate)
+            rejected_file = trust.reject(certificate)
             self._server.sessions.warn(
                 f"a client's certificate {objection}",
                 client=self.host,
-                to_accept=f"surgeline certs trust {kept.stem[:12]} --state-dir {trust.state_dir}",
+                to_accept=f"surgeline certs trust {rejected_file.stem[:12]} --state-dir {trust.state_dir}",
             )
             self.refuse(Status.BadCertificateUntrusted, f"your certificate {objection}; see 'surgeline certs'")
 
@@ -126,6 +141,7 @@ class Processor(UaProcessor):
             super().open_secure_channel(algohdr, seqhdr, body)
 
     def _send(self, request: Request, type_id: int, status: int, body: bytes) -> bytes:
+        """Send a response if the connection is still open, and return it encoded."""
         message = _RESPONSE_HEAD.pack(1, 0, type_id, wire.encode_time(time.time()), request.handle, status, 0) + body
         if not self._transport.is_closing():
             self._transport.write(self._connection.message_to_binary(message, request_id=request.id))
@@ -140,12 +156,16 @@ class Processor(UaProcessor):
         self._send(request, Ids.ServiceFault_Encoding_DefaultBinary, status, b"")
 
     async def process_message(self, seqhdr: Any, body: Any) -> bool:
-        type_id, header = nodeid_from_binary(body).Identifier, struct_from_binary(ua.RequestHeader, body)
-        deadline = time.monotonic() + (header.TimeoutHint / 1000 or math.inf)
-        request, parameters = Request(type_id, seqhdr.RequestId, header.RequestHandle, deadline), bytes(body)
+        """Serve one whole request. If it fails, answer with a ServiceFault and keep the connection."""
+        type_id = nodeid_from_binary(body).Identifier
+        header = struct_from_binary(ua.RequestHeader, body)
+        timeout = header.TimeoutHint / 1000 if header.TimeoutHint else math.inf
+        request = Request(type_id, seqhdr.RequestId, header.RequestHandle, time.monotonic() + timeout)
+        parameters = bytes(body)
         try:
             if (answer := await self._serve(request, header.AuthenticationToken, body)) is not None:
-                self._protocol.answered(type_id, parameters, self.reply(request, answer))
+                response = self.reply(request, answer)
+                self._protocol.answered(type_id, parameters, response)
         except ServiceError as error:
             self.fault(request, error.code)
         except _UNDECODABLE:
@@ -154,15 +174,16 @@ class Processor(UaProcessor):
             self._server.sessions.warn("an OPC UA request failed", client=self.host, exc_info=error)
             self.fault(request, Status.BadInternalError)
         if not self._protocol.messages.empty():
-            await asyncio.sleep(0)
+            await asyncio.sleep(0)  # a client that sends many requests at once must not hold up other tasks
         return True
 
     async def _serve(self, request: Request, token: Any, body: Any) -> bytes | None:
+        """Return the encoded body of the response, or None for a Publish request, which is answered later."""
         if request.type_id in (_GET_ENDPOINTS, _FIND_SERVERS):
             endpoints = await self._endpoints(Primitives.String.unpack(body))
             found = endpoints if request.type_id == _GET_ENDPOINTS else [endpoints[0].Server]
             return wire.encode_array([struct_to_binary(one) for one in found])
-        # A channel without security is always granted, for discovery; it must not carry a session.
+        # Any client may open a channel without security, for discovery. If encryption is required, it gets no session.
         if (
             self._server.encrypted_only
             and self._connection.security_policy.Mode != ua.MessageSecurityMode.SignAndEncrypt
@@ -173,11 +194,16 @@ class Processor(UaProcessor):
         session = self._server.sessions.find(token)
         if request.type_id == _ACTIVATE_SESSION:
             return await self._activate_session(session, struct_from_binary(ua.ActivateSessionParameters, body))
+        return await self._serve_in_session(request, session, body)
+
+    async def _serve_in_session(self, request: Request, session: Session, body: Any) -> bytes | None:
+        """Serve a request that needs a session which is bound to this channel."""
         if session.channel is not self:
             raise ServiceError(Status.BadSecureChannelIdInvalid)
         if request.type_id == _CLOSE_SESSION:
             self._server.sessions.close(session)
-            if Primitives.Boolean.unpack(body):
+            delete_subscriptions = Primitives.Boolean.unpack(body)
+            if delete_subscriptions:
                 self._server.subscriptions.remove_all(session)
             return b""
         if not session.activated:
@@ -190,24 +216,25 @@ class Processor(UaProcessor):
             raise ServiceError(Status.BadServiceUnsupported)
         return await self._server.services[request.type_id](session, body)
 
-    async def _endpoints(self, asked_url: str | None) -> list[Any]:
-        """At the address that the client dialled, which behind a forwarded port is not ours."""
+    async def _endpoints(self, requested_url: str | None) -> list[Any]:
+        """Return the endpoints at the URL that the client used. Behind a forwarded port, that URL is not our own."""
         host, port = self.sockname[:2]
         own = f"opc.tcp://[{host}]:{port}" if ":" in host else f"opc.tcp://{host}:{port}"
-        url = next(url for url in (asked_url, self._dialled, own) if url and url.startswith("opc.tcp://"))
+        url = next(url for url in (requested_url, self._hello_url, own) if url and url.startswith("opc.tcp://"))
         return await self.iserver.get_endpoints(ua.GetEndpointsParameters(url))
 
-    async def _create_session(self, asked: Any) -> bytes:
-        policy, endpoints = self._connection.security_policy, await self._endpoints(asked.EndpointUrl)
+    async def _create_session(self, parameters: Any) -> bytes:
+        policy = self._connection.security_policy
+        endpoints = await self._endpoints(parameters.EndpointUrl)
         signature = ua.SignatureData()
         if certificate := self.client_certificate:
-            if not (asked.ClientCertificate or b"").startswith(certificate):
+            if not (parameters.ClientCertificate or b"").startswith(certificate):
                 raise ServiceError(Status.BadCertificateInvalid)
-            if len(asked.ClientNonce or b"") < 32:
+            if len(parameters.ClientNonce or b"") < 32:
                 raise ServiceError(Status.BadNonceInvalid)
-            proof = policy.asymmetric_cryptography.signature(certificate + asked.ClientNonce)
+            proof = policy.asymmetric_cryptography.signature(certificate + parameters.ClientNonce)
             signature = ua.SignatureData(policy.AsymmetricSignatureURI, proof)
-        session = self._server.sessions.create(self, asked.RequestedSessionTimeout / 1000)
+        session = self._server.sessions.create(self, parameters.RequestedSessionTimeout / 1000)
         return struct_to_binary(
             ua.CreateSessionResult(
                 SessionId=session.id,
@@ -221,26 +248,26 @@ class Processor(UaProcessor):
             )
         )
 
-    async def _activate_session(self, session: Session, asked: Any) -> bytes:
+    async def _activate_session(self, session: Session, parameters: Any) -> bytes:
         policy = self._connection.security_policy
         if session.certificate != self.client_certificate:
             raise ServiceError(Status.BadSecurityChecksFailed)
         if session.certificate:
             try:
                 challenge = policy.host_certificate + session.nonce
-                policy.asymmetric_cryptography.verify(challenge, asked.ClientSignature.Signature or b"")
+                policy.asymmetric_cryptography.verify(challenge, parameters.ClientSignature.Signature or b"")
             except InvalidSignature:
                 raise ServiceError(Status.BadApplicationSignatureInvalid) from None
-        await self._server.sessions.activate(session, self, asked.UserIdentityToken)
+        await self._server.sessions.activate(session, self, parameters.UserIdentityToken)
         self.session = session
         return struct_to_binary(ua.ActivateSessionResult(session.nonce))
 
     async def close(self) -> None:
-        """asyncua calls this some time after the connection is lost; `TagProtocol` has seen to it by then."""
+        """Do nothing. asyncua calls this after the connection is lost, when `TagProtocol` has already cleaned up."""
 
 
 class TagProtocol(OPCUAProtocol):
-    """The asyncio protocol of a `TagServer`, which sets `tag_server` before the connection is made."""
+    """The asyncio protocol of one connection. The server sets `tag_server` before the connection is made."""
 
     tag_server: ServerParts
     processor: Any
@@ -251,12 +278,19 @@ class TagProtocol(OPCUAProtocol):
             self.processor = Processor(self)
 
     def data_received(self, data: bytes) -> None:
-        """asyncua would collect gigabytes for one chunk, and keep all that follows a header that it cannot read."""
+        """Pass data to asyncua, and close the connection if a chunk is too large or cannot be read.
+
+        asyncua alone would buffer gigabytes for one chunk, and would keep all that follows an unreadable header.
+        """
         if self.processor is not None:
             super().data_received(data)
-            waiting = self._buffer
-            if len(waiting) >= 8 and not len(waiting) < int.from_bytes(waiting[4:8], "little") <= LARGEST_CHUNK:
-                self.processor.refuse(Status.BadTcpMessageTooLarge, "this is not an OPC UA message that we can take")
+            # What is left in the buffer must be the start of a chunk that is incomplete and not too large.
+            buffered = len(self._buffer)
+            if buffered >= 8:
+                chunk_size = int.from_bytes(self._buffer[4:8], "little")
+                if not buffered < chunk_size <= LARGEST_CHUNK:
+                    reason = "this is not an OPC UA message that we can take"
+                    self.processor.refuse(Status.BadTcpMessageTooLarge, reason)
 
     def connection_lost(self, ex: BaseException | None) -> None:
         if self.processor is not None:
@@ -264,4 +298,10 @@ class TagProtocol(OPCUAProtocol):
         super().connection_lost(ex)
 
     def answered(self, type_id: int, parameters: bytes, response: bytes) -> None:
-        """For subclasses: what followed a request's header, and the whole response."""
+        """A hook for subclasses, called after a request was answered without a fault.
+
+        Args:
+            type_id: The request's type id.
+            parameters: The bytes that followed the request's header.
+            response: The whole encoded response.
+        """

@@ -5,7 +5,7 @@ import secrets
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from asyncua import ua
 from asyncua.ua.ua_binary import variant_to_binary
@@ -14,35 +14,67 @@ from surgeline_core.opcua import wire
 from surgeline_core.opcua.nodes import Ids, Nodes, Types
 
 Operator = ua.FilterOperator
-MAX_CLAUSES = 500
+MAX_CLAUSES = 500  # select clauses in one filter, and elements in its where clause
 CONDITION_ID = ""  # the field that a select clause names by an empty path
 _NULL = ua.Variant()
-# Each with its least number of operands. OfType needs the address space, and is added per filter.
-_OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
-    Operator.Equals: (2, operator.eq),
-    Operator.IsNull: (1, lambda value: value is None),
-    Operator.GreaterThan: (2, operator.gt),
-    Operator.LessThan: (2, operator.lt),
-    Operator.GreaterThanOrEqual: (2, operator.ge),
-    Operator.LessThanOrEqual: (2, operator.le),
-    Operator.Not: (1, lambda value: None if value is None else not value),
-    Operator.Between: (3, lambda value, low, high: low <= value <= high),
-    Operator.InList: (2, lambda value, *choices: value in choices),
-    Operator.And: (2, lambda one, other: False if one is False or other is False else one and other),
-    Operator.Or: (2, lambda one, other: True if one or other else None if None in (one, other) else False),
-    Operator.BitwiseAnd: (2, operator.and_),
-    Operator.BitwiseOr: (2, operator.or_),
+
+
+# The logic has three values: None is OPC UA's NULL, which means unknown.
+def _not(value: Any) -> Any:
+    return None if value is None else not value
+
+
+def _and(one: Any, other: Any) -> Any:
+    if one is False or other is False:
+        return False
+    return one and other
+
+
+def _or(one: Any, other: Any) -> Any:
+    if one or other:
+        return True
+    return None if None in (one, other) else False
+
+
+class _Operation(NamedTuple):
+    min_operands: int
+    apply: Callable[..., Any]
+
+
+# OfType is also supported. It needs the address space, so `EventFilter` evaluates it itself.
+_OPERATORS: dict[int, _Operation] = {
+    Operator.Equals: _Operation(2, operator.eq),
+    Operator.IsNull: _Operation(1, lambda value: value is None),
+    Operator.GreaterThan: _Operation(2, operator.gt),
+    Operator.LessThan: _Operation(2, operator.lt),
+    Operator.GreaterThanOrEqual: _Operation(2, operator.ge),
+    Operator.LessThanOrEqual: _Operation(2, operator.le),
+    Operator.Not: _Operation(1, _not),
+    Operator.Between: _Operation(3, lambda value, low, high: low <= value <= high),
+    Operator.InList: _Operation(2, lambda value, *choices: value in choices),
+    Operator.And: _Operation(2, _and),
+    Operator.Or: _Operation(2, _or),
+    Operator.BitwiseAnd: _Operation(2, operator.and_),
+    Operator.BitwiseOr: _Operation(2, operator.or_),
 }
 
 
 @dataclass(frozen=True)
 class UaEvent:
-    """`fields` are Variants by browse path, such as `ActiveState.Id`."""
+    """An OPC UA event. `fields` holds a Variant for each browse path, such as `ActiveState.Id`."""
 
     fields: dict[str, Any]
 
     @classmethod
     def new(cls, kind: int, source: Any, source_name: str, message: str, severity: int, when: float) -> "UaEvent":
+        """Make an event with the fields of BaseEventType and a new EventId.
+
+        Args:
+            kind: The standard id of the event's type.
+            source: The node id of its source.
+            severity: From 1 to 1000.
+            when: Its time, in seconds since 1970.
+        """
         return cls(
             {
                 "EventId": ua.Variant(secrets.token_bytes(16), Types.ByteString),
@@ -58,6 +90,7 @@ class UaEvent:
 
     @classmethod
     def from_server(cls, kind: int, message: str) -> "UaEvent":
+        """Make an event of the standard type `kind` that comes from the server itself, now."""
         return cls.new(kind, ua.NodeId(Ids.Server), "Server", message, 100, time.time())
 
 
@@ -70,27 +103,36 @@ def _comparable(variant: Any) -> Any:
 
 
 class EventFilter:
-    """`problems` has a status for each element of the where clause; the filter is usable if all are Good."""
+    """A client's choice of events (the where clause) and of their fields (the select clauses).
 
-    def __init__(self, nodes: Nodes, asked: Any) -> None:
-        self._nodes, self._elements = nodes, asked.WhereClause.Elements or []
-        self._paths = [_path(clause) for clause in asked.SelectClauses]
-        self.problems = [self._problem(place, element) for place, element in enumerate(self._elements)]
+    Attributes:
+        problems: A status code for each element of the where clause. The filter is usable only if all are Good.
+    """
 
-    def _problem(self, place: int, element: Any) -> int:
+    def __init__(self, nodes: Nodes, requested: Any) -> None:
+        self._nodes = nodes
+        self._elements = requested.WhereClause.Elements or []
+        self._paths = [_path(clause) for clause in requested.SelectClauses]
+        self.problems = [self._check_element(position, element) for position, element in enumerate(self._elements)]
+
+    def _check_element(self, position: int, element: Any) -> int:
         operands = element.FilterOperands or []
-        if element.FilterOperator not in _OPERATORS and element.FilterOperator != Operator.OfType:
+        if element.FilterOperator == Operator.OfType:
+            min_operands = 1
+        elif element.FilterOperator in _OPERATORS:
+            min_operands = _OPERATORS[element.FilterOperator].min_operands
+        else:
             return wire.Status.BadFilterOperatorUnsupported
-        if len(operands) < _OPERATORS.get(element.FilterOperator, (1,))[0]:
+        if len(operands) < min_operands:
             return wire.Status.BadFilterOperandCountMismatch
         for operand in operands:
-            points_ahead = isinstance(operand, ua.ElementOperand) and place < operand.Index < len(self._elements)
-            if not points_ahead and not isinstance(operand, ua.LiteralOperand | ua.SimpleAttributeOperand):
+            is_later_element = isinstance(operand, ua.ElementOperand) and position < operand.Index < len(self._elements)
+            if not is_later_element and not isinstance(operand, ua.LiteralOperand | ua.SimpleAttributeOperand):
                 return wire.Status.BadFilterOperandInvalid
         return wire.GOOD
 
     def passes(self, event: UaEvent) -> bool:
-        """Elements only refer to later ones, so they are worked out from the last. None is OPC UA's NULL."""
+        """Return whether the where clause is true for the event. An empty clause passes every event."""
         results: dict[int, Any] = {}
 
         def value(operand: Any) -> Any:
@@ -102,13 +144,16 @@ class EventFilter:
         def of_type(kind: Any) -> bool:
             return isinstance(kind, ua.NodeId) and event.fields["EventType"].Value in self._nodes.subtypes(kind)
 
-        for place, element in reversed(list(enumerate(self._elements))):
-            operate = _OPERATORS.get(element.FilterOperator, (1, of_type))[1]
+        # An element refers only to later ones, so they are evaluated from the last. The first one gives the result.
+        for position, element in reversed(list(enumerate(self._elements))):
+            operation = _OPERATORS.get(element.FilterOperator)
+            operate: Callable[..., Any] = operation.apply if operation else of_type
             try:
-                results[place] = operate(*map(value, element.FilterOperands))
+                results[position] = operate(*map(value, element.FilterOperands))
             except TypeError:  # a field that this event lacks, or one of another type
-                results[place] = None
+                results[position] = None
         return results.get(0, True) is True
 
     def encode(self, event: UaEvent) -> bytes:
+        """Encode the event's selected fields. A field that the event lacks is null."""
         return wire.encode_array([variant_to_binary(event.fields.get(path, _NULL)) for path in self._paths])

@@ -21,7 +21,12 @@ _XML_ENCODINGS = {
 
 
 def describe_tags(tags: Sequence[Tag], namespace: str, historized: Container[str] = ()) -> list[dict[str, Any]]:
-    """One row for each tag, with what the server says about it."""
+    """Return one row for each tag, with what the server shows about it. Limits are in the tag's display unit.
+
+    Args:
+        namespace: The URI of the server's namespace.
+        historized: The names of the tags that have a history.
+    """
     rows = []
     for tag in tags:
         low, high = shown_range(tag) if has_range(tag) else (None, None)
@@ -48,10 +53,15 @@ def describe_tags(tags: Sequence[Tag], namespace: str, historized: Container[str
 def _cell(value: object) -> object:
     if isinstance(value, str):
         return as_text_cell(value)
-    return str(value).lower() if isinstance(value, bool) else f"{value:.12g}" if isinstance(value, float) else value
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return value
 
 
 def write_tag_list(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    """Write the rows of `describe_tags` as a CSV file."""
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(rows[0])
@@ -59,11 +69,13 @@ def write_tag_list(path: Path, rows: Sequence[dict[str, Any]]) -> None:
 
 
 async def write_nodeset(path: Path, nodes: Nodes, namespace: str) -> None:
+    """Write our nodes as a NodeSet2 XML file. `namespace` is the URI of their namespace."""
     exporter = XmlExporter(nodes.server, export_values=True)
     await exporter.build_etree([nodes.server.get_node(node) for node in nodes.finish()])
     root = exporter.etree.getroot()
-    # Two things that asyncua leaves out, and that strict importers want.
-    root.insert(1, models := ElementTree.Element("Models"))
+    # Strict importers need two things that asyncua leaves out: the Models element, and the ids of the XML encodings.
+    models = ElementTree.Element("Models")
+    root.insert(1, models)
     model = ElementTree.SubElement(models, "Model", ModelUri=namespace, Version=version("surgeline"))
     ElementTree.SubElement(model, "RequiredModel", ModelUri=STANDARD_NAMESPACE, Version="1.04")
     for (identifier,) in root.iter("uax:TypeId"):

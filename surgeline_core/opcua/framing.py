@@ -1,4 +1,4 @@
-"""OPC UA's binary messages for cyclic use: fixed shapes with holes, in the frames of an asyncua secure channel.
+"""OPC UA's binary messages for cyclic use: templates for their bodies, and the frames of an asyncua secure channel.
 
 The layouts are those of OPC UA Part 6, sections 5.2 and 6.7.2.
 """
@@ -10,41 +10,54 @@ from typing import Any
 
 # The struct code of each built-in scalar, by its number in a Variant.
 SCALARS = {1: "?", 2: "b", 3: "B", 4: "h", 5: "H", 6: "i", 7: "I", 8: "q", 9: "Q", 10: "f", 11: "d"}
+# The encoded type ids that start these four messages.
 READ_REQUEST, READ_RESPONSE, WRITE_REQUEST, WRITE_RESPONSE = (
     struct.pack("<BBH", 1, 0, encoding) for encoding in (631, 634, 673, 676)
 )
 NO_ARRAY = struct.pack("<i", -1)
 # What follows the timestamp and handle of a Good response: no diagnostics, no strings, no additional header.
 GOOD_RESPONSE = bytes(5) + NO_ARRAY + bytes(3)
+# An OPC UA DateTime counts ticks of 100 ns since 1601.
 TICKS_PER_SECOND = 10_000_000
-_TICKS_TO_1970 = 116_444_736 * 10**9
-_HEADER, _SEQUENCE = struct.Struct("<4sIII"), struct.Struct("<II")
-_PLAIN = struct.Struct("<4sIIIII")
+TICKS_TO_1970 = 116_444_736 * 10**9
+_HEADER = struct.Struct("<4sIII")  # message type, size, channel id, token id
+_SEQUENCE = struct.Struct("<II")  # sequence number, request id
+_PLAIN_HEADER = struct.Struct("<4sIIIII")  # both of them, on a channel without security
 _WHOLE_VALUE = struct.pack("<IiB", 13, -1, 0x01)  # the Value attribute, no index range, nothing but a Variant
-_WHOLE_MESSAGE = b"MSGF"
+_WHOLE_MESSAGE = b"MSGF"  # the type of a message's final chunk
+_FRAME_OVERHEAD = 128  # bytes allowed for the headers, the padding and the signature
 _LAST_SEQUENCE_NUMBER = 2**32 - 1
 
 
 def ticks_now() -> int:
-    """The time as an OPC UA DateTime."""
-    return time.time_ns() // 100 + _TICKS_TO_1970
+    """Return the present time as an OPC UA DateTime."""
+    return time.time_ns() // 100 + TICKS_TO_1970
 
 
 def ticks_at(seconds: float) -> int:
-    """Seconds since 1970 as an OPC UA DateTime."""
-    return int(seconds * TICKS_PER_SECOND) + _TICKS_TO_1970
+    """Convert seconds since 1970 to an OPC UA DateTime."""
+    return int(seconds * TICKS_PER_SECOND) + TICKS_TO_1970
 
 
 def count(items: Sequence[object]) -> bytes:
-    """The length that goes before an array."""
+    """Encode the length that goes before an array."""
     return struct.pack("<i", len(items))
 
 
 class Template:
-    """Fixed bytes with holes for numbers. A part is bytes, or a string with one struct code for each hole."""
+    """A message of fixed bytes with holes for numbers, which is packed or unpacked in one call.
+
+    Args:
+        parts: The message in order. Each part is fixed bytes, or a string with one struct code for each hole.
+
+    Attributes:
+        size: The length of the message, in bytes.
+        holes: The number of holes.
+    """
 
     def __init__(self, parts: Iterable[bytes | str]) -> None:
-        fixed, codes = [b""], []
+        fixed = [b""]  # the bytes before each hole, and those after the last one
+        codes = []
         for part in parts:
             if isinstance(part, bytes):
                 fixed[-1] += part
@@ -54,15 +67,18 @@ class Template:
                 fixed.append(b"")
         self._struct = struct.Struct(f"<{''.join(codes)}{len(fixed[-1])}s")
         self._fixed = tuple(fixed)
+        # The struct's fields alternate: fixed bytes at the even positions, and holes at the odd ones.
         self._arguments: list[Any] = [item for piece in fixed for item in (piece, 0)][:-1]
-        self.size, self.holes = self._struct.size, len(codes)
+        self.size = self._struct.size
+        self.holes = len(codes)
 
     def fill(self, values: Sequence[float]) -> bytes:
+        """Return the message with one value in each hole."""
         self._arguments[1::2] = values
         return self._struct.pack(*self._arguments)
 
     def match(self, data: bytes) -> tuple[Any, ...] | None:
-        """The numbers in the holes, or None unless every fixed byte is the same."""
+        """Return the numbers in the holes, or None if the length or any fixed byte differs."""
         if len(data) != self.size:
             return None
         items = self._struct.unpack(data)
@@ -70,7 +86,13 @@ class Template:
 
 
 def write_template(targets: Sequence[tuple[Any, int]]) -> Template:
-    """The parameters of a Write to nodes of given types. The values are bare: PLCs refuse a status or a timestamp."""
+    """Return the template of a Write's parameters, with one hole for each value.
+
+    The values carry no status and no timestamp, because PLCs refuse those.
+
+    Args:
+        targets: For each value, its node id and the number of its Variant type.
+    """
     from asyncua.ua.ua_binary import nodeid_to_binary
 
     parts: list[bytes | str] = [count(targets)]
@@ -80,23 +102,27 @@ def write_template(targets: Sequence[tuple[Any, int]]) -> Template:
 
 
 class Framer:
-    """Frames one-chunk messages with the keys and counters of an asyncua SecureConnection, which can take turns."""
+    """Frames messages of one chunk with the keys and counters of an asyncua SecureConnection.
+
+    The counters stay in that connection, so asyncua can send and receive on the same channel in between.
+    """
 
     def __init__(self, connection: Any) -> None:
         self._connection = connection
         self._crypto = connection.security_policy.symmetric_cryptography
         self._plain = not hasattr(self._crypto, "Signer")
-        self._largest = min(connection._limits.max_send_buffer, connection._limits.max_recv_buffer)
+        self._largest_frame = min(connection._limits.max_send_buffer, connection._limits.max_recv_buffer)
 
     def wrap(self, body: bytes, request_id: int) -> bytes:
+        """Return the frame for a message, signed and encrypted as the channel requires. asyncua frames a long one."""
         connection, crypto = self._connection, self._crypto
-        if len(body) + 128 > self._largest:
+        if len(body) + _FRAME_OVERHEAD > self._largest_frame:
             return connection.message_to_binary(body, request_id=request_id)
         token = connection.security_token
         number = connection._sequence_number = connection._sequence_number % _LAST_SEQUENCE_NUMBER + 1
         if self._plain:
-            size = _PLAIN.size + len(body)
-            return _PLAIN.pack(_WHOLE_MESSAGE, size, token.ChannelId, token.TokenId, number, request_id) + body
+            size = _PLAIN_HEADER.size + len(body)
+            return _PLAIN_HEADER.pack(_WHOLE_MESSAGE, size, token.ChannelId, token.TokenId, number, request_id) + body
         text = _SEQUENCE.pack(number, request_id) + body
         text += crypto.padding(len(text))
         size = _HEADER.size + len(text) + crypto.signature_size()
@@ -104,26 +130,27 @@ class Framer:
         return header + crypto.encrypt(text + crypto.signature(header + text))
 
     def peek(self, frame: bytes) -> tuple[int, bytes] | None:
-        """The request id and body, if this is exactly the next whole message and it is authentic.
+        """Return the request id and the body if the frame is exactly the next whole message and is authentic.
 
-        Nothing changes until `accept`, so the frame can still go to asyncua instead.
+        Otherwise return None. Nothing is counted until `accept`, so the frame can still go to asyncua instead.
         """
         connection, crypto = self._connection, self._crypto
-        if not _PLAIN.size <= len(frame) <= self._largest or connection._incoming_parts:
+        if not _PLAIN_HEADER.size <= len(frame) <= self._largest_frame or connection._incoming_parts:
             return None
-        kind, size, channel, token_id, number, request_id = _PLAIN.unpack_from(frame)
+        kind, size, channel, token_id, number, request_id = _PLAIN_HEADER.unpack_from(frame)
         token = connection.security_token
         if kind != _WHOLE_MESSAGE or size != len(frame) or channel != token.ChannelId or token_id != token.TokenId:
             return None
         if self._plain:
-            body = frame[_PLAIN.size :]
+            body = frame[_PLAIN_HEADER.size :]
         else:
             try:
                 crypto.use_prev_key = False
-                text, signed = crypto.decrypt(frame[_HEADER.size :]), -crypto.vsignature_size()
-                crypto.verify(frame[: _HEADER.size] + text[:signed], text[signed:])
+                text = crypto.decrypt(frame[_HEADER.size :])
+                signature_start = -crypto.vsignature_size()
+                crypto.verify(frame[: _HEADER.size] + text[:signature_start], text[signature_start:])
                 number, request_id = _SEQUENCE.unpack_from(text)
-                body = crypto.remove_padding(text[:signed])[_SEQUENCE.size :]
+                body = crypto.remove_padding(text[:signature_start])[_SEQUENCE.size :]
             except Exception:  # asyncua decides what a forged or damaged frame means
                 return None
         return (request_id, body) if number - 1 == connection._peer_sequence_number else None

@@ -1,4 +1,4 @@
-"""Nodes that are built when they are first asked for. Building OPC UA's own 6000 takes over a second."""
+"""Nodes that are built on first use. Building all 6000 of OPC UA's standard nodes takes over a second."""
 
 import gc
 from collections import defaultdict
@@ -14,10 +14,11 @@ Key = int | str  # a node id's identifier: the standard nodes have numbers, and 
 
 
 class _Declarations:
-    """Stands in for asyncua's node management service, and only notes what it is told."""
+    """Replaces asyncua's node management service. It records nodes and references, and builds nothing."""
 
     def __init__(self) -> None:
         self.nodes: dict[Key, Any] = {}
+        # For each source node: (reference type, target node) -> whether the reference is forward.
         self.references: dict[Key, dict[tuple[int, Key], bool]] = defaultdict(dict)
 
     def add_reference(self, source: Key, kind: int, target: Key, forward: bool) -> None:
@@ -35,14 +36,20 @@ class _Declarations:
 
     def add_references(self, items: Iterable[Any]) -> None:
         for item in items:
-            ids = (node.Identifier for node in (item.SourceNodeId, item.ReferenceTypeId, item.TargetNodeId))
-            self.add_reference(*ids, item.IsForward)  # type: ignore[call-arg]
+            self.add_reference(
+                item.SourceNodeId.Identifier,
+                item.ReferenceTypeId.Identifier,
+                item.TargetNodeId.Identifier,
+                item.IsForward,
+            )
 
 
 @cache
 def standard_nodes() -> _Declarations:
-    declarations, collecting = _Declarations(), gc.isenabled()
-    gc.disable()
+    """Return the declarations of OPC UA's standard nodes. The first call makes them, for the whole process."""
+    declarations = _Declarations()
+    collecting = gc.isenabled()
+    gc.disable()  # collections would only slow down the making of so many objects
     try:
         create_standard_address_space_Services(declarations)
     finally:
@@ -52,11 +59,16 @@ def standard_nodes() -> _Declarations:
 
 
 class LazyNodes(dict[Any, Any]):
-    """Takes the place of the dictionary in asyncua's address space. Our nodes are declared to `own`."""
+    """Replaces the dictionary in asyncua's address space, and builds each node when it is first looked up.
+
+    Attributes:
+        own: The declarations of our nodes.
+    """
 
     def __init__(self, management: NodeManagementService) -> None:
         super().__init__()
-        self._management, self.own = management, _Declarations()
+        self._management = management
+        self.own = _Declarations()
 
     def _declared(self, key: Key) -> Any:
         return (self.own if isinstance(key, str) else standard_nodes()).nodes.get(key)
@@ -81,22 +93,23 @@ class LazyNodes(dict[Any, Any]):
         return node
 
     def relink(self) -> None:
-        """Give the nodes that were built meanwhile the references that were declared since."""
+        """Update the nodes that are already built with the references that were declared later."""
         for node_id, node in self.items():
             if node_id.Identifier in self.own.references:
                 node.references = self._references(node_id.Identifier)
 
     def _references(self, key: Key) -> list[Any]:
         declared = standard_nodes().references.get(key, {}) | self.own.references.get(key, {})
-        return [
-            ua.ReferenceDescription(
-                ReferenceTypeId=ua.NodeId(kind),
-                IsForward=forward,
-                NodeId=(target := self._declared(other)).RequestedNewNodeId,
-                BrowseName=target.BrowseName,
-                DisplayName=target.NodeAttributes.DisplayName,
-                NodeClass=target.NodeClass,
-                TypeDefinition=target.TypeDefinition,
-            )
-            for (kind, other), forward in declared.items()
-        ]
+        return [self._describe(kind, target, forward) for (kind, target), forward in declared.items()]
+
+    def _describe(self, kind: int, target_key: Key, forward: bool) -> Any:
+        target = self._declared(target_key)
+        return ua.ReferenceDescription(
+            ReferenceTypeId=ua.NodeId(kind),
+            IsForward=forward,
+            NodeId=target.RequestedNewNodeId,
+            BrowseName=target.BrowseName,
+            DisplayName=target.NodeAttributes.DisplayName,
+            NodeClass=target.NodeClass,
+            TypeDefinition=target.TypeDefinition,
+        )

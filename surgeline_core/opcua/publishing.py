@@ -12,12 +12,12 @@ from surgeline_core.opcua.nodes import Ids
 from surgeline_core.opcua.sessions import Request, Session, clamp
 from surgeline_core.opcua.wire import UINT32, Status
 
-MOST_UNACKNOWLEDGED = 20
-LARGEST_MESSAGE = 60_000
+MAX_UNACKNOWLEDGED = 20  # messages that are kept for Republish
+LARGEST_MESSAGE = 60_000  # bytes of notifications after which a message is full
 
 
 def next_publish_request(session: Session) -> Request | None:
-    """The oldest that the client still waits for."""
+    """Take the oldest Publish request that has not timed out, or None. Older ones are answered with a fault."""
     while session.channel and session.publish_requests:
         request = session.publish_requests.popleft()
         if time.monotonic() < request.deadline:
@@ -27,43 +27,69 @@ def next_publish_request(session: Session) -> Request | None:
 
 
 class Subscription:
-    def __init__(self, number: int, session: Session, asked: Any) -> None:
-        self.id, self.session, self.enabled = number, session, asked.PublishingEnabled
+    """A set of monitored items, whose notifications are sent to one session in cycles.
+
+    Args:
+        number: The subscription's id.
+        parameters: The client's CreateSubscriptionParameters.
+
+    Attributes:
+        items: The monitored items, by id.
+        unacknowledged: The messages that were sent and not yet acknowledged, by sequence number.
+        due: Whether a message waits for a Publish request.
+        ticks: The length of a publishing cycle, in the server's ticks.
+        keep_alive_count: The number of cycles without a message after which an empty one is sent.
+        lifetime_count: The value of `cycles_without_request` at which the subscription expires.
+        published_at: When the last message was sent, in s on the monotonic clock.
+    """
+
+    def __init__(self, number: int, session: Session, parameters: Any) -> None:
+        self.id = number
+        self.session = session
+        self.enabled = parameters.PublishingEnabled
         self.items: dict[int, Item] = {}
         self.unacknowledged: dict[int, bytes] = {}
-        self.due = False  # a message waits for a Publish request
-        self.cycles_unattended = 0
+        self.due = False
+        self.cycles_without_request = 0
         self.published_at = 0.0
-        self.configure(asked)
+        self.configure(parameters)
         self._sequence_number = 1
-        self._quiet_cycles = self.keep_alive_count  # the first cycle always sends, to show that it works
+        # The first cycle always sends a message, which shows the client that the subscription works.
+        self._cycles_since_message = self.keep_alive_count
 
-    def configure(self, asked: Any) -> None:
-        self.ticks = ticks(asked.RequestedPublishingInterval)
-        most_cycles = LONGEST_INTERVAL_MS / (self.ticks * TICK_MS)
-        self.keep_alive_count = int(clamp(asked.RequestedMaxKeepAliveCount or 10, 1, max(1, most_cycles / 3)))
-        self.lifetime_count = int(clamp(asked.RequestedLifetimeCount, 3 * self.keep_alive_count, max(3, most_cycles)))
-        self._most_notifications = asked.MaxNotificationsPerPublish or LARGEST_MESSAGE
+    def configure(self, parameters: Any) -> None:
+        """Apply the parameters of a CreateSubscription or ModifySubscription, revised to the server's limits."""
+        self.ticks = ticks(parameters.RequestedPublishingInterval)
+        max_cycles = LONGEST_INTERVAL_MS / (self.ticks * TICK_MS)
+        self.keep_alive_count = int(clamp(parameters.RequestedMaxKeepAliveCount or 10, 1, max(1, max_cycles / 3)))
+        self.lifetime_count = int(
+            clamp(parameters.RequestedLifetimeCount, 3 * self.keep_alive_count, max(3, max_cycles))
+        )
+        self._max_notifications = parameters.MaxNotificationsPerPublish or LARGEST_MESSAGE
 
     @property
     def expired(self) -> bool:
-        return self.cycles_unattended >= self.lifetime_count
+        """Whether the client has sent no request for the subscription's whole lifetime."""
+        return self.cycles_without_request >= self.lifetime_count
 
-    def _waiting(self) -> list[Item]:
+    def _items_to_report(self) -> list[Item]:
+        if not self.enabled:
+            return []
         reporting = ua.MonitoringMode.Reporting
-        return [item for item in self.items.values() if item.queue and item.mode == reporting] if self.enabled else []
+        return [item for item in self.items.values() if item.queue and item.mode == reporting]
 
     async def tick(self, tick: int, now: Snapshot) -> None:
-        # Subscriptions with one interval take turns, so that the work is spread over the ticks.
+        """Sample the items that are due in the server's tick number `tick`, and publish if a cycle ends."""
+        # The offset spreads subscriptions that have the same interval over different ticks.
         tick += self.id
         async for item in wire.paced([item for item in self.items.values() if item.ticks and not tick % item.ticks]):
             assert isinstance(item, DataItem)
             item.sample(self.session, now)
         if tick % self.ticks:
             return
-        self._quiet_cycles += 1
-        self.cycles_unattended = 0 if self.session.publish_requests else self.cycles_unattended + 1
-        self.due = self._quiet_cycles >= self.keep_alive_count or bool(self._waiting())
+        self._cycles_since_message += 1
+        self.cycles_without_request = 0 if self.session.publish_requests else self.cycles_without_request + 1
+        self.due = self._cycles_since_message >= self.keep_alive_count or bool(self._items_to_report())
         self.publish()
 
     def publish(self) -> None:
@@ -71,34 +97,40 @@ class Subscription:
         while self.due and (request := next_publish_request(self.session)):
             notifications, self.due = self._take_notifications()
             message = self._message(notifications)
-            if notifications:
+            if notifications:  # a keep-alive message has none, and does not use up its sequence number
                 self.unacknowledged[self._sequence_number] = message
-                if len(self.unacknowledged) > MOST_UNACKNOWLEDGED:
+                if len(self.unacknowledged) > MAX_UNACKNOWLEDGED:
                     del self.unacknowledged[next(iter(self.unacknowledged))]
                 self._sequence_number = self._sequence_number % 0xFFFF_FFFF + 1
-            self._quiet_cycles = self.cycles_unattended = 0
+            self._cycles_since_message = self.cycles_without_request = 0
             self.published_at = time.monotonic()
             self._send(request, message)
 
     def announce(self, status: int) -> None:
-        """Tell the session that it no longer has this subscription, if it is listening."""
+        """Send a status change to the session, if it has a Publish request waiting. Call it before a transfer."""
         if request := next_publish_request(self.session):
             change = Ids.StatusChangeNotification_Encoding_DefaultBinary
             self._send(request, self._message([wire.encode_extension(change, UINT32.pack(status) + b"\0")]))
 
     def _take_notifications(self) -> tuple[list[bytes], bool]:
-        """One message's worth, and whether more is waiting. Values cost microseconds each, so this is not paced."""
+        """Take the encoded notifications for one message. Also return whether more are waiting."""
         values: list[bytes] = []
         events: list[bytes] = []
-        room, count, until = LARGEST_MESSAGE, self._most_notifications, time.perf_counter() + 4 * wire.SLICE
-        waiting = self._waiting()
-        for item in waiting:
-            taken = values if item.ticks else events
-            while item.queue and room > 0 and count > 0:
-                taken.append(notification := item.take())
-                room, count = room - len(notification), count - 1
-                if not item.ticks and time.perf_counter() > until:
-                    room = 0
+        bytes_left = LARGEST_MESSAGE
+        count_left = self._max_notifications
+        # A value costs only microseconds to encode, so only events have a limit on time.
+        events_deadline = time.perf_counter() + 4 * wire.SLICE
+        items = self._items_to_report()
+        for item in items:
+            is_event = not item.ticks
+            taken = events if is_event else values
+            while item.queue and bytes_left > 0 and count_left > 0:
+                notification = item.take()
+                taken.append(notification)
+                bytes_left -= len(notification)
+                count_left -= 1
+                if is_event and time.perf_counter() > events_deadline:
+                    bytes_left = 0
         parts = []
         if values:
             kind = Ids.DataChangeNotification_Encoding_DefaultBinary
@@ -106,12 +138,14 @@ class Subscription:
         if events:
             kind = Ids.EventNotificationList_Encoding_DefaultBinary
             parts.append(wire.encode_extension(kind, wire.encode_array(events)))
-        return parts, any(item.queue for item in waiting)
+        return parts, any(item.queue for item in items)
 
     def _message(self, notifications: list[bytes]) -> bytes:
+        """Encode a NotificationMessage with the present sequence number."""
         return UINT32.pack(self._sequence_number) + wire.encode_time(time.time()) + wire.encode_array(notifications)
 
     def _send(self, request: Request, message: bytes) -> None:
         assert self.session.channel
+        # The subscription's id, the available sequence numbers, and the flag MoreNotifications.
         head = UINT32.pack(self.id) + wire.encode_numbers(list(self.unacknowledged)) + bytes([self.due])
         self.session.channel.reply(request, head + message + wire.encode_statuses(request.results))

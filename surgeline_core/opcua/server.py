@@ -34,6 +34,7 @@ MAX_CONNECTIONS = 200
 _POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 _TICKS_PER_SWEEP = 10
 _LIMITED_OPERATIONS = ("Read", "Write", "MethodCall", "Browse", "RegisterNodes", "TranslateBrowsePathsToNodeIds")
+# The value and the Variant type of the nodes under Server.ServerCapabilities.
 _CAPABILITIES = {
     **{f"OperationLimits_MaxNodesPer{name}": (wire.MAX_OPERATIONS, Types.UInt32) for name in _LIMITED_OPERATIONS},
     "OperationLimits_MaxMonitoredItemsPerCall": (wire.MAX_OPERATIONS, Types.UInt32),
@@ -50,10 +51,25 @@ _CAPABILITIES = {
 }
 
 
-class TagServer:
-    """Listens while it is entered. `name` is for people; the namespace's last word names the server's certificate.
+def _with_tag_protocol(protocol: type) -> type:
+    """Return a protocol class that has the behaviour of both `protocol` and `TagProtocol`."""
+    if issubclass(protocol, TagProtocol):
+        return protocol
+    if protocol is OPCUAProtocol:
+        return TagProtocol
+    return type(protocol.__name__, (protocol, TagProtocol), {})
 
-    `protocol` is the class of its connections, which is combined with `TagProtocol` unless it derives from it.
+
+class TagServer:
+    """An OPC UA server for a list of tags. It listens inside an `async with` block.
+
+    Args:
+        name: The server's name, for people.
+        namespace: The URI of the tags' namespace. Its last word, such as `plant`, selects the server's certificate.
+        source: Gives the tags' values and takes the writes.
+        endpoint: Where to listen: opc.tcp://HOST:PORT.
+        state_dir: The folder with the certificates and the accounts.
+        protocol: The class of the connections. It is combined with `TagProtocol` unless it derives from it.
     """
 
     def __init__(
@@ -67,18 +83,18 @@ class TagServer:
         state_dir: Path,
         protocol: type = OPCUAProtocol,
     ) -> None:
-        self._name, self._namespace, self._tags = name, namespace, tags
-        self._config, self._endpoint, self._state_dir = config, endpoint, state_dir
+        self._name = name
+        self._namespace = namespace
+        self._tags = tags
+        self._config = config
+        self._endpoint = endpoint
+        self._state_dir = state_dir
         self._host, self._port = host_and_port(endpoint)
         self._anonymous = anonymous_role(config, endpoint, state_dir)
         self.encrypted_only = needs_encryption(config, endpoint)
         self._identity = server_certificate(state_dir, namespace.rpartition(":")[2], [self._host])
         self._certificate, self._key = self._identity.load()
-        if not issubclass(protocol, TagProtocol):
-            protocol = (
-                TagProtocol if protocol is OPCUAProtocol else type(protocol.__name__, (protocol, TagProtocol), {})
-            )
-        self._protocol = protocol
+        self._protocol = _with_tag_protocol(protocol)
         self.namespace_index = NAMESPACE_INDEX
         self.nodes = Nodes()
         self.server = self.nodes.server
@@ -88,14 +104,19 @@ class TagServer:
         self.subscriptions = subscriptions.Subscriptions(self.nodes, self.attributes)
         self.services: dict[int, Service] = {}
         self._connections: list[Any] = []
-        self._closing: list[Any] = []
+        self._closing_tasks: list[Any] = []
 
     @staticmethod
     def role_of(session: Session) -> Role:
+        """Return the present role of a session."""
         return session.role
 
     def _anonymous_role(self) -> Role:
-        """An open server stops taking anonymous writes as soon as it has an account; it never starts to again."""
+        """Return the present role of clients without a login.
+
+        An open server stops taking anonymous writes as soon as it has an account. It does not take them again if the
+        account is removed.
+        """
         if self._anonymous > Role.VIEWER and self._config.servers.open:
             try:
                 self._anonymous = anonymous_role(self._config, self._endpoint, self._state_dir)
@@ -104,7 +125,7 @@ class TagServer:
         return self._anonymous
 
     def populate(self) -> None:
-        """Add the nodes, methods and services. Subclasses have more."""
+        """Add the tags' nodes. A subclass overrides this to add its own nodes, methods and services."""
         self.nodes.add_tags(self._tags)
 
     async def __aenter__(self) -> Self:
@@ -119,11 +140,13 @@ class TagServer:
         self.nodes.finish()
         await self._offer_endpoints()
         iserver = self.server.iserver
-        iserver.max_connections, iserver.disabled_clock = MAX_CONNECTIONS, True
+        iserver.max_connections = MAX_CONNECTIONS
+        iserver.disabled_clock = True  # `_install_clock` replaces asyncua's clock task
         await iserver.start()
-        self._keep_time()
+        self._install_clock()
+        loop = asyncio.get_running_loop()
         try:
-            self._listener = await asyncio.get_running_loop().create_server(self._connect, self._host, self._port)
+            self._listener = await loop.create_server(self._new_connection, self._host, self._port)
         except OSError as error:
             raise listen_error(self._endpoint, error) from None
         self._ticking = asyncio.create_task(self._keep_ticking())
@@ -140,42 +163,44 @@ class TagServer:
         await self.server.iserver.stop()
 
     def _add_services(self) -> None:
-        """Only these exist: clients cannot add or delete nodes, or register other servers."""
-        attributes, browsing, watching = self.attributes, Browsing(self.nodes), self.subscriptions
+        """Register the services. There are none with which a client could add or delete nodes, or register servers."""
+        browsing = Browsing(self.nodes)
         services: dict[str, Service] = {
-            "Read": attributes.read,
-            "Write": attributes.write,
-            "Call": attributes.call,
+            "Read": self.attributes.read,
+            "Write": self.attributes.write,
+            "Call": self.attributes.call,
             "Browse": browsing.browse,
             "BrowseNext": browsing.browse_next,
             "TranslateBrowsePathsToNodeIds": browsing.translate,
             "RegisterNodes": browsing.register,
             "UnregisterNodes": browsing.unregister,
-            "CreateSubscription": watching.create,
-            "ModifySubscription": watching.modify,
-            "SetPublishingMode": watching.set_publishing_mode,
-            "DeleteSubscriptions": watching.delete,
-            "TransferSubscriptions": watching.transfer,
-            "Republish": watching.republish,
-            "CreateMonitoredItems": watching.create_items,
-            "ModifyMonitoredItems": watching.modify_items,
-            "SetMonitoringMode": watching.set_monitoring_mode,
-            "DeleteMonitoredItems": watching.delete_items,
+            "CreateSubscription": self.subscriptions.create,
+            "ModifySubscription": self.subscriptions.modify,
+            "SetPublishingMode": self.subscriptions.set_publishing_mode,
+            "DeleteSubscriptions": self.subscriptions.delete,
+            "TransferSubscriptions": self.subscriptions.transfer,
+            "Republish": self.subscriptions.republish,
+            "CreateMonitoredItems": self.subscriptions.create_items,
+            "ModifyMonitoredItems": self.subscriptions.modify_items,
+            "SetMonitoringMode": self.subscriptions.set_monitoring_mode,
+            "DeleteMonitoredItems": self.subscriptions.delete_items,
         }
         self.services |= {request_id(name): service for name, service in services.items()}
 
     async def _offer_endpoints(self) -> None:
-        modes = ("SignAndEncrypt",) if self.encrypted_only else ("Sign", "SignAndEncrypt")
-        names = [f"{policy}_{mode}" for policy in _POLICIES for mode in modes]
+        if self.encrypted_only:
+            names = [f"{policy}_SignAndEncrypt" for policy in _POLICIES]
+        else:
+            names = ["NoSecurity", *(f"{policy}_{mode}" for policy in _POLICIES for mode in ("Sign", "SignAndEncrypt"))]
         server = self.server
         server.iserver.certificate, server.iserver.private_key = self._certificate, self._key
         server.set_endpoint(self._endpoint)
-        server.set_security_policy([ua.SecurityPolicyType[n] for n in ["NoSecurity"] * (len(modes) - 1) + names])
+        server.set_security_policy([ua.SecurityPolicyType[name] for name in names])
         server.set_identity_tokens([ua.AnonymousIdentityToken, ua.UserNameIdentityToken])
         await server._setup_server_nodes()
 
-    def _keep_time(self) -> None:
-        """The server's clock is worked out when it is read."""
+    def _install_clock(self) -> None:
+        """Let the server's CurrentTime be computed each time that it is read."""
         status = self.nodes.space.read_attribute_value(ua.NodeId(Ids.Server_ServerStatus), ua.AttributeIds.Value).Value
 
         def read(node: Any, _: object) -> Any:
@@ -186,11 +211,16 @@ class TagServer:
         for node in (Ids.Server_ServerStatus, Ids.Server_ServerStatus_CurrentTime):
             self.server.iserver.set_attribute_value_callback(ua.NodeId(node), read)
 
-    def _connect(self) -> Any:
-        limits = TransportLimits(LARGEST_CHUNK, LARGEST_CHUNK, LARGEST_REQUEST // 1024, LARGEST_REQUEST)
+    def _new_connection(self) -> Any:
+        limits = TransportLimits(
+            max_recv_buffer=LARGEST_CHUNK,
+            max_send_buffer=LARGEST_CHUNK,
+            max_chunk_count=LARGEST_REQUEST // 1024,
+            max_message_size=LARGEST_REQUEST,
+        )
         server = self.server
         protocol: TagProtocol = self._protocol(
-            server.iserver, server._policies, self._connections, self._closing, limits
+            server.iserver, server._policies, self._connections, self._closing_tasks, limits
         )
         protocol.tag_server = self
         return protocol
@@ -198,12 +228,14 @@ class TagServer:
     def sweep(self) -> None:
         """Apply timeouts, and changes to the accounts and the trust list, to the clients that are connected."""
         self.sessions.sweep()
-        for connection in list(self._connections) if self.trust.has_changed() else ():
-            connection.processor.check_certificate()
-        self._closing[:] = [task for task in self._closing if not task.done()]
+        if self.trust.has_changed():
+            for connection in list(self._connections):
+                connection.processor.check_certificate()
+        self._closing_tasks[:] = [task for task in self._closing_tasks if not task.done()]
 
     async def _keep_ticking(self) -> None:
-        loop, period = asyncio.get_running_loop(), monitored_items.TICK_MS / 1000
+        loop = asyncio.get_running_loop()
+        period = monitored_items.TICK_MS / 1000
         deadline = loop.time()
         for tick in itertools.count():
             deadline = max(deadline + period, loop.time())

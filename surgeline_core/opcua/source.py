@@ -1,4 +1,4 @@
-"""What a server needs from the thing whose tags it serves."""
+"""What a server needs from the owner of the tags that it serves."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -16,7 +16,15 @@ class Sample(NamedTuple):
 
 
 class TagSource(Protocol):
-    def sample(self) -> Sample: ...
+    """The owner of the tags' values: the emulated rig, or the controller."""
+
+    def sample(self) -> Sample:
+        """Return the present values and statuses."""
 
     async def write(self, items: list[tuple[Tag, float]], actor: str) -> Sequence[int]:
-        """Take valid SI values from somebody who may write them; return a status code for each."""
+        """Take writes, and return an OPC UA status code for each.
+
+        Args:
+            items: Each tag with its new SI value. The server has checked the values and the writer's role.
+            actor: Who writes, in words for the audit trail.
+        """

@@ -14,67 +14,147 @@ from surgeline_core.schema.addresses import host_and_port
 from surgeline_core.tags import OUTPUTS
 
 WRITER_GROUP_ID = DATA_SET_WRITER_ID = 1
-_LARGEST_DATAGRAM = 2048
-_HALF_RANGE = 2**15
+_LARGEST_DATAGRAM = 2048  # bytes
+_HALF_RANGE = 2**15  # a 16-bit sequence number that is less than this ahead counts as newer
 _VARIANT_TYPES = {code: bytes([number]) for number, code in SCALARS.items()}
 
 
-def sample_fields(config: Config) -> str:
-    """The sensors, the commands read back, the heartbeat, a bit for each bad sensor, plant time, and latency.
+class _Network:
+    """The bits of a NetworkMessage's UADPFlags."""
 
-    Any inputs follow, then a bit for each bad one.
+    VERSION = 0x0F
+    PUBLISHER_ID = 0x10
+    GROUP_HEADER = 0x20
+    PAYLOAD_HEADER = 0x40
+    EXTENDED_FLAGS_1 = 0x80
+
+
+class _Extended:
+    """The bits of a NetworkMessage's ExtendedFlags1."""
+
+    PUBLISHER_ID_TYPE = 0x07  # 0 to 3 are Byte, UInt16, UInt32 and UInt64
+    DATA_SET_CLASS_ID = 0x08
+    SECURITY = 0x10
+    TIMESTAMP = 0x20
+    PICOSECONDS = 0x40
+    EXTENDED_FLAGS_2 = 0x80
+
+
+class _Group:
+    """The bits of a NetworkMessage's GroupFlags."""
+
+    WRITER_GROUP_ID = 0x01
+    GROUP_VERSION = 0x02
+    NETWORK_MESSAGE_NUMBER = 0x04
+    SEQUENCE_NUMBER = 0x08
+
+
+class _DataSet1:
+    """The bits of a DataSetMessage's DataSetFlags1."""
+
+    VALID = 0x01
+    RAW_FIELDS = 0x02
+    DATA_VALUE_FIELDS = 0x04
+    SEQUENCE_NUMBER = 0x08
+    STATUS = 0x10
+    MAJOR_VERSION = 0x20
+    MINOR_VERSION = 0x40
+    FLAGS_2 = 0x80
+
+
+class _DataSet2:
+    """The bits of a DataSetMessage's DataSetFlags2."""
+
+    MESSAGE_TYPE = 0x0F  # 0 is a key frame
+    TIMESTAMP = 0x10
+    PICOSECONDS = 0x20
+
+
+_NOT_GOOD = 0xC000  # the severity bits of a DataSetMessage's status
+
+
+def sample_fields(config: Config) -> str:
+    """Return the struct codes of the fields that the plant sends.
+
+    They are the sensors, the commands read back, the heartbeat, a bit for each bad sensor, the plant time and the
+    latency. If there are inputs, they follow, and then a bit for each bad input.
     """
     inputs = "d" * len(config.true_inputs) + "I" if config.true_inputs else ""
     return "d" * (len(config.true_sensors) + len(config.actuators)) + "IIdd" + inputs
 
 
 def sends_outputs(config: Config) -> bool:
-    wanted = config.io.pubsub.outputs
-    return bool(config.true_inputs) if wanted is None else wanted
+    """Return whether the commands carry the discrete outputs. By default they do if the plant has inputs."""
+    configured = config.io.pubsub.outputs
+    return bool(config.true_inputs) if configured is None else configured
 
 
 def command_fields(config: Config) -> str:
-    """The commands, the heartbeat, the plant time of the sample that they answer, and the outputs if they are sent."""
-    return "d" * len(config.actuators) + "Id" + "d" * len(OUTPUTS) * sends_outputs(config)
+    """Return the struct codes of the fields that the controller sends.
+
+    They are the commands, the heartbeat, the plant time of the sample that they answer, and any outputs.
+    """
+    outputs = "d" * len(OUTPUTS) if sends_outputs(config) else ""
+    return "d" * len(config.actuators) + "Id" + outputs
 
 
 class Writer:
-    """Encodes key frames with raw fields, a sequence number, a timestamp and a status."""
+    """Encodes key frames with raw fields, a sequence number, a timestamp and a status.
+
+    Args:
+        publisher_id: Our own PublisherId.
+        fields: One struct code for each field.
+    """
 
     def __init__(self, publisher_id: int, fields: str) -> None:
+        # docs/pubsub.md lists these bytes. Flags, PublisherId, group flags, WriterGroupId, version, message number:
         network = struct.pack("<BBHBHIH", 0xF1, 0x01, publisher_id, 0x0F, WRITER_GROUP_ID, 0, 1)
+        # One DataSetMessage, its writer, and its two bytes of flags:
         payload = struct.pack("<BHBB", 1, DATA_SET_WRITER_ID, 0x9B, 0x10)
-        self._template = Template([network, "H", payload, "Hq", bytes(2), fields])
+        # The holes are the sequence number, the same number again, the timestamp and the fields.
+        good_status = bytes(2)
+        self._template = Template([network, "H", payload, "Hq", good_status, fields])
         self._sequence = 0
         # Readers drop what is older than the last message, so our timestamps must not follow a clock that is set back.
         self._epoch = ticks_now() - time.monotonic_ns() // 100
 
     def encode(self, values: Sequence[float]) -> bytes:
+        """Return the next datagram, with one value for each field."""
         number = self._sequence = (self._sequence + 1) & 0xFFFF
         return self._template.fill((number, number, self._epoch + time.monotonic_ns() // 100, *values))
 
 
 @dataclass(slots=True)
 class Counts:
-    lost: int = 0
-    duplicated: int = 0
-    reordered: int = 0  # older than the newest one, so replayed ones too
-    malformed: int = 0
-    foreign: int = 0
+    """How many of the peer's messages were lost or dropped, by reason."""
+
+    lost: int = 0  # sequence numbers that were skipped
+    duplicated: int = 0  # the newest message once more
+    reordered: int = 0  # older than the newest message, which includes replays
+    malformed: int = 0  # another layout or length, or a status that is not Good
+    foreign: int = 0  # from another host, publisher, writer group or writer
 
 
 class _ForeignError(Exception):
     """A well-formed message that is not the one we subscribe to."""
 
 
-class _Shape:
-    """Walks a datagram's headers once, to make the template that reads every later one like it."""
+class _Layout:
+    """Parses a datagram's headers once, to make the template that reads all later datagrams of the same layout.
+
+    Raises _ForeignError for another's message, and ValueError or struct.error for one that cannot be read.
+
+    Attributes:
+        sequence_hole, timestamp_hole, first_field: The positions of these among the template's holes.
+    """
 
     def __init__(self, datagram: bytes, publisher_id: int, fields: str) -> None:
-        self._data, self._at, self._holes = datagram, 0, 0
+        self._data = datagram
+        self._offset = 0
+        self._holes = 0
         self._parts: list[bytes | str] = []
-        self.sequence_at: int | None = None
-        self.stamp_at: int | None = None
+        self.sequence_hole: int | None = None
+        self.timestamp_hole: int | None = None
         self._network_header(publisher_id)
         raw = self._data_set_header()
         self.first_field = self._holes
@@ -85,105 +165,135 @@ class _Shape:
         self.template = Template(self._parts)
 
     def _fixed(self, code: str) -> int:
-        (value,) = struct.unpack_from(f"<{code}", self._data, self._at)
+        """Read and return a header field that must have this same value in every datagram."""
+        (value,) = struct.unpack_from(f"<{code}", self._data, self._offset)
         self._parts.append(struct.pack(f"<{code}", value))
-        self._at += struct.calcsize(f"<{code}")
+        self._offset += struct.calcsize(f"<{code}")
         return value
 
     def _hole(self, code: str) -> int:
+        """Skip a header field that may change between datagrams, and return the position of its hole."""
         self._parts.append(code)
-        self._at += struct.calcsize(f"<{code}")
+        self._offset += struct.calcsize(f"<{code}")
         self._holes += 1
         return self._holes - 1
 
     def _network_header(self, publisher_id: int) -> None:
         flags = self._fixed("B")
-        extended = self._fixed("B") if flags & 0x80 else 0
-        if flags & 0x0F != 1:
+        extended = self._fixed("B") if flags & _Network.EXTENDED_FLAGS_1 else 0
+        if flags & _Network.VERSION != 1:
             raise ValueError("not UADP version 1")
-        if not flags & 0x10 or extended & 0x07 > 3 or self._fixed("BHIQ"[extended & 0x07]) != publisher_id:
+        id_type = extended & _Extended.PUBLISHER_ID_TYPE
+        if not flags & _Network.PUBLISHER_ID or id_type > 3 or self._fixed("BHIQ"[id_type]) != publisher_id:
             raise _ForeignError
-        if extended & 0x18 or (extended & 0x80 and self._fixed("B")):
+        if extended & (_Extended.DATA_SET_CLASS_ID | _Extended.SECURITY) or (
+            extended & _Extended.EXTENDED_FLAGS_2 and self._fixed("B")
+        ):
             raise ValueError("secured, chunked or a discovery message")
-        group = self._fixed("B") if flags & 0x20 else 0
-        if group & 0x01 and self._fixed("H") != WRITER_GROUP_ID:
+        if flags & _Network.GROUP_HEADER:
+            self._group_header()
+        # The payload header must list exactly one DataSetMessage, from our writer.
+        if flags & _Network.PAYLOAD_HEADER and (self._fixed("B"), self._fixed("H")) != (1, DATA_SET_WRITER_ID):
             raise _ForeignError
-        for bit, code in ((0x02, "I"), (0x04, "H")):
-            if group & bit:
-                self._hole(code)
-        if group & 0x08:
-            self.sequence_at = self._hole("H")
-        if flags & 0x40 and (self._fixed("B"), self._fixed("H")) != (1, DATA_SET_WRITER_ID):
-            raise _ForeignError
-        if extended & 0x20:
-            self.stamp_at = self._hole("q")
-        if extended & 0x40:
+        if extended & _Extended.TIMESTAMP:
+            self.timestamp_hole = self._hole("q")
+        if extended & _Extended.PICOSECONDS:
             self._hole("H")
 
-    def _data_set_header(self) -> bool:
-        """Returns whether the fields are raw rather than Variants."""
+    def _group_header(self) -> None:
         flags = self._fixed("B")
-        more = self._fixed("B") if flags & 0x80 else 0
-        if not flags & 0x01 or flags & 0x04 or more & 0x0F:
-            raise ValueError("not a valid key frame of raw or Variant fields")
-        if flags & 0x08:
-            self.sequence_at = self._hole("H")
-        if more & 0x10:
-            self.stamp_at = self._hole("q")
-        if more & 0x20:
+        if flags & _Group.WRITER_GROUP_ID and self._fixed("H") != WRITER_GROUP_ID:
+            raise _ForeignError
+        if flags & _Group.GROUP_VERSION:
+            self._hole("I")
+        if flags & _Group.NETWORK_MESSAGE_NUMBER:
             self._hole("H")
-        if (flags & 0x10 and self._fixed("H") & 0xC000) or self.sequence_at is None:
+        if flags & _Group.SEQUENCE_NUMBER:
+            self.sequence_hole = self._hole("H")
+
+    def _data_set_header(self) -> bool:
+        """Parse the DataSetMessage's header, and return whether its fields are raw rather than Variants."""
+        flags = self._fixed("B")
+        flags_2 = self._fixed("B") if flags & _DataSet1.FLAGS_2 else 0
+        if not flags & _DataSet1.VALID or flags & _DataSet1.DATA_VALUE_FIELDS or flags_2 & _DataSet2.MESSAGE_TYPE:
+            raise ValueError("not a valid key frame of raw or Variant fields")
+        if flags & _DataSet1.SEQUENCE_NUMBER:
+            self.sequence_hole = self._hole("H")
+        if flags_2 & _DataSet2.TIMESTAMP:
+            self.timestamp_hole = self._hole("q")
+        if flags_2 & _DataSet2.PICOSECONDS:
+            self._hole("H")
+        if (flags & _DataSet1.STATUS and self._fixed("H") & _NOT_GOOD) or self.sequence_hole is None:
             raise ValueError("the status is not Good, or there is no sequence number")
-        for bit in (0x20, 0x40):
-            if flags & bit:
-                self._hole("I")
-        return bool(flags & 0x02)
+        if flags & _DataSet1.MAJOR_VERSION:
+            self._hole("I")
+        if flags & _DataSet1.MINOR_VERSION:
+            self._hole("I")
+        return bool(flags & _DataSet1.RAW_FIELDS)
 
 
 class Reader:
-    """Takes one publisher's messages in order. Everything else is counted and dropped.
+    """Decodes one publisher's messages in order. All other datagrams are counted and dropped.
 
-    Timestamps order the messages, so a replay is known even after the sequence number has wrapped, and a restart of
-    the publisher is no replay. Without timestamps, any sequence number is taken after `forget_after` of silence.
+    Timestamps order the messages. A replay is therefore detected even after the sequence number has wrapped, and a
+    restart of the publisher is not taken for a replay.
+
+    Args:
+        publisher_id: The peer's PublisherId.
+        fields: One struct code for each field.
+        forget_after: After this long without a message, in s, a message without a timestamp is accepted with any
+            sequence number.
     """
 
     def __init__(self, publisher_id: int, fields: str, forget_after: float) -> None:
-        self._publisher_id, self._fields, self._forget_after = publisher_id, fields, forget_after
+        self._publisher_id = publisher_id
+        self._fields = fields
+        self._forget_after = forget_after
         self.counts = Counts()
-        self._shape: _Shape | None = None
+        self._layout: _Layout | None = None
+        # These three describe the newest message. Its timestamp is 0 if it had none.
         self._sequence: int | None = None
-        self._stamp, self._heard_at = 0, 0.0
+        self._timestamp = 0
+        self._received_at = 0.0
 
     def decode(self, datagram: bytes, now: float) -> tuple[Any, ...] | None:
-        """The fields, if this is the newest message yet."""
-        shape, counts = self._shape, self.counts
-        holes = shape.template.match(datagram) if shape else None
-        if shape is None or holes is None:
+        """Return the fields if this is the newest message so far, or else None. `now` is monotonic time, in s."""
+        layout, counts = self._layout, self.counts
+        holes = layout.template.match(datagram) if layout else None
+        if layout is None or holes is None:  # the first datagram, or one with other headers than the last
             try:
-                shape = _Shape(datagram, self._publisher_id, self._fields)
-                holes = shape.template.match(datagram)
+                layout = _Layout(datagram, self._publisher_id, self._fields)
+                holes = layout.template.match(datagram)
             except _ForeignError:
                 counts.foreign += 1
                 return None
             except (ValueError, struct.error):
                 pass
-            if shape is None or holes is None:
+            if layout is None or holes is None:
                 counts.malformed += 1
                 return None
-            self._shape = shape
-        sequence, stamp = holes[shape.sequence_at or 0], 0 if shape.stamp_at is None else holes[shape.stamp_at]
-        if self._sequence is not None and not self._is_newest((sequence - self._sequence) & 0xFFFF, stamp, now):
+            self._layout = layout
+        sequence = holes[layout.sequence_hole or 0]  # every layout has one
+        timestamp = 0 if layout.timestamp_hole is None else holes[layout.timestamp_hole]
+        if self._sequence is not None and not self._is_newest((sequence - self._sequence) & 0xFFFF, timestamp, now):
             return None
-        self._sequence, self._stamp, self._heard_at = sequence, stamp, now
-        return holes[shape.first_field :]
+        self._sequence, self._timestamp, self._received_at = sequence, timestamp, now
+        return holes[layout.first_field :]
 
-    def _is_newest(self, ahead: int, stamp: int, now: float) -> bool:
-        in_order, silent = 0 < ahead < _HALF_RANGE, now - self._heard_at > self._forget_after
-        if stamp > self._stamp or (stamp == self._stamp and (in_order or (silent and not stamp))):
+    def _is_newest(self, ahead: int, timestamp: int, now: float) -> bool:
+        """Return whether a message is newer than the last one, and update the counts.
+
+        `ahead` is its sequence number minus the last one, modulo 2**16.
+        """
+        in_order = 0 < ahead < _HALF_RANGE
+        silent = now - self._received_at > self._forget_after
+        # The sequence number decides between equal timestamps, which includes messages that have none.
+        newer_by_sequence = in_order or (silent and not timestamp)
+        if timestamp > self._timestamp or (timestamp == self._timestamp and newer_by_sequence):
             if in_order and not silent:
                 self.counts.lost += ahead - 1
             return True
-        if not ahead and stamp == self._stamp:
+        if not ahead and timestamp == self._timestamp:
             self.counts.duplicated += 1
         else:
             self.counts.reordered += 1
@@ -191,12 +301,18 @@ class Reader:
 
 
 class Port:
-    """A UDP socket on one end of the link, which never blocks. It listens only to the other end's host."""
+    """A non-blocking UDP socket at one end of the link. It accepts datagrams only from the other end's host.
+
+    Args:
+        own: The key under `io.pubsub` of this end's address: "plant" or "controller".
+        peer: The key of the other end's address.
+        reader: Decodes what is received.
+    """
 
     def __init__(self, config: Config, own: str, peer: str, reader: Reader) -> None:
         self.reader = reader
         try:
-            key = own
+            key = own  # the config key that an error will name
             family, _, _, _, address = socket.getaddrinfo(*host_and_port(getattr(config.io.pubsub, own)))[0]
             self.socket = socket.socket(family, socket.SOCK_DGRAM)
             self.socket.bind(address)
@@ -208,6 +324,7 @@ class Port:
         self.socket.setblocking(False)
 
     def send(self, datagram: bytes) -> bool:
+        """Send a datagram to the peer, and return whether the operating system took it."""
         try:
             self.socket.sendto(datagram, self._peer)
         except OSError:
@@ -215,7 +332,10 @@ class Port:
         return True
 
     def receive(self, now: float) -> tuple[Any, ...] | None:
-        """One waiting datagram's fields, or None if it was dropped. Raises OSError if none is waiting."""
+        """Return the fields of one waiting datagram, or None if it was dropped. Raises OSError if none is waiting.
+
+        `now` is monotonic time, in s.
+        """
         datagram, sender = self.socket.recvfrom(_LARGEST_DATAGRAM)
         if sender[0] == self._peer[0]:
             return self.reader.decode(datagram, now)
