@@ -1,1 +1,1 @@
-"""The rig's stand-in: stepping, sensors, actuators, faults and its OPC UA server."""
+"""The emulator of the rig: stepping, sensors, actuators, faults and its OPC UA server."""

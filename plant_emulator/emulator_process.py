@@ -2,8 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,56 +18,78 @@ from surgeline_core.config.load import Config
 from surgeline_core.opcua.server import TagServer
 from surgeline_core.realtime.clock import ticking
 from surgeline_core.realtime.event_loop import run_event_loop
-from surgeline_core.realtime.setup import enter_realtime, own_cpu
+from surgeline_core.realtime.setup import Grant, enter_realtime, own_cpu
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import PLANT_NAMESPACE, Tag
 
-HOUSEKEEPING_PERIOD = 0.05
-_ROUNDS_PER_REFRESH = 100  # the statistics take half a millisecond, which at the shortest periods costs steps
+SUPERVISION_PERIOD = 0.05  # s
+# The statistics take half a millisecond, which delays steps at the shortest periods, so they are refreshed rarely.
+_ROUNDS_PER_REFRESH = 100
 
 log = structlog.get_logger()
 
 
-async def _keep_house(plant: PacedRig, stop: StopRequest, duration: float) -> None:
-    rig, tripped, rounds = plant.rig, False, 0
+async def _supervise(plant: PacedRig, stop: StopRequest, duration: float) -> None:
+    """Wait for the end of the run. Meanwhile, raise the rig's error, refresh the statistics and log the watchdog."""
+    rig = plant.rig
+    was_tripped = False
+    rounds = 0
     while not stop.wanted and rig.time < duration:
-        await asyncio.sleep(HOUSEKEEPING_PERIOD)
+        await asyncio.sleep(SUPERVISION_PERIOD)
         if plant.error:
             raise plant.error
-        if not (rounds := rounds + 1) % _ROUNDS_PER_REFRESH:
+        rounds += 1
+        if rounds % _ROUNDS_PER_REFRESH == 0:
             plant.refresh()
-        if tripped != (rig.watchdog.tripped_at is not None):
-            tripped = not tripped
-            if tripped:
-                log.warning("the heartbeat stopped, so the watchdog applies the safe action")
-            else:
-                log.info("the watchdog was released")
+        tripped = rig.watchdog.tripped_at is not None
+        if tripped and not was_tripped:
+            log.warning("the heartbeat stopped, so the watchdog applies the safe action")
+        elif was_tripped and not tripped:
+            log.info("the watchdog was released")
+        was_tripped = tripped
+
+
+@contextmanager
+def _stepping(plant: PacedRig, publisher: Publisher | None) -> Iterator[None]:
+    """Inside the block, the event loop steps the rig. With a publisher, it also exchanges the datagrams."""
+    if publisher is None:
+        with ticking(plant.origin, plant.rig.step_size, plant.catch_up):
+            yield
+        return
+
+    def step_and_publish() -> None:
+        plant.catch_up()
+        publisher.publish()
+
+    loop = asyncio.get_running_loop()
+    with ticking(plant.origin, plant.rig.step_size, step_and_publish), publisher.port.socket as socket:
+        loop.add_reader(socket, publisher.take)
+        try:
+            yield
+        finally:
+            loop.remove_reader(socket)
 
 
 async def _serve(plant: PacedRig, state_dir: Path, stop: StopRequest, duration: float) -> dict[str, Any]:
     rig, config = plant.rig, plant.rig.config
     publisher = Publisher(plant) if config.io.transport == "pubsub" else None
     protocol = type("Protocol", (FastProtocol,), {"plant": plant})
-    endpoint, realtime = config.servers.plant, config.realtime
-
-    def step_and_publish() -> None:
-        plant.catch_up()
-        publisher.publish()  # type: ignore[union-attr]
-
+    endpoint = config.servers.plant
+    realtime = config.realtime
     server = TagServer("Surgeline plant", PLANT_NAMESPACE, plant.tags, plant, config, endpoint, state_dir, protocol)
     async with server:
-        # Just below the controller, which waits for it.
-        spare = own_cpu(config.control.period, 1)
-        grants = enter_realtime(realtime.priority - 1, realtime.plant_cpu, enabled=realtime.enabled, else_cpu=spare)
+        priority = realtime.priority - 1  # just below that of the controller, which waits for the emulator
+        default_cpu = own_cpu(config.control.period, from_last=1)
+        grants = enter_realtime(priority, realtime.plant_cpu, enabled=realtime.enabled, else_cpu=default_cpu)
         log.info("plant ready", endpoint=endpoint, model=config.model_name, step_ms=rig.step_size * 1e3)
         plant.start()
-        with ExitStack() as stack:
-            stack.enter_context(ticking(plant.origin, rig.step_size, step_and_publish if publisher else plant.catch_up))
-            if publisher:
-                loop = asyncio.get_running_loop()
-                loop.add_reader(stack.enter_context(publisher.port.socket), publisher.take)
-                stack.callback(loop.remove_reader, publisher.port.socket)
-            await _keep_house(plant, stop, duration)
+        with _stepping(plant, publisher):
+            await _supervise(plant, stop, duration)
+    return _timing_report(plant, publisher, grants)
+
+
+def _timing_report(plant: PacedRig, publisher: Publisher | None, grants: list[Grant]) -> dict[str, Any]:
+    rig = plant.rig
     return {
         "step_us": round(rig.step_size * 1e6, 3),
         "steps": rig.steps,
@@ -85,7 +107,17 @@ def run_plant(
     state_dir: Path,
     stop: StopRequest,
     duration: float | None = None,
-    notes: Mapping[Tag, float] | None = None,
+    extra_tags: Mapping[Tag, float] | None = None,
 ) -> dict[str, Any]:
-    """Serve until asked to stop, and return the emulator's timing."""
-    return run_event_loop(_serve(PacedRig(config, start, notes or {}), state_dir, stop, duration or math.inf))
+    """Run the emulator and its OPC UA server until `stop` is requested or `duration` has passed.
+
+    Args:
+        start: The steady state at time 0.
+        state_dir: The folder with the server's certificates and accounts.
+        duration: The emulated time to run for, in s. None or 0 means no limit.
+        extra_tags: Further tags with their first SI values. They only hold what is written to them.
+
+    Returns:
+        The emulator's timing, as `surgeline plant --json` prints it.
+    """
+    return run_event_loop(_serve(PacedRig(config, start, extra_tags or {}), state_dir, stop, duration or math.inf))

@@ -10,52 +10,76 @@ from surgeline_core.tags import HEARTBEAT, OUTPUTS
 from surgeline_core.units import SHORT_TIME
 
 
-def _bits(flags: list[bool]) -> int:
+def _bit_mask(flags: list[bool]) -> int:
+    """Return a number in which bit i is set if flag i is."""
     return sum(flag << i for i, flag in enumerate(flags)) if True in flags else 0
 
 
 class Publisher:
+    """Sends the rig's samples and receives the controller's commands, in the layout of docs/pubsub.md.
+
+    Attributes:
+        port: The UDP socket, with the counts of dropped datagrams.
+        late: The number of datagrams that were dropped because they answered too old a sample.
+    """
+
     def __init__(self, plant: PacedRig) -> None:
-        self._plant, rig, config = plant, plant.rig, plant.rig.config
+        self._plant = plant
+        rig = plant.rig
+        config = rig.config
         pubsub = config.io.pubsub
         reader = Reader(pubsub.controller_id, command_fields(config), config.supervision.link_timeout)
         self.port = Port(config, "plant", "controller", reader)
         self._encode = Writer(pubsub.plant_id, sample_fields(config)).encode
-        self._beat = rig.index[HEARTBEAT]
-        commands = range(self._beat - len(config.actuators), self._beat)
-        self._actuators = len(commands)
-        self._written = [rig.tags[place] for place in (*commands, *(rig.index[name] for name in OUTPUTS))]
+        self._heartbeat_index = rig.index[HEARTBEAT]
+        commands = range(self._heartbeat_index - len(config.actuators), self._heartbeat_index)
+        self._actuator_count = len(commands)
+        self._written_tags = [rig.tags[index] for index in (*commands, *(rig.index[name] for name in OUTPUTS))]
         self._inputs = [(rig.index[tag.name], tag.dimension.scale) for tag in config.true_inputs.values()]
-        self._places = [*range(rig.sensor_count), *commands]
-        self._scales = [rig.tags[place].dimension.scale for place in self._places]
-        # A scan on a clock of its own finds each sample up to a period old.
+        self._sent_indices = [*range(rig.sensor_count), *commands]
+        self._scales = [rig.tags[index].dimension.scale for index in self._sent_indices]
+        # If the scan runs on its own clock, a sample waits up to one period before the scan takes it.
         waiting = 0.0 if pubsub.lock_to_samples else config.control.period
-        self._oldest_command = max(config.io.max_command_age, config.control.period) + waiting
-        self._period_sent = 0
-        self._sent = self._sent_at = self._latency = math.nan
+        self._max_command_age = max(config.io.max_command_age, config.control.period) + waiting
+        self._last_period = 0
+        self._sample_time = math.nan  # the plant time in the last sample, in s
+        self._sent_at = math.nan  # when that sample was sent, in s on the monotonic clock
+        self._latency = math.nan  # from sending a sample to receiving its commands, in µs; sent with the next sample
         self.late = 0
 
     def publish(self) -> None:
-        """Call after each step."""
+        """Send a sample if a new control period has begun. Call it after each step."""
         plant, rig = self._plant, self._plant.rig
         period = rig.steps // plant.steps_per_period
-        if period == self._period_sent:
+        if period == self._last_period:
             return
-        self._period_sent = period
+        self._last_period = period
         image = plant.image
-        # The period's own time, so that a sample sent after a stall shows as late.
-        self._sent = period * plant.steps_per_period * rig.step_size
-        values = map(truediv, map(image.__getitem__, self._places), self._scales)
-        fields = [*values, int(image[self._beat]), _bits(rig.bad_status), self._sent, self._latency]
+        # A sample carries the time at which its period began, so that one sent after a stall shows as late.
+        self._sample_time = period * plant.steps_per_period * rig.step_size
+        # image[index] / scale for each tag, written with `map` because this runs in every period.
+        values = map(truediv, map(image.__getitem__, self._sent_indices), self._scales)
+        fields = [
+            *values,
+            int(image[self._heartbeat_index]),
+            _bit_mask(rig.bad_status),
+            self._sample_time,
+            self._latency,
+        ]
         if self._inputs:
-            fields += [*(image[place] / scale for place, scale in self._inputs), _bits(rig.bad_inputs)]
+            fields += [*(image[index] / scale for index, scale in self._inputs), _bit_mask(rig.bad_inputs)]
         datagram = self._encode(fields)
-        self._latency, self._sent_at = math.nan, time.monotonic()
-        if not rig.loses_message():  # it has had its sequence number, as one lost on a wire has
+        self._latency = math.nan
+        self._sent_at = time.monotonic()
+        # A lost sample is encoded too, so that it leaves a gap in the sequence numbers as a real loss does.
+        if not rig.loses_message():
             self.port.send(datagram)
 
     def take(self) -> None:
-        """Call when a datagram is waiting."""
+        """Receive one datagram, and write its commands to the rig if they are valid and in time.
+
+        Call it when the socket is readable.
+        """
         plant, rig = self._plant, self._plant.rig
         try:
             fields = self.port.receive(time.monotonic())
@@ -63,17 +87,23 @@ class Publisher:
             return
         if fields is None or rig.loses_message():
             return
-        heartbeat, answers = fields[self._actuators : self._actuators + 2]
-        now = time.monotonic()
-        age = now - (self._sent_at if answers == self._sent else plant.origin + answers)
-        if answers > 0 and not 0 <= age <= self._oldest_command:
+        count = self._actuator_count
+        heartbeat, answered_time = fields[count : count + 2]
+
+        # The commands name the plant time of the sample that they answer, or 0 if the controller does not know it.
+        sent_at = self._sent_at if answered_time == self._sample_time else plant.origin + answered_time
+        age = time.monotonic() - sent_at
+        if answered_time > 0 and not 0 <= age <= self._max_command_age:
             self.late += 1
             return
-        pairs = zip(self._written, fields[: self._actuators] + fields[self._actuators + 2 :], strict=False)
+
+        pairs = zip(self._written_tags, fields[:count] + fields[count + 2 :], strict=False)  # the outputs are optional
         try:
-            commands = [n if math.isnan(n) else tag.checked(n * tag.dimension.scale) for tag, n in pairs]
+            commands = [
+                shown if math.isnan(shown) else tag.checked(shown * tag.dimension.scale) for tag, shown in pairs
+            ]
         except ValueError:
             self.port.reader.counts.malformed += 1
             return
-        self._latency = age / SHORT_TIME.scale if answers > 0 else math.nan
+        self._latency = age / SHORT_TIME.scale if answered_time > 0 else math.nan
         rig.write_commands(commands, heartbeat)

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from random import Random
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -20,19 +21,44 @@ from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import FAULT, HEARTBEAT, RUN
 from surgeline_core.units import DIFFERENTIAL_PRESSURE
 
-# A surge cycle is counted when the flow falls to half the surge flow, and again only after it has recovered.
+# Surge margins, as shares of 1. A surge cycle is counted when the flow falls to half the surge flow. The next one is
+# counted only after the flow has recovered.
 COLLAPSED_MARGIN = -0.5
 RECOVERED_MARGIN = -0.2
-_NOISE_BLOCK = 64
+_NOISE_BLOCK = 64  # steps for which noise is drawn at once
+
+
+class _MachineIndices(NamedTuple):
+    """Where one machine's true values are in the image."""
+
+    surge_margin: int
+    speed: int
+    surge_cycles: int
 
 
 class Rig:
-    """`image` holds one SI value for each of `tags`, all from the same step."""
+    """The plant's true model with its PLC, actuators, sensors, watchdog and faults.
+
+    Args:
+        start: The steady state at time 0.
+        step: The length of one step, in s.
+        seed: The seed of the noise and of the random faults.
+
+    Attributes:
+        tags: Every tag of the emulator. The sensors come first.
+        index: The position of each tag in `tags` and `image`, by name.
+        image: The process image: one SI value for each tag, all from the same step.
+        steps: The number of steps taken.
+        bad_status: For each sensor, whether a fault gives it a Bad status.
+        bad_inputs: The same for each of the config's inputs.
+    """
 
     def __init__(self, config: Config, start: OperatingPoint, step: float, seed: int) -> None:
-        self.config, self.step_size, self.steps = config, step, 0
+        self.config = config
+        self.step_size = step
+        self.steps = 0
         self.tags = plant_tags(config)
-        self.index = {tag.name: place for place, tag in enumerate(self.tags)}
+        self.index = {tag.name: index for index, tag in enumerate(self.tags)}
         self.image = [0.0] * len(self.tags)
         self.sensor_count = len(config.true_sensors)
         self.bad_status = [False] * self.sensor_count
@@ -44,134 +70,175 @@ class Rig:
         self._noise = self._noise_rows(np.random.default_rng(seed))
         self._sensor_faults = {name: SensorFaults() for name in config.true_sensors}
         self._actuator_faults = {name: ActuatorFaults() for name in config.true_actuators}
-        self._faulty_sensors: list[tuple[int, SensorFaults]] = []
-        self._faulty_actuators: list[tuple[int, int, ActuatorFaults]] = []
-        self._in_transit: deque[tuple[float, int, float]] = deque()
+        self._faulty_sensors: list[tuple[int, SensorFaults]] = []  # (sensor's number, faults)
+        self._faulty_actuators: list[tuple[int, int, ActuatorFaults]] = []  # (number, index of its position, faults)
+        self._delayed_writes: deque[tuple[float, int, float]] = deque()  # (time sent, index, value)
 
-        dynamics = config.true_dynamics
-        first_command, self._heartbeat = self.index[f"Commands.{dynamics.command_names[0]}"], self.index[HEARTBEAT]
-        self._commands = slice(first_command, self._heartbeat)
-        self._inputs = slice(first_command, self._heartbeat + 1 + len(start.disturbances))
-        self._measured = slice(self.sensor_count + len(dynamics.index))
-        self._time, self._tripped = self.index["Emulator.time"], self.index["Emulator.watchdog_tripped"]
-        self._machines = [
-            [self.index[machine.signal(f"Truth.{name}")] for name in ("surge_margin", "speed", "surge_cycles")]
-            for machine in config.model.machines
-        ]
-        self._speeds_before = [math.inf] * len(self._machines)
+        self._locate_tags(len(start.disturbances))
+        self._previous_speeds = [math.inf] * len(self._machines)
         self._collapsed = [False] * len(self._machines)
-        self._lowest_speed = 0.95 * config.true_model.speed_range[0]
-        self.image[self._inputs] = [*start.commands.tolist(), 0.0, *start.disturbances.tolist()]
-        self._run, self._fault = self.index[RUN], self.index[FAULT]
-        self.image[self._inputs.stop : self._run + 1] = [*config.nominal_inputs.values(), 1.0]
-        self._output_places = [*range(first_command, self._heartbeat), self._run, self._fault]
-        self._acting = self._outputs = self._positions = self.image[self._commands]
-        self._install_hardware(start)
-        self._state = start.state.copy()
-        self._advance = self._build(step)
-        self._sample(self._build(0.0), self.image[self._inputs])
+        self._lowest_counted_speed = 0.95 * config.true_model.speed_range[0]
 
-    def _install_hardware(self, start: OperatingPoint) -> None:
+        # The heartbeat starts at 0, and `Outputs.run` at 1.
+        self.image[self._model_input_slice] = [*start.commands.tolist(), 0.0, *start.disturbances.tolist()]
+        self.image[self._model_input_slice.stop : self._run_index + 1] = [*config.nominal_inputs.values(), 1.0]
+        self._acting_inputs = self._plc_outputs = self._rate_limited_commands = self.image[self._command_slice]
+        self._install_actuators()
+        self._install_transmitters(start)
+        self._state = start.state.copy()
+        self._advance = self._step_function(step)
+        self._run_model(self._step_function(0.0), self.image[self._model_input_slice])
+
+    def _locate_tags(self, disturbance_count: int) -> None:
+        """Find the indices and slices that a step uses.
+
+        They rely on the order of `plant_tags`: sensors, true values, surge cycles, commands, heartbeat, disturbances,
+        inputs, run, fault, `Emulator.*`, `Faults.*`.
+        """
+        dynamics = self.config.true_dynamics
+        first_command = self.index[f"Commands.{dynamics.command_names[0]}"]
+        self._heartbeat_index = self.index[HEARTBEAT]
+        self._run_index = self.index[RUN]
+        self._fault_index = self.index[FAULT]
+        self._time_index = self.index["Emulator.time"]
+        self._tripped_index = self.index["Emulator.watchdog_tripped"]
+        self._command_slice = slice(first_command, self._heartbeat_index)
+        self._model_input_slice = slice(first_command, self._heartbeat_index + 1 + disturbance_count)
+        self._model_output_slice = slice(self.sensor_count + len(dynamics.index))
+        self._output_indices = [*range(first_command, self._heartbeat_index), self._run_index, self._fault_index]
+        self._machines = [
+            _MachineIndices(*(self.index[machine.signal(f"Truth.{name}")] for name in _MachineIndices._fields))
+            for machine in self.config.model.machines
+        ]
+
+    def _install_actuators(self) -> None:
+        """Set up the commands' way to the model: the PLC's cycle, each actuator's command path, and rate limits."""
         config, step = self.config, self.step_size
-        self._steps_per_exchange = max(config.io.cycle / step, 1.0)
-        self._paths = CommandPaths(config.true_actuators.values(), step)
-        self._paths.restart(self._outputs)
-        # The model limits the rate of an actuator that has a lag. For the others, the controller's limit may suffice.
+        self._steps_per_plc_cycle = max(config.io.cycle / step, 1.0)
+        self._command_paths = CommandPaths(config.true_actuators.values(), step)
+        self._command_paths.restart(self._plc_outputs)
+        # The model limits the rate of an actuator that has a lag. An actuator without one is limited here, if it has a
+        # fall rate or its true rate is not the one that the controller keeps to.
+        # Each entry is (actuator's number, largest rise in a step, largest fall in a step).
         self._rate_limited = [
             (i, actuator.rate * step, actuator.fall_limit * step)
             for i, (name, actuator) in enumerate(config.true_actuators.items())
             if not actuator.lag and (actuator.fall_rate or actuator.rate != config.actuators[name].rate)
         ]
-        self._transmitters = []
+
+    def _install_transmitters(self, start: OperatingPoint) -> None:
+        """Give a transmitter to each sensor that has a lag, a finite resolution or a range at which it saturates."""
+        config, step = self.config, self.step_size
+        self._transmitters = []  # (sensor's number, index of its true value, transmitter)
         for i, (name, sensor) in enumerate(config.true_sensors.items()):
             saturates = config.model.signals[name].dimension == DIFFERENTIAL_PRESSURE
             if sensor.lag or sensor.resolution or saturates:
                 transmitter = Transmitter(sensor, step, start.signals[name], saturates=saturates)
                 self._transmitters.append((i, self.index[f"Truth.{name}"], transmitter))
 
-    def _exchanges_io(self) -> bool:
-        """Whether a cycle of the PLC ends with the present step. Between two, its inputs and outputs stand still."""
-        return (self.steps + 1e-6) % self._steps_per_exchange < 1
+    def _plc_cycle_ends(self) -> bool:
+        """Return whether a cycle of the PLC ends with this step. Its inputs and outputs change only then."""
+        return (self.steps + 1e-6) % self._steps_per_plc_cycle < 1
 
     def _actuator_inputs(self) -> list[float]:
-        """The commands as they reach the actuators in this step."""
-        if self._exchanges_io():
-            self._outputs = self.image[self._commands]
-        commands = self._paths.advance(self._outputs)
+        """Return the commands as they reach the actuators in this step."""
+        if self._plc_cycle_ends():
+            self._plc_outputs = self.image[self._command_slice]
+        commands = self._command_paths.advance(self._plc_outputs)
         if self._rate_limited:
-            commands, before = commands.copy(), self._positions
+            commands = commands.copy()
+            before = self._rate_limited_commands
             for i, rise, fall in self._rate_limited:
                 commands[i] = min(max(commands[i], before[i] - fall), before[i] + rise)
-            self._positions = commands
+            self._rate_limited_commands = commands
         return commands
 
-    def _build(self, duration: float) -> BufferedFunction:
+    def _step_function(self, duration: float) -> BufferedFunction:
+        """Build the function that advances the state by `duration`, in s, and computes the readings and signals."""
         dynamics = self.config.true_dynamics
         x, u, d = dynamics.x, dynamics.u, dynamics.d
-        later = dynamics.advance(x, u, d, duration, self.config.plant.substep) if duration else x
-        signals = dynamics.signals(later, u, d)
+        next_state = dynamics.advance(x, u, d, duration, self.config.plant.substep) if duration else x
+        signals = dynamics.signals(next_state, u, d)
         noise = ca.SX.sym("noise", self.sensor_count)
         readings = signals[[dynamics.index[name] for name in self.config.true_sensors]] + noise
+        # The model does not use the heartbeat. It is an input only because it lies between u and d in the image.
         inputs = ca.vertcat(u, ca.SX.sym("heartbeat"), d, noise)
         return BufferedFunction(
-            [x, inputs], [ca.vertcat(readings, signals), later], [self._state], compiled=duration > 0
+            [x, inputs], [ca.vertcat(readings, signals), next_state], [self._state], compiled=duration > 0
         )
 
     def _noise_rows(self, generator: np.random.Generator) -> Iterator[list[float]]:
+        """Yield, for each step, one sample of noise for each sensor."""
         deviations = [sensor.noise for sensor in self.config.true_sensors.values()]
         while True:
             yield from (generator.standard_normal((_NOISE_BLOCK, self.sensor_count)) * deviations).tolist()
 
     @property
     def time(self) -> float:
+        """The emulated time since the start, in s."""
         return self.steps * self.step_size
 
     def __getitem__(self, name: str) -> float:
+        """Return the SI value of the tag with this name."""
         return self.image[self.index[name]]
 
-    def is_command(self, place: int) -> bool:
-        """Whether a controller writes this tag in its scan: a command, the heartbeat or a discrete output."""
-        return self._commands.start <= place <= self._heartbeat or self._run <= place <= self._fault
+    def is_command(self, index: int) -> bool:
+        """Return whether a controller's scan writes this tag: a command, the heartbeat or a discrete output."""
+        return (
+            self._command_slice.start <= index <= self._heartbeat_index or self._run_index <= index <= self._fault_index
+        )
 
     def loses_message(self) -> bool:
-        """Whether the faulty link swallows the next sample or set of commands."""
+        """Decide at random whether the link loses the next sample or set of commands. Call it once for each."""
         return self.link.loss > 0 and self._random.random() < self.link.loss
 
-    def write(self, place: int, value: float) -> None:
-        """Take a checked value for a writable tag."""
-        if not self.is_command(place):
-            self.image[place] = value
-            if place > self._fault:
-                self._set_fault(*self.tags[place].name.split(".")[1:], value=value)
-        elif self.link.delay or self._in_transit:
-            self._in_transit.append((self.time, place, value))
+    def write(self, index: int, value: float) -> None:
+        """Write an SI value to the writable tag at `index`. The caller has checked its range.
+
+        Commands go through the link, which may delay them. Other tags change at once.
+        """
+        if not self.is_command(index):
+            self.image[index] = value
+            if index > self._fault_index:  # the only writable tags after `Outputs.fault` are `Faults.*`
+                _, subject, kind = self.tags[index].name.split(".")
+                self._set_fault(subject, kind, value)
+        elif self.link.delay or self._delayed_writes:
+            self._delayed_writes.append((self.time, index, value))
         else:
-            self._receive(place, value)
+            self._receive(index, value)
 
     def write_commands(self, commands: Sequence[float], heartbeat: float) -> None:
-        """Take the commands, then any discrete outputs; NaN leaves one as it is.
+        """Write one scan's outputs. The heartbeat is written first, because it may release the watchdog.
 
-        The heartbeat goes first, as it may release the watchdog.
+        Args:
+            commands: An SI value for each actuator, and then optionally `Outputs.run` and `Outputs.fault`. NaN leaves
+                a value as it is.
+            heartbeat: The controller's heartbeat counter.
         """
-        self.write(self._heartbeat, heartbeat)
-        for place, command in zip(self._output_places, commands, strict=False):
+        self.write(self._heartbeat_index, heartbeat)
+        for index, command in zip(self._output_indices, commands, strict=False):
             if not math.isnan(command):
-                self.write(place, command)
+                self.write(index, command)
 
-    def _receive(self, place: int, value: float) -> None:
-        if place == self._heartbeat:
+    def _receive(self, index: int, value: float) -> None:
+        """Take a write that has passed the link. While the watchdog is tripped, only the heartbeat is taken."""
+        if index == self._heartbeat_index:
             self.watchdog.beat(value, self.time)
         elif self.watchdog.tripped_at is not None:
             return
-        self.image[place] = value
+        self.image[index] = value
 
-    def _set_fault(self, *names: str, value: float) -> None:
-        subject, kind = names
+    def _set_fault(self, subject: str, kind: str, value: float) -> None:
+        """Apply a write to the tag `Faults.<subject>.<kind>`."""
         if subject in self.config.true_inputs and kind == "bad_status":
             self.bad_inputs[list(self.config.true_inputs).index(subject)] = bool(value)
             return
         holders = (self._sensor_faults.get(subject), self._actuator_faults.get(subject), self.link)
         setattr(next(holder for holder in holders if hasattr(holder, kind)), kind, value)
+        self._list_active_faults()
+
+    def _list_active_faults(self) -> None:
+        """List the faulty sensors and actuators, so that a step spends no time on the healthy ones."""
         self._faulty_sensors = [(i, faults) for i, faults in enumerate(self._sensor_faults.values()) if faults.active]
         self.bad_status = [bool(faults.bad_status) for faults in self._sensor_faults.values()]
         self._faulty_actuators = []
@@ -179,46 +246,65 @@ class Rig:
             if faults.active:
                 self._faulty_actuators.append((i, self.index[f"Truth.{name}"], faults))
             else:
-                faults.forget()
+                faults.clear_history()
 
     def step(self) -> None:
         """Advance by one fixed step under the present commands and disturbances."""
-        image, now = self.image, self.steps * self.step_size
-        while self._in_transit and self._in_transit[0][0] + self.link.delay <= now + 1e-9:
-            self._receive(*self._in_transit.popleft()[1:])
+        # This is the emulator's hot path, so the short stages are written in line.
+        image = self.image
+        now = self.steps * self.step_size
+
+        # The link delivers the writes whose delay has passed.
+        while self._delayed_writes and self._delayed_writes[0][0] + self.link.delay <= now + 1e-9:
+            _, index, value = self._delayed_writes.popleft()
+            self._receive(index, value)
+
+        # A tripped watchdog overwrites the commands.
         tripped_at = self.watchdog.check(now)
-        image[self._tripped] = float(tripped_at is not None)
+        image[self._tripped_index] = float(tripped_at is not None)
         if tripped_at is not None:
             self._apply_safe_action(now - tripped_at)
-        self._speeds_before = [image[speed] for _, speed, _ in self._machines]
-        inputs = self._actuator_inputs() + image[self._heartbeat : self._inputs.stop]
+        self._previous_speeds = [image[machine.speed] for machine in self._machines]
+
+        # The commands pass through the PLC, the actuators and their faults.
+        inputs = self._actuator_inputs() + image[self._heartbeat_index : self._model_input_slice.stop]
         for i, position, faults in self._faulty_actuators:
-            inputs[i] = faults.distort(inputs[i], self._acting[i], image[position], now)
-        self._acting = inputs
+            inputs[i] = faults.distort(inputs[i], self._acting_inputs[i], image[position], now)
+        self._acting_inputs = inputs
+
+        # The model advances, and the sensors read it.
         self.steps += 1
-        image[self._time] = now + self.step_size
-        self._sample(self._advance, inputs)
+        image[self._time_index] = now + self.step_size
+        self._run_model(self._advance, inputs)
         self._count_surge_cycles()
 
     def _apply_safe_action(self, since: float) -> None:
-        """The watchdog's. A drive's command never rises, and falls at once while its shaft gains speed."""
-        image, step, actuators = self.image, self.step_size, self.config.true_actuators
-        before = dict(zip(actuators, image[self._commands], strict=True))
-        commands = {name: actuator.toward_safe(before[name], since, step) for name, actuator in actuators.items()}
-        for machine, (_, place, _), earlier in zip(
-            self.config.model.machines, self._machines, self._speeds_before, strict=True
-        ):
-            name, drive = machine.drive, actuators[machine.drive]
-            ceiling = before[name]
-            if image[place] > earlier:
-                falling = image[place] if name == machine.signal("speed") else ceiling - drive.fall_limit * step
-                ceiling = min(ceiling, max(falling, drive.safe))
-            commands[name] = min(commands[name], ceiling)
-        image[self._commands] = list(commands.values())
-        if all(commands[machine.drive] <= actuators[machine.drive].safe for machine in self.config.model.machines):
-            image[self._run] = 0.0
+        """Move the commands one step toward their safe values, `since` seconds after the watchdog tripped.
 
-    def _sample(self, function: BufferedFunction, inputs: list[float]) -> None:
+        A drive's command never rises. While its shaft gains speed, the command falls at once, without the safe
+        action's delay. `Outputs.run` is cleared once every drive's command has reached its safe value.
+        """
+        image, step, actuators = self.image, self.step_size, self.config.true_actuators
+        before = dict(zip(actuators, image[self._command_slice], strict=True))
+        commands = {name: actuator.toward_safe(before[name], since, step) for name, actuator in actuators.items()}
+        for machine, indices, previous_speed in zip(
+            self.config.model.machines, self._machines, self._previous_speeds, strict=True
+        ):
+            name = machine.drive
+            drive = actuators[name]
+            speed = image[indices.speed]
+            ceiling = before[name]
+            if speed > previous_speed:
+                # A speed command drops to the present speed. Any other command falls as fast as it may.
+                lowered = speed if name == machine.signal("speed") else ceiling - drive.fall_limit * step
+                ceiling = min(ceiling, max(lowered, drive.safe))
+            commands[name] = min(commands[name], ceiling)
+        image[self._command_slice] = list(commands.values())
+        if all(commands[machine.drive] <= actuators[machine.drive].safe for machine in self.config.model.machines):
+            image[self._run_index] = 0.0
+
+    def _run_model(self, function: BufferedFunction, inputs: list[float]) -> None:
+        """Run a step function, pass its readings through the transmitters and the faults, and update the image."""
         noise = next(self._noise)
         function.inputs[1][:] = inputs + noise
         function.run()
@@ -233,15 +319,17 @@ class Rig:
             values[i] = transmitter.read(values[truth], noise[i])
         for i, faults in self._faulty_sensors:
             values[i] = faults.distort(values[i], self.image[i], self.step_size, self._random)
-        if not self._exchanges_io():
-            values[: self.sensor_count] = self.image[: self.sensor_count]
-        self.image[self._measured] = values
+        if not self._plc_cycle_ends():
+            values[: self.sensor_count] = self.image[: self.sensor_count]  # the PLC holds its last readings
+        self.image[self._model_output_slice] = values
 
     def _count_surge_cycles(self) -> None:
         image = self.image
-        for i, (margin, speed, cycles) in enumerate(self._machines):
+        for i, machine in enumerate(self._machines):
+            margin = image[machine.surge_margin]
             if self._collapsed[i]:
-                self._collapsed[i] = image[margin] < RECOVERED_MARGIN
-            elif image[margin] < COLLAPSED_MARGIN:
+                self._collapsed[i] = margin < RECOVERED_MARGIN
+            elif margin < COLLAPSED_MARGIN:
                 self._collapsed[i] = True
-                image[cycles] += image[speed] >= self._lowest_speed
+                if image[machine.speed] >= self._lowest_counted_speed:
+                    image[machine.surge_cycles] += 1

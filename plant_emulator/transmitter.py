@@ -6,19 +6,31 @@ from surgeline_core.schema.signals import Sensor
 
 
 class Transmitter:
-    """`saturates`: the reading stops at the ends of the range, as that of a differential pressure does."""
+    """Turns a true value into a reading, once in each step. Values are in the signal's SI unit.
+
+    Args:
+        sensor: The lag, the resolution and the range.
+        step: The time between two readings, in s.
+        value: The true value at the start.
+        saturates: Whether the reading stops at the ends of the range, as that of a differential pressure does.
+    """
 
     def __init__(self, sensor: Sensor, step: float, value: float, *, saturates: bool) -> None:
-        self._sensor, self._saturates = sensor, saturates
+        self._sensor = sensor
+        self._saturates = saturates
+        # A first-order lag T, over a step h in which the true value x moves in a straight line, has the exact error
+        #   e[k] = a e[k-1] - (T / h) (1 - a) (x[k] - x[k-1]),  with a = exp(-h / T).
         self._decay = math.exp(-step / sensor.lag) if sensor.lag else 0.0
         self._ramp_lag = sensor.lag / step * (1 - self._decay)
-        self._true, self._error = value, 0.0
+        self._last_true = value
+        self._error = 0.0
 
     def read(self, true: float, noise: float) -> float:
-        """The reading one step after the last. The lag is exact for a value that moves in a straight line."""
+        """Advance by one step and return the reading, given the true value and this step's sample of noise."""
         sensor = self._sensor
-        self._error = self._decay * self._error - self._ramp_lag * (true - self._true)
-        self._true, reading = true, true + self._error + noise
+        self._error = self._decay * self._error - self._ramp_lag * (true - self._last_true)
+        self._last_true = true
+        reading = true + self._error + noise
         if sensor.resolution:
             reading -= math.remainder(reading, sensor.resolution)
         return min(max(reading, sensor.min), sensor.max) if self._saturates else reading
