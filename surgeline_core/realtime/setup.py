@@ -113,12 +113,17 @@ def _request(setting: str, apply: Callable[[], None], detail: str = "") -> Grant
     return Grant(setting, True, detail)
 
 
+def _has_priority() -> bool:
+    """Whether this thread runs under SCHED_FIFO. It may have been started so, by `chrt` or systemd."""
+    return os.sched_getscheduler(0) & ~os.SCHED_RESET_ON_FORK == os.SCHED_FIFO
+
+
 def _request_all(priority: int, cpu: int | None, default_cpu: int | None) -> list[Grant]:
     """Ask Linux for each setting once."""
     ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, 1, 0, 0, 0)  # needs no privilege, and saves 50 µs without one
     priority_grant = _request("priority", lambda: raise_priority(priority), f"SCHED_FIFO {priority}")
     grants = [priority_grant, _request("latency_hold", _hold_latency), _request("locked_memory", _lock_memory)]
-    if cpu is None and priority_grant.granted:
+    if cpu is None and (priority_grant.granted or _has_priority()):
         cpu = default_cpu
     if cpu is not None:
         grants.append(_request("affinity", lambda: os.sched_setaffinity(0, {cpu}), f"CPU {cpu}"))

@@ -108,7 +108,7 @@ class FakeScheduler:
     sched_param = int
 
     def __init__(self):
-        self.grants_priority = True
+        self.grants_priority, self.inherited_policy = True, self.SCHED_OTHER
         self.policies, self.affinities, self.threads = [], [], set()
 
     def sched_setscheduler(self, thread, policy, priority):
@@ -116,6 +116,9 @@ class FakeScheduler:
         self.policies.append((policy, priority))
         if not self.grants_priority:
             raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    def sched_getscheduler(self, thread):
+        return self.inherited_policy
 
     def sched_setaffinity(self, thread, cpus):
         self.threads.add(thread or threading.get_native_id())
@@ -161,6 +164,12 @@ def test_the_priority_is_set_once_and_the_default_cpu_needs_it(scheduler, grante
     if pinned_to is not None:
         expected.append(("affinity", True, f"CPU {pinned_to}"))
     assert [astuple(grant) for grant in grants] == expected
+
+
+def test_a_process_that_was_started_with_a_priority_gets_the_default_cpu(scheduler):
+    scheduler.grants_priority, scheduler.inherited_policy = False, scheduler.SCHED_FIFO
+    setup.enter_realtime(80, None, else_cpu=3)
+    assert scheduler.affinities == [{3}]
 
 
 @pytest.mark.parametrize("cpu", [None, 0])
