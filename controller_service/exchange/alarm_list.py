@@ -1,4 +1,4 @@
-"""The alarms as an operator handles them: active or not, and acknowledged or not."""
+"""The entries of the operator's alarm list: active or not, and acknowledged or not."""
 
 import time
 from dataclasses import dataclass
@@ -9,27 +9,34 @@ from controller_service.signals.alarms import Alarm
 
 @dataclass
 class AlarmState:
+    """The state of one alarm. Times are in seconds since 1970, UTC, and are 0 until the alarm is first raised."""
+
     alarm: Alarm
     active: bool = False
     acknowledged: bool = True
-    raised_at: float = 0.0  # seconds since 1970, UTC
-    changed_at: float = 0.0
+    raised_at: float = 0.0
+    changed_at: float = 0.0  # when it was last raised, cleared, acknowledged or commented
     acknowledged_by: str = ""
     comment: str = ""
-    remarked_by: str = ""  # of a comment that came without an acknowledgement
+    commented_by: str = ""  # who added a comment without an acknowledgement
 
     @property
     def retained(self) -> bool:
-        """Whether it belongs in an alarm list."""
+        """Whether the alarm belongs in an alarm list (`Retain` in OPC UA)."""
         return self.active or not self.acknowledged
 
-    def follow(self, event: Event) -> None:
-        self.active, self.changed_at = event.new == "true", event.time
+    def update(self, event: Event) -> None:
+        """Apply an `alarm` event. An alarm that is raised again needs a new acknowledgement."""
+        self.active = event.new == "true"
+        self.changed_at = event.time
         if self.active:
-            self.acknowledged, self.raised_at, self.acknowledged_by, self.comment = False, event.time, "", ""
-            self.remarked_by = ""
+            self.raised_at = event.time
+            self.acknowledged = False
+            self.acknowledged_by = self.comment = self.commented_by = ""
 
-    def take_comment(self, comment: str, actor: str) -> Event:
-        """Returns the event to tell the others."""
-        self.comment, self.remarked_by, self.changed_at = comment, actor, time.time()
+    def add_comment(self, comment: str, actor: str) -> Event:
+        """Store a comment from `actor`. Returns a `change` event, which the caller must emit."""
+        self.comment = comment
+        self.commented_by = actor
+        self.changed_at = time.time()
         return Event(self.changed_at, "change", self.alarm.tag, comment, new="commented", actor=actor)

@@ -1,4 +1,4 @@
-"""The audit trail: who changed what and when, from which value to which. One JSON object a line, only ever added to."""
+"""The audit trail: who changed what and when, and from which value to which. Append-only, one JSON object a line."""
 
 import json
 import os
@@ -13,43 +13,52 @@ from controller_service.exchange.events import Event
 from surgeline_core.errors import BadInputError
 
 FORMAT_VERSION = 1
-FILE_BYTES = 10_000_000
-FILES_KEPT = 20
+FILE_BYTES = 10_000_000  # at this size, the file is renamed with a number and a new one begins
+FILES_KEPT = 20  # numbered files
+# The attribute of `Event` for each key of an entry.
 _FIELDS = {"who": "actor", "what": "name", "old": "old", "new": "new", "outcome": "text"}
 
 log = structlog.get_logger()
 
 
 def audit_path(state_dir: Path) -> Path:
+    """Return the path of the file that new entries are added to."""
     return state_dir / "audit.jsonl"
 
 
-def _full_files(state_dir: Path) -> list[Path]:
+def _numbered_files(state_dir: Path) -> list[Path]:
     return sorted(state_dir.glob(f"audit-{'[0-9]' * 6}.jsonl"))
 
 
 def as_entry(event: Event) -> dict[str, Any]:
+    """Return an event as an entry of the audit trail, without the format's version."""
     when = datetime.fromtimestamp(event.time, UTC).isoformat(timespec="milliseconds")
     return {"when": when} | {key: getattr(event, field) for key, field in _FIELDS.items()}
 
 
+def _rotate(state_dir: Path) -> None:
+    """Rename the present file with the next number, and delete the oldest files so that FILES_KEPT remain."""
+    earlier = _numbered_files(state_dir)
+    number = int(earlier[-1].stem[-6:]) + 1 if earlier else 1
+    audit_path(state_dir).rename(state_dir / f"audit-{number:06d}.jsonl")
+    for oldest in earlier[: 1 - FILES_KEPT]:
+        oldest.unlink()
+
+
 def append_audit(state_dir: Path, events: Iterable[Event]) -> None:
-    """Returns once the entries are on the disk. Raises OSError, and then has added none."""
+    """Add an entry for each event, and wait until they are on the disk. After an OSError, none has been added."""
     path = audit_path(state_dir)
     state_dir.mkdir(parents=True, exist_ok=True)
     if path.exists() and path.stat().st_size >= FILE_BYTES:
-        full = _full_files(state_dir)
-        path.rename(state_dir / f"audit-{int(full[-1].stem[-6:]) + 1 if full else 1:06d}.jsonl")
-        for oldest in full[: 1 - FILES_KEPT]:
-            oldest.unlink()
+        _rotate(state_dir)
     lines = "".join(json.dumps({"version": FORMAT_VERSION} | as_entry(event)) + "\n" for event in events).encode()
     with path.open("ab+", buffering=0) as file:
         size = file.seek(0, os.SEEK_END)
         file.seek(max(size - 1, 0))
-        if file.read(1) not in (b"", b"\n"):  # a power cut tore the last line
+        if file.read(1) not in (b"", b"\n"):  # a power cut left the last line incomplete
             lines = b"\n" + lines
         try:
-            while lines:
+            while lines:  # an unbuffered write may take only a part
                 lines = lines[file.write(lines) :]
             os.fsync(file.fileno())
         except OSError:
@@ -57,7 +66,7 @@ def append_audit(state_dir: Path, events: Iterable[Event]) -> None:
             raise
 
 
-def _event(line: bytes, place: str) -> Event | None:
+def _parse_line(line: bytes, place: str) -> Event | None:
     try:
         entry = json.loads(line)
         if entry["version"] != FORMAT_VERSION:
@@ -70,11 +79,11 @@ def _event(line: bytes, place: str) -> Event | None:
 
 
 def read_audit(state_dir: Path) -> Iterator[Event]:
-    """Oldest first. Raises BadInputError."""
-    for path in (*_full_files(state_dir), audit_path(state_dir)):
+    """Yield all entries as events, oldest first. Damaged lines are logged and skipped. Raises BadInputError."""
+    for path in (*_numbered_files(state_dir), audit_path(state_dir)):
         try:
             with path.open("rb") as file:
-                yield from filter(None, (_event(line, f"{path}:{number}") for number, line in enumerate(file, 1)))
+                yield from filter(None, (_parse_line(line, f"{path}:{number}") for number, line in enumerate(file, 1)))
         except FileNotFoundError:
             continue
         except OSError as error:

@@ -21,22 +21,24 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.tags import find_tag
 from surgeline_core.trace import Array, Trace
 
-_PART_SCANS = 10_000
-_ROUNDING = 1e-9
+_PART_SCANS = 10_000  # `Recording.parts` ends a part once it has this many scans
+_ROUNDING = 1e-9  # s of tolerance when times are compared
 
 
 class Block(NamedTuple):
-    first_scan: int  # counted from 0, the run's first
+    """The position in the run of one stored block of consecutive scans."""
+
+    first_scan: int  # the run's first scan has the number 0
     scans: int
-    start: float  # Scan.time of its first and last row
-    end: float
-    wall_start: float
-    wall_end: float
+    start: float  # Scan.time of its first row, in s
+    end: float  # Scan.time of its last row, in s
+    wall_start: float  # its earliest Scan.wall_time, in seconds since 1970, UTC
+    wall_end: float  # its latest Scan.wall_time
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """Scans that follow one another with none left out, from `start` to `end` in seconds of the run."""
+    """Consecutive scans with no gap. `start` and `end` are in seconds since the run's first scan."""
 
     first_scan: int
     scans: int
@@ -45,11 +47,23 @@ class Stretch:
 
 
 class Recording:
-    """One run, as it stood when it was opened. Values are in SI, and times in seconds from the run's first scan."""
+    """Read access to the recording of one run. Raises BadInputError if the file is damaged or is not a recording.
+
+    Values are in SI. Times are in seconds since the run's first scan, unless a method says otherwise. `blocks` is
+    read only once, so `trace` and `parts` do not return scans that are recorded after that.
+
+    Attributes:
+        started: When the run began, in seconds since 1970, UTC.
+        release: The version of Surgeline that wrote the file.
+        config_table: The run's config, not yet validated.
+        tags: The recorded tags, by name.
+        index: The column of each tag, by name.
+        requests: The name of the tag for each value of `Request.code`.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with self._reading():
+        with self._translate_errors():
             self._db = _connect(path)
         try:
             self._read_header()
@@ -62,12 +76,14 @@ class Recording:
             raise BadInputError(f"{self.path}: not a Surgeline recording")
         if (found := self._query("PRAGMA user_version")[0][0]) != schema.FORMAT_VERSION:
             raise BadInputError(f"{self.path}: this release reads version {schema.FORMAT_VERSION}, not {found}")
-        with self._reading():
+        with self._translate_errors():
             (run,) = self._query("SELECT started, release, config, tags, requests FROM run")
-            self.started, self.release = float(run[0]), str(run[1])  # seconds since 1970, UTC; who wrote it
-            self.config_table: Table = json.loads(run[2])
-            self.tags = {tag.name: tag for tag in schema.decode_tags(run[3])}
-            self.requests: list[str] = json.loads(run[4])  # the tag behind each Request.code
+            started, release, config, tags, requests = run
+            self.started = float(started)
+            self.release = str(release)
+            self.config_table: Table = json.loads(config)
+            self.tags = {tag.name: tag for tag in schema.decode_tags(tags)}
+            self.requests: list[str] = json.loads(requests)
         self.index = {name: place for place, name in enumerate(self.tags)}
 
     def __enter__(self) -> Self:
@@ -77,41 +93,46 @@ class Recording:
         self.close()
 
     def close(self) -> None:
+        """Close the file."""
         self._db.close()
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _translate_errors(self) -> Iterator[None]:
         try:
             yield
         except (sqlite3.Error, ValueError, TypeError) as error:
             raise BadInputError(f"{self.path}: the recording is damaged or cannot be read: {error}") from None
 
     def _query(self, query: str, *values: object) -> list[Any]:
-        """All rows at once, since an open query would keep the writer from emptying its log."""
-        with self._reading():
+        """Fetch all rows at once. An open query would keep the writer from emptying its write-ahead log."""
+        with self._translate_errors():
             return self._db.execute(query, values).fetchall()
 
     @cached_property
     def config(self) -> Config:
-        """The effective config, with flags and retained values, as the run began."""
+        """The effective config at the start of the run, including flags and retained values."""
         return config_from_table(self.config_table, f"{self.path}: its config")
 
     @cached_property
     def blocks(self) -> list[Block]:
-        return self.blocks_on_the_clock(-math.inf, math.inf)
+        """All blocks, oldest first."""
+        return self.blocks_in_wall_time(-math.inf, math.inf)
 
-    def blocks_on_the_clock(self, earliest: float, latest: float) -> list[Block]:
-        """The blocks that touch a range of seconds since 1970."""
+    def blocks_in_wall_time(self, earliest: float, latest: float) -> list[Block]:
+        """Return the blocks that overlap a range of time, oldest first. The range is in seconds since 1970, UTC."""
         query = f"SELECT {', '.join(Block._fields)} FROM blocks INDEXED BY blocks_in_time"
         found = self._query(f"{query} WHERE wall_end >= ? AND wall_start <= ? ORDER BY first_scan", earliest, latest)
         return [Block(*row) for row in found]
 
     @cached_property
     def stretches(self) -> list[Stretch]:
-        """More than one, or a first that does not begin with scan 0, means that scans were removed or lost."""
+        """The parts of the recording that have no gap, oldest first.
+
+        If there is more than one, or if the first does not begin with scan 0, scans were removed or lost.
+        """
         stretches: list[Stretch] = []
         for block in self.blocks:
-            stretch = Stretch(*block[:4])
+            stretch = Stretch(block.first_scan, block.scans, block.start, block.end)
             if stretches and stretches[-1].first_scan + stretches[-1].scans == block.first_scan:
                 earlier = stretches.pop()
                 stretch = Stretch(earlier.first_scan, earlier.scans + block.scans, earlier.start, block.end)
@@ -120,14 +141,18 @@ class Recording:
 
     @property
     def trips(self) -> list[float]:
+        """The time of each trip, in seconds since the run's first scan."""
         return [time for (time,) in self._query("SELECT time FROM trips ORDER BY time")]
 
     def events(self) -> list[Event]:
-        """Their times are in seconds since 1970."""
+        """Return all events, oldest first. Their times are in seconds since 1970, UTC."""
         return [Event(*row) for row in self._query("SELECT * FROM events ORDER BY time, rowid")]
 
     def read(self, block: Block, names: Sequence[str]) -> Array:
-        """One row of values for each name; they are empty if the size cap has removed the block meanwhile."""
+        """Return one row for each tag in `names`, with its value in each scan of the block.
+
+        The rows are empty if the size cap has removed the block since it was listed.
+        """
         columns = np.array([self.index[name] for name in names])
         query = "SELECT scans, checksum, steady, varying FROM blocks WHERE first_scan = ?"
         for scans, checksum, steady, varying in self._query(query, block.first_scan):
@@ -138,17 +163,18 @@ class Recording:
                 raise BadInputError(f"{self.path}: {place} are damaged ({error}); pick a time without them") from None
         return np.empty((len(names), 0))
 
-    def _names(self, names: Iterable[str] | None) -> list[str]:
+    def _resolve_names(self, names: Iterable[str] | None) -> list[str]:
         try:
             return list(self.tags) if names is None else [find_tag(self.tags.values(), name).name for name in names]
         except ValueError as error:
             raise BadInputError(f"{self.path}: {error}") from None
 
-    def _between(self, after: float, before: float) -> list[Block]:
+    def _blocks_between(self, after: float, before: float) -> list[Block]:
         return [block for block in self.blocks if block.end >= after - _ROUNDING and block.start <= before + _ROUNDING]
 
     def _trace(self, blocks: Sequence[Block], names: Sequence[str]) -> Trace:
-        values, filled = np.empty((1 + len(names), sum(block.scans for block in blocks))), 0
+        values = np.empty((1 + len(names), sum(block.scans for block in blocks)))
+        filled = 0
         for block in blocks:
             part = self.read(block, ["Scan.time", *names])
             values[:, filled : filled + part.shape[1]] = part
@@ -157,38 +183,50 @@ class Recording:
         return Trace(time, {name: self.tags[name] for name in names}, dict(zip(names, columns, strict=True)))
 
     def trace(self, names: Iterable[str] | None = None, after: float = 0.0, before: float = math.inf) -> Trace:
-        """Some tags, or all, in memory at once: 8 bytes for each tag and scan. See `stretches` for gaps."""
-        return self._trace(self._between(after, before), self._names(names)).between(after, before)
+        """Read tags into memory, which takes 8 bytes for each tag and scan. See `stretches` for gaps.
+
+        Args:
+            names: The tags to read. None reads all.
+            after: The start of the range, in seconds since the run's first scan.
+            before: The end of the range, likewise.
+        """
+        return self._trace(self._blocks_between(after, before), self._resolve_names(names)).between(after, before)
 
     def parts(
         self, names: Iterable[str] | None = None, after: float = 0.0, before: float = math.inf
     ) -> Iterator[Trace]:
-        """The same as `trace`, a few thousand scans at a time."""
-        names, blocks, scans = self._names(names), [], 0
-        for block in self._between(after, before):
+        """Yield the same values as `trace`, in parts of about _PART_SCANS scans, to limit the memory in use."""
+        names = self._resolve_names(names)
+        blocks: list[Block] = []
+        scans = 0
+        for block in self._blocks_between(after, before):
             blocks.append(block)
-            if (scans := scans + block.scans) >= _PART_SCANS:
+            scans += block.scans
+            if scans >= _PART_SCANS:
                 yield self._trace(blocks, names).between(after, before)
-                blocks, scans = [], 0
+                blocks = []
+                scans = 0
         if blocks:
             yield self._trace(blocks, names).between(after, before)
 
 
 def _connect(path: Path) -> sqlite3.Connection:
-    # On a read-only medium SQLite cannot make its lock file, and nothing can be writing there either.
-    frozen = not os.access(path.parent, os.W_OK) and not Path(f"{path}-shm").exists()
-    return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro&immutable={frozen:d}", uri=True)
+    # On a read-only medium SQLite cannot create its lock file. No writer can be active there, so no lock is needed.
+    immutable = not os.access(path.parent, os.W_OK) and not Path(f"{path}-shm").exists()
+    return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro&immutable={immutable:d}", uri=True)
 
 
-def _newest(folder: Path) -> Path | None:
-    return next(reversed(schema.recordings_in(schema.folder_of(folder)) or schema.recordings_in(folder)), None)
+def _newest_recording(folder: Path) -> Path | None:
+    """`folder` is either a state directory or a folder of recordings."""
+    recordings = schema.recordings_in(schema.folder_of(folder)) or schema.recordings_in(folder)
+    return recordings[-1] if recordings else None
 
 
 def is_recording(path: Path) -> bool:
-    """Whether this is for `open_recording` rather than, say, a CSV reader: an SQLite file, or a state directory."""
+    """Return whether `path` is for `open_recording`: an SQLite file, or a directory that has a recording."""
     try:
         if path.is_dir():
-            return _newest(path) is not None
+            return _newest_recording(path) is not None
         with path.open("rb") as file:
             return file.read(16) == b"SQLite format 3\0"
     except OSError:
@@ -199,7 +237,7 @@ def open_recording(path: Path) -> Recording:
     """Open a recording, or the newest one of a state directory, for use in `with`. Raises BadInputError."""
     try:
         if path.is_dir():
-            if (newest := _newest(path)) is None:
+            if (newest := _newest_recording(path)) is None:
                 raise BadInputError(f"{path}: this folder holds no recording")
             return Recording(newest)
         path.open("rb").close()

@@ -1,4 +1,4 @@
-"""The recorder in the server process. It only queues on the event loop; threads wait for the disk."""
+"""The recorder in the server process. The event loop only queues data; threads write it and wait for the disk."""
 
 import asyncio
 import math
@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import structlog
@@ -20,28 +21,42 @@ from controller_service.recording.retained import RetainedValues
 from controller_service.recording.writer import RecordingWriter
 from surgeline_core.trace import Array
 
-FLUSH_PERIOD = 0.25
-STALLED_AFTER = 5.0
-# What waits in memory for a disk that is full or slow. Beyond it, scans are dropped and the recording has a gap.
+FLUSH_PERIOD = 0.25  # s between two writes to the recording
+STALLED_AFTER = 5.0  # s; a write that takes longer raises the recorder's alarm
+# The limits for data that waits in memory while the disk is full or slow.
+# Beyond them, new scans or events are dropped, and the recording has a gap.
 BACKLOG_BYTES = 16e6
 BACKLOG_EVENTS = 10_000
-_BLOCK_SCANS = 1000
-_LONGEST_TEXT = 1000
-_ALARM_PERIOD = 0.5
+_BLOCK_SCANS = 1000  # queued scans are joined into one block until it has this many
+_MAX_TEXT_LENGTH = 1000  # characters in each text field of an event
+_RETRY_PERIOD = 1.0  # s, for the audit trail and the retained values
+_ALARM_REQUEST_PERIOD = 0.5  # s; the least time between two requests to raise or clear the recorder's alarm
 
 log = structlog.get_logger()
 
 
-class _Chore:
-    """Work on the disk, tried again and again in a thread of its own. `problem` says why it does not succeed."""
+class _DiskJob:
+    """Calls a function that writes to the disk, periodically and in a thread of its own.
+
+    Args:
+        name: What is written, for the log.
+        work: The function. It raises an exception if it fails.
+        period: The time between two calls, in s.
+
+    Attributes:
+        wake_up: Set this to start the next call before the period is over.
+        problem: Why the last call failed. None if it succeeded.
+    """
 
     def __init__(self, name: str, work: Callable[[], None], period: float) -> None:
-        self._name, self._work, self._period = name, work, period
+        self._name = name
+        self._work = work
+        self._period = period
         self._thread = ThreadPoolExecutor(1, name)
-        self.due = asyncio.Event()
+        self.wake_up = asyncio.Event()
         self.problem: str | None = None
 
-    def _note(self, problem: str | None) -> None:
+    def _set_problem(self, problem: str | None) -> None:
         if problem and not self.problem:
             log.error(f"{self._name} cannot be written; control goes on", why=problem)
         elif self.problem and not problem:
@@ -51,41 +66,45 @@ class _Chore:
     def _attempt(self) -> str | None:
         try:
             self._work()
-        except Exception as error:  # whatever it is, it must end in the alarm
+        except Exception as error:  # every kind of error must raise the recorder's alarm
             return str(error) or repr(error)
         return None
 
-    async def once(self, *, last: bool = False) -> None:
+    async def run_once(self, *, last: bool = False) -> None:
+        """Call the function and update `problem`. The `last` call waits no longer than STALLED_AFTER."""
         attempt = asyncio.get_running_loop().run_in_executor(self._thread, self._attempt)
         await asyncio.wait([attempt], timeout=STALLED_AFTER)
         if not attempt.done():
-            self._note(f"the disk has not answered for {STALLED_AFTER:g} s")
+            self._set_problem(f"the disk has not answered for {STALLED_AFTER:g} s")
         if attempt.done() or not last:
-            self._note(await attempt)
+            self._set_problem(await attempt)
         if last:
             self._thread.shutdown(wait=False)
 
-    async def repeat(self) -> None:
+    async def run_forever(self) -> None:
         while True:
-            self.due.clear()
-            await self.once()
+            self.wake_up.clear()
+            await self.run_once()
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._period):
-                    await self.due.wait()
+                    await self.wake_up.wait()
 
 
 def _storable(event: Event) -> Event:
-    """Clients choose some of this text, so it is bounded, and made valid Unicode."""
-    texts = {field: getattr(event, field) for field in ("name", "text", "old", "new", "actor")}
-    return replace(event, **{f: text[:_LONGEST_TEXT].encode(errors="replace").decode() for f, text in texts.items()})
+    """Cut the event's texts to length and make them valid Unicode, because clients choose some of them."""
+    texts = {
+        field: getattr(event, field)[:_MAX_TEXT_LENGTH].encode(errors="replace").decode()
+        for field in ("name", "text", "old", "new", "actor")
+    }
+    return replace(event, **texts)
 
 
-class _Backlog:
-    """Events on their way from the event loop to a thread; they leave only once they are stored."""
+class _EventBacklog:
+    """A queue of events from the event loop to a writer thread. An event is removed only after it is stored."""
 
     def __init__(self) -> None:
         self._events: deque[Event] = deque()
-        self._dropped = self._dropped_told = 0
+        self._dropped = self._dropped_reported = 0
 
     def add(self, event: Event) -> None:
         if len(self._events) < BACKLOG_EVENTS:
@@ -94,109 +113,140 @@ class _Backlog:
             self._dropped += 1
 
     def store(self, write: Callable[[list[Event]], None]) -> None:
-        events, dropped = list(self._events), self._dropped
-        lost = f"{dropped - self._dropped_told} events were lost while the disk could not be written"
-        notice = [Event(time.time(), "service", "Alarms.recorder_failed", lost)] if dropped > self._dropped_told else []
-        if events or notice:
-            write([*events, *notice])
-            self._dropped_told = dropped
+        """Pass the queued events to `write`, with a notice if any were dropped. This runs in the writer thread."""
+        # Take copies, because the event loop can add events meanwhile.
+        events = list(self._events)
+        dropped = self._dropped
+        notices = []
+        if dropped > self._dropped_reported:
+            message = f"{dropped - self._dropped_reported} events were lost while the disk could not be written"
+            notices.append(Event(time.time(), "service", "Alarms.recorder_failed", message))
+        if events or notices:
+            write([*events, *notices])
+            self._dropped_reported = dropped
             for _ in events:
                 self._events.popleft()
 
 
+class _QueuedRows(NamedTuple):
+    first_scan: int  # the number of the first row
+    rows: Array
+
+
 class _ScanRecorder:
+    """Queues the hub's rows and events on the event loop. `store` writes them to the recording, in a thread."""
+
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._writer = RecordingWriter(hub.config, hub.layout, hub.run.state_dir, hub.run.started)
-        self._waiting: deque[tuple[int, Array]] = deque()  # the first scan's number, and the rows
+        self._waiting: deque[_QueuedRows] = deque()
+        # The backlog is the difference of two totals, so that each thread writes only one of them.
         self._bytes_queued = self._bytes_stored = 0
-        self._events = _Backlog()
-        self.ending = False
-        if hub.run.restarts:  # what the last process had taken from the ring, but not yet stored
+        self._events = _EventBacklog()
+        self.close_after_store = False
+        if hub.run.restarts:  # recover the rows that the previous server process had read but not stored
             with suppress(OSError, sqlite3.Error):
-                self._take_rows(hub.rows_again(self._writer.next_scan()))
-        hub.row_listeners.append(self._take_rows)
-        hub.event_listeners.append(self._take_event)
+                self._queue_rows(hub.reread_rows(self._writer.next_scan()))
+        hub.row_listeners.append(self._queue_rows)
+        hub.event_listeners.append(self._queue_event)
         log.info("recording", file=str(self._writer.path))
 
-    def _take_rows(self, rows: Array) -> None:
+    def _queue_rows(self, rows: Array) -> None:
         if self._bytes_queued - self._bytes_stored < BACKLOG_BYTES:
             first = self._hub.rows_seen - len(rows)
-            self._waiting.extend((first + i, rows[i : i + _BLOCK_SCANS]) for i in range(0, len(rows), _BLOCK_SCANS))
+            for offset in range(0, len(rows), _BLOCK_SCANS):
+                self._waiting.append(_QueuedRows(first + offset, rows[offset : offset + _BLOCK_SCANS]))
             self._bytes_queued += rows.nbytes
 
-    def _take_event(self, event: Event) -> None:
+    def _queue_event(self, event: Event) -> None:
         if event.kind in ("change", "service"):  # the writer finds the others in the rows
             self._events.add(event)
 
     def store(self) -> None:
-        waiting = deque(self._waiting)
+        """Write the queued rows and events. Rows leave the queue only after they are stored."""
+        waiting = deque(self._waiting)  # a copy, because the event loop can add rows meanwhile
         while waiting:
+            # Join consecutive scans into one block.
             first, rows = waiting.popleft()
-            parts, scans = [rows], len(rows)
-            while waiting and waiting[0][0] == first + scans and scans < _BLOCK_SCANS:
-                parts.append(waiting.popleft()[1])
+            parts = [rows]
+            scans = len(rows)
+            while waiting and waiting[0].first_scan == first + scans and scans < _BLOCK_SCANS:
+                parts.append(waiting.popleft().rows)
                 scans += len(parts[-1])
             self._writer.add_scans(first, np.vstack(parts))
             for _ in parts:
-                self._bytes_stored += self._waiting.popleft()[1].nbytes
+                self._bytes_stored += self._waiting.popleft().rows.nbytes
         self._events.store(self._writer.add_events)
-        if self.ending:
+        if self.close_after_store:
             self._writer.close()
 
 
-def _audit_chore(hub: Hub) -> _Chore:
-    backlog = _Backlog()
-    chore = _Chore("the audit trail", lambda: backlog.store(lambda new: append_audit(hub.run.state_dir, new)), 1.0)
+def _audit_job(hub: Hub) -> _DiskJob:
+    """Return the job that adds every `change` event to the audit trail."""
+    backlog = _EventBacklog()
 
-    def take(event: Event) -> None:
+    def store() -> None:
+        backlog.store(lambda events: append_audit(hub.run.state_dir, events))
+
+    def on_event(event: Event) -> None:
         if event.kind == "change":
             backlog.add(event)
-            chore.due.set()
+            job.wake_up.set()
 
-    hub.event_listeners.append(take)
-    return chore
+    job = _DiskJob("the audit trail", store, _RETRY_PERIOD)
+    hub.event_listeners.append(on_event)
+    return job
 
 
-def _retaining_chore(hub: Hub) -> _Chore:
+def _retained_values_job(hub: Hub) -> _DiskJob:
+    """Return the job that saves changed set points and tuning for the next start."""
     retained = RetainedValues(hub.config, hub.run.state_dir, mid_run=hub.run.restarts > 0)
 
     def save() -> None:
         if (latest := hub.latest) is not None:
             retained.save({name: float(latest[hub.index[name]]) for name in retained.names})
 
-    chore = _Chore("the file of retained values", save, 1.0)
-    hub.event_listeners.append(lambda event: chore.due.set() if event.name in retained.names else None)
-    return chore
+    def on_event(event: Event) -> None:
+        if event.name in retained.names:
+            job.wake_up.set()
+
+    job = _DiskJob("the file of retained values", save, _RETRY_PERIOD)
+    hub.event_listeners.append(on_event)
+    return job
 
 
-async def _keep_alarm_true(hub: Hub, chores: list[_Chore]) -> None:
-    """Compares with the scan's own view, since a request can be turned away and a predecessor may have raised it."""
-    asked_at = -math.inf
+async def _update_recorder_alarm(hub: Hub, jobs: list[_DiskJob]) -> None:
+    """Keep `Alarms.recorder_failed` active exactly while a job has a problem.
+
+    This compares with the alarm's state in the scan, not with the last request. A request can be lost, and an earlier
+    server process may have raised the alarm.
+    """
+    requested_at = -math.inf
     while True:
         await asyncio.sleep(FLUSH_PERIOD / 2)
-        failed = any(chore.problem for chore in chores)
-        wrong = hub.alarms["Alarms.recorder_failed"].active != failed
-        if wrong and not hub.stale and time.monotonic() - asked_at > _ALARM_PERIOD:
-            asked_at = time.monotonic()
+        failed = any(job.problem for job in jobs)
+        differs = hub.alarms["Alarms.recorder_failed"].active != failed
+        if differs and not hub.stale and time.monotonic() - requested_at > _ALARM_REQUEST_PERIOD:
+            requested_at = time.monotonic()
             hub.report_recorder(failed=failed)
 
 
 @asynccontextmanager
 async def serve_recorder(hub: Hub) -> AsyncIterator[None]:
-    """Keep the recording, the audit trail and the retained values, and store what is left at the end."""
-    chores = [_audit_chore(hub)]
+    """Write the recording, the audit trail and the retained values. On exit, store what is still queued."""
+    jobs = [_audit_job(hub)]
     if hub.run.retain and not hub.run.demo:  # a demo's set points must never reach a real rig
-        chores.append(_retaining_chore(hub))
+        jobs.append(_retained_values_job(hub))
     scans = _ScanRecorder(hub) if hub.config.recorder.enabled else None
     if scans:
-        chores.append(_Chore("the recording", scans.store, FLUSH_PERIOD))
-    tasks = [asyncio.create_task(job) for job in (*(c.repeat() for c in chores), _keep_alarm_true(hub, chores))]
+        jobs.append(_DiskJob("the recording", scans.store, FLUSH_PERIOD))
+    tasks = [asyncio.create_task(job.run_forever()) for job in jobs]
+    tasks.append(asyncio.create_task(_update_recorder_alarm(hub, jobs)))
     try:
         yield
     finally:
         for task in tasks:
             task.cancel()
         if scans:
-            scans.ending = True
-        await asyncio.gather(*(chore.once(last=True) for chore in chores))
+            scans.close_after_store = True
+        await asyncio.gather(*(job.run_once(last=True) for job in jobs))

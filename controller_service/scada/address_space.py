@@ -1,4 +1,4 @@
-"""The controller's nodes: its tags, its methods, and a condition for each alarm."""
+"""The controller's OPC UA nodes: its tags, its methods, and a condition for each alarm."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,30 +22,36 @@ CONDITION_METHODS = (
     Ids.ConditionType_Enable,
     Ids.ConditionType_Disable,
 )
-_NOTIFIER = "Alarms"
+_NOTIFIER = "Alarms"  # the folder that clients subscribe to for alarm events
 _CONDITION_VARIABLES = ("Quality", "LastSeverity", "Comment")
 
 
 def served_tags(layout: Layout) -> list[Tag]:
+    """Return the tags that SCADA clients see: the layout's public tags and the timing statistics."""
     return [*layout.public_tags, *timing_statistics.TAGS]
 
 
 def recorded_names(config: Config, layout: Layout) -> set[str]:
-    """The tags that have a history."""
+    """Return the names of the tags that have a history."""
     return set(layout.index) if config.recorder.enabled else set()
 
 
 def condition_name(alarm: Alarm) -> str:
+    """Return the name of an alarm's condition node."""
     return f"Conditions.{alarm.name}"
 
 
-def _two_states(name: str, state: bool, true: str, false: str) -> dict[str, Any]:
-    return {name: ua.Variant(ua.LocalizedText(true if state else false, "en")), f"{name}.Id": ua.Variant(state)}
+def _two_state_fields(name: str, state: bool, true_text: str, false_text: str) -> dict[str, Any]:
+    """Return the event fields of a TwoStateVariable: its text, and its Boolean `Id`."""
+    text = ua.LocalizedText(true_text if state else false_text, "en")
+    return {name: ua.Variant(text), f"{name}.Id": ua.Variant(state)}
 
 
 def condition_event(state: AlarmState) -> UaEvent:
-    """An alarm's present state, with every field that AlarmConditionType makes mandatory."""
-    alarm, source, severity = state.alarm, node_id(state.alarm.tag), int(state.alarm.severity)
+    """Return an event with an alarm's present state. It has every mandatory field of AlarmConditionType."""
+    alarm = state.alarm
+    source = node_id(alarm.tag)
+    severity = int(alarm.severity)
     event = UaEvent.new(Ids.AlarmConditionType, source, alarm.tag, alarm.message, severity, state.changed_at)
     return UaEvent(
         {
@@ -60,14 +66,23 @@ def condition_event(state: AlarmState) -> UaEvent:
             "LastSeverity": ua.Variant(severity, Types.UInt16),
             "Comment": ua.Variant(ua.LocalizedText(state.comment)),
             **{f"{name}.SourceTimestamp": ua.Variant(wire.utc(state.changed_at)) for name in _CONDITION_VARIABLES},
-            "ClientUserId": ua.Variant(state.acknowledged_by or state.remarked_by),
+            "ClientUserId": ua.Variant(state.acknowledged_by or state.commented_by),
             "InputNode": ua.Variant(source),
             "SuppressedOrShelved": ua.Variant(False),
-            **_two_states("EnabledState", True, "Enabled", "Disabled"),
-            **_two_states("ActiveState", state.active, "Active", "Inactive"),
-            **_two_states("AckedState", state.acknowledged, "Acknowledged", "Unacknowledged"),
+            **_two_state_fields("EnabledState", True, "Enabled", "Disabled"),
+            **_two_state_fields("ActiveState", state.active, "Active", "Inactive"),
+            **_two_state_fields("AckedState", state.acknowledged, "Acknowledged", "Unacknowledged"),
         }
     )
+
+
+def _variable_type(path: str) -> int:
+    """Return the type definition of the node that holds a condition's field."""
+    if path.endswith("State"):
+        return Ids.TwoStateVariableType
+    if path in _CONDITION_VARIABLES:
+        return Ids.ConditionVariableType
+    return Ids.PropertyType
 
 
 def _add_condition(nodes: Nodes, alarm: Alarm) -> None:
@@ -77,9 +92,8 @@ def _add_condition(nodes: Nodes, alarm: Alarm) -> None:
     fields |= {"EventId": ua.Variant(b""), "ReceiveTime": fields["Time"]}  # there has been no event yet
     for path, value in fields.items():
         if path != CONDITION_ID:
-            kind = Ids.ConditionVariableType if path in _CONDITION_VARIABLES else Ids.PropertyType
-            kind = Ids.TwoStateVariableType if path.endswith("State") else kind
-            nodes.add_member(f"{name}.{path}", value, Ids.UtcTime if value.VariantType is Types.DateTime else 0, kind)
+            data_type = Ids.UtcTime if value.VariantType is Types.DateTime else 0  # 0: the type of the value
+            nodes.add_member(f"{name}.{path}", value, data_type, _variable_type(path))
     for method in CONDITION_METHODS:
         nodes.link(name, Ids.HasComponent, method, both_ways=False)
     nodes.link(alarm.tag, Ids.HasCondition, name)
@@ -87,13 +101,14 @@ def _add_condition(nodes: Nodes, alarm: Alarm) -> None:
 
 
 def add_controller_nodes(nodes: Nodes, config: Config, layout: Layout, tags: Sequence[Tag]) -> None:
+    """Add `tags`, the methods for the actions, LAST_REFUSAL and the alarm conditions to `nodes`."""
     nodes.add_tags(tags, recorded_names(config, layout))
     for action in ACTIONS:
         nodes.add_method(action.name, action.description)
     nodes.add_member(LAST_REFUSAL, ua.Variant(""), kind=Ids.BaseDataVariableType, standard=False)
-    why = ua.LocalizedText("Why the latest refused write or call over OPC UA was refused")
-    nodes.set(LAST_REFUSAL, ua.Variant(why), ua.AttributeIds.Description)
+    description = ua.LocalizedText("Why the latest refused write or call over OPC UA was refused")
+    nodes.set(LAST_REFUSAL, ua.Variant(description), ua.AttributeIds.Description)
     for alarm in layout.alarms:
         _add_condition(nodes, alarm)
-    nodes.set(_NOTIFIER, ua.Variant(1, Types.Byte), ua.AttributeIds.EventNotifier)
+    nodes.set(_NOTIFIER, ua.Variant(1, Types.Byte), ua.AttributeIds.EventNotifier)  # 1: SubscribeToEvents
     nodes.link(Ids.Server, Ids.HasNotifier, _NOTIFIER)

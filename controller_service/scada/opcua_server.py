@@ -11,7 +11,7 @@ from controller_service.exchange.events import Event
 from controller_service.exchange.hub import Hub
 from controller_service.scada.address_space import LAST_REFUSAL, add_controller_nodes
 from controller_service.scada.conditions import Conditions
-from controller_service.scada.history_read import History
+from controller_service.scada.history_read import HistoryReadService
 from controller_service.scada.source import HubSource
 from controller_service.scan.layout import ACTIONS
 from surgeline_core.opcua.attributes import Method
@@ -22,10 +22,15 @@ from surgeline_core.opcua.sessions import Session
 from surgeline_core.opcua.wire import Status
 from surgeline_core.tags import CONTROLLER_NAMESPACE, Role, Tag
 
+_REFUSAL_AUDIT_PERIOD = 1.0  # s
+
 
 class ScadaServer(TagServer):
+    """Serves the controller's tags, actions, alarms and history over OPC UA."""
+
     def __init__(self, hub: Hub) -> None:
-        self._hub, self._source = hub, HubSource(hub, self._show_refusal)
+        self._hub = hub
+        self._source = HubSource(hub, self._show_refusal)
         self._audited_at = -math.inf
         config = hub.config
         super().__init__(
@@ -34,17 +39,21 @@ class ScadaServer(TagServer):
         )  # fmt: skip
 
     def populate(self) -> None:
-        hub, methods = self._hub, self.attributes.methods
+        hub = self._hub
+        methods = self.attributes.methods
         add_controller_nodes(self.nodes, hub.config, hub.layout, hub.public_tags)
         conditions = Conditions(hub, self.nodes, self.subscriptions)
-        hub.event_listeners.append(conditions.follow)
+        hub.event_listeners.append(conditions.on_event)
         methods |= {ua.NodeId(number): method for number, method in conditions.methods().items()}
         for action in ACTIONS:
-            methods[node_id(action.name)] = Method(action.writer or Role.OPERATOR, (), partial(self._act, action))
-        self.services[request_id("HistoryRead")] = History(hub, self.nodes).read
+            methods[node_id(action.name)] = Method(
+                action.writer or Role.OPERATOR, (), partial(self._call_action, action)
+            )
+        self.services[request_id("HistoryRead")] = HistoryReadService(hub, self.nodes).read
         self.attributes.on_refusal = self._audit_refusal
 
-    async def _act(self, action: Tag, session: Session, owner: Any) -> int:
+    async def _call_action(self, action: Tag, session: Session, owner: Any) -> int:
+        """Request a reset, start or stop. `owner` is the object that the client called the method on."""
         if owner != node_id(action.name.partition(".")[0]):
             return Status.BadMethodInvalid
         return await self._source.request(action, 1.0, session.actor)
@@ -53,13 +62,17 @@ class ScadaServer(TagServer):
         self.nodes.set(LAST_REFUSAL, ua.Variant(reason))
 
     def _audit_refusal(self, name: str, reason: str, actor: str) -> None:
-        """What never reached the scan. One a second at most, or any viewer could flush the audit trail."""
+        """Show and audit a write or call that the server refused before it reached the scan.
+
+        At most one in each _REFUSAL_AUDIT_PERIOD is audited. Otherwise any viewer could fill the audit trail, and so
+        push the older entries out of it.
+        """
         self._show_refusal(reason if name in reason else f"{name}: {reason}")
-        if time.monotonic() - self._audited_at > 1.0:
+        if time.monotonic() - self._audited_at > _REFUSAL_AUDIT_PERIOD:
             self._audited_at = time.monotonic()
             self._hub.emit(Event(time.time(), "change", name, f"refused: {reason}", actor=actor))
 
 
 def serve_scada(hub: Hub) -> ScadaServer:
-    """An async context manager: the server listens while it is entered."""
+    """Return the server as an async context manager. It listens while the context is entered."""
     return ScadaServer(hub)

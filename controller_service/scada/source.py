@@ -1,4 +1,4 @@
-"""The scan's tags as the SCADA server sees them, and the way back for writes."""
+"""The SCADA server's source of tags: it reads values from the hub, and sends writes to the scan."""
 
 import math
 import time
@@ -27,38 +27,46 @@ _STATUSES = {
 
 
 def status_of(tag: Tag, quality: int) -> int:
-    """The OPC UA status of a value, live or recorded."""
+    """Return the OPC UA status code for a tag's live or recorded value that has this `Quality`."""
     if quality == Quality.NOT_FINITE and not tag.name.startswith(("Sensors.", "Inputs.", MEASURED_MARGIN)):
         return Status.BadWaitingForInitialData
-    if quality == Quality.BAD and tag.name.startswith("Commands."):  # it is unknown; no device has failed
+    if quality == Quality.BAD and tag.name.startswith("Commands."):  # the command is unknown; no device has failed
         return Status.BadWaitingForInitialData
     return _STATUSES[Quality(quality)]
 
 
 class HubSource:
-    """`on_refusal` is told why, which a status code cannot say."""
+    """The `TagSource` for the hub's public tags.
+
+    `on_refusal` is called with the reason for each refused request, because a status code cannot carry that text.
+    """
 
     def __init__(self, hub: Hub, on_refusal: Callable[[str], None]) -> None:
-        self._hub, self._on_refusal = hub, on_refusal
-        self._places = [hub.index[tag.name] for tag in hub.public_tags]
-        count = len(self._places)
+        self._hub = hub
+        self._on_refusal = on_refusal
+        self._columns = [hub.index[tag.name] for tag in hub.public_tags]
+        count = len(self._columns)
         self._sample = Sample([math.nan] * count, [Status.BadWaitingForInitialData] * count, time.time())
-        self._made_from: tuple[object, bool] = None, True
+        # The hub's `latest` and `stale` when `_sample` was built. It is built again only if one of them changes.
+        self._sampled_row: object = None
+        self._sampled_stale = True
 
     def sample(self) -> Sample:
         hub = self._hub
         latest, stale = hub.latest, hub.stale
-        if latest is not None and (latest is not self._made_from[0] or stale != self._made_from[1]):
-            self._made_from = latest, stale
+        if latest is not None and (latest is not self._sampled_row or stale != self._sampled_stale):
+            self._sampled_row = latest
+            self._sampled_stale = stale
             statuses = [status_of(tag, hub.quality(tag.name)) for tag in hub.public_tags]
-            self._sample = Sample(latest[self._places], statuses, float(latest[hub.index["Scan.wall_time"]]))
+            self._sample = Sample(latest[self._columns], statuses, float(latest[hub.index["Scan.wall_time"]]))
         return self._sample
 
     async def write(self, items: list[tuple[Tag, float]], actor: str) -> list[int]:
-        """One after the other, so that a change of mode can go ahead of a manual command in the same Write."""
+        """Request the items in order, so that one Write can change the mode and then set a manual command."""
         return [await self.request(tag, value, actor) for tag, value in items]
 
     async def request(self, tag: Tag, value: float, actor: str) -> int:
+        """Send one checked SI value to the scan, and return the outcome as an OPC UA status code."""
         try:
             refusal = await self._hub.request(tag, value, actor)
         except ScanBusyError as error:

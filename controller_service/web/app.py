@@ -1,4 +1,4 @@
-"""The ASGI application: the page's files, the API, and one form for every error."""
+"""The ASGI application: the page's files, the API, and the handlers that send every error as `{"error": text}`."""
 
 import mimetypes
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from controller_service.web import changes, monitoring, readings, sessions
-from controller_service.web.context import Site, identify
+from controller_service.web.context import Site, identify_caller
 from controller_service.web.guard import Guard
 from controller_service.web.schemas import Problem
 
@@ -30,7 +30,7 @@ async def _page(request: Request) -> Response:
 
 
 async def _plotly(request: Request) -> Response:
-    """From the Plotly wheel, found without the cost of importing it."""
+    """Serve plotly.min.js from the installed Plotly package. The package is not imported, because that is slow."""
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
         raise HTTPException(404, "Plotly is not installed, so the page has no charts")
@@ -38,13 +38,13 @@ async def _plotly(request: Request) -> Response:
     return await StaticFiles(directory=folder).get_response("plotly.min.js", request.scope)
 
 
-async def _refusal(request: Request, error: Exception) -> Response:
+async def _on_http_error(request: Request, error: Exception) -> Response:
     assert isinstance(error, HTTPException)
     return JSONResponse({"error": error.detail}, error.status_code, error.headers)
 
 
-async def _bad_request(request: Request, error: Exception) -> Response:
-    """It names the place, and never repeats the input, which may be a password."""
+async def _on_invalid_request(request: Request, error: Exception) -> Response:
+    """Say which part of the request is wrong. The input is never repeated, because it may be a password."""
     assert isinstance(error, RequestValidationError)
     first = error.errors()[0]
     if first["type"] == "json_invalid":
@@ -56,12 +56,12 @@ async def _bad_request(request: Request, error: Exception) -> Response:
     return JSONResponse({"error": problem.encode(errors="replace").decode()}, 422)
 
 
-async def _failure(request: Request, error: Exception) -> Response:
+async def _on_internal_error(request: Request, error: Exception) -> Response:
     return JSONResponse({"error": "an internal error; see the controller's log"}, 500)
 
 
 def make_app(site: Site, names: Iterable[str]) -> ASGIApp:
-    """`names` are the host names that the server answers to, beside localhost and IP addresses."""
+    """Build the application. `names` are the host names that it answers to, besides localhost and IP addresses."""
     app = FastAPI(
         title="Surgeline",
         version=site.displays.plant.version,
@@ -70,10 +70,15 @@ def make_app(site: Site, names: Iterable[str]) -> ASGIApp:
         redoc_url=None,
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
-        exception_handlers={HTTPException: _refusal, RequestValidationError: _bad_request, Exception: _failure},
+        exception_handlers={
+            HTTPException: _on_http_error,
+            RequestValidationError: _on_invalid_request,
+            Exception: _on_internal_error,
+        },
     )
     app.state.site = site
-    for router, guards in ((readings.router, [Depends(identify)]), (changes.router, []), (sessions.router, [])):
+    # The routes that change something, and those for sessions, identify the caller themselves where they need to.
+    for router, guards in ((readings.router, [Depends(identify_caller)]), (changes.router, []), (sessions.router, [])):
         app.include_router(router, prefix=API, dependencies=guards, responses={"4XX": {"model": Problem}})
     app.include_router(monitoring.router)
     app.add_route("/", _page)

@@ -1,4 +1,4 @@
-"""What the routes share: the hub's companions, and the caller's identity."""
+"""The objects that all routes share, and the FastAPI dependencies that give a route these objects and its caller."""
 
 from typing import Annotated
 
@@ -13,6 +13,8 @@ from surgeline_core.tags import Tag, find_tag
 
 
 class Site:
+    """The web server's state: the hub, the logins, the page's layout, the recent history and the demo's emulator."""
+
     def __init__(self, hub: Hub) -> None:
         self.hub = hub
         self.logins = Logins(hub)
@@ -22,31 +24,35 @@ class Site:
         trended = [pen.tag for pane in plant.trends for pen in pane.pens]
         self.history = History(hub, trended, [(machine.flow, machine.ratio) for machine in plant.machines])
 
-    def demo_emulator(self) -> Emulator:
+    def emulator_or_404(self) -> Emulator:
+        """Return the emulator. Raises HTTPException 404 if this run is not a demo."""
         if self.emulator is None:
             raise HTTPException(404, "disturbances and faults can only be set under 'surgeline demo'")
         return self.emulator
 
 
-def named_tag(tags: list[Tag], name: str) -> Tag:
+def tag_or_404(tags: list[Tag], name: str) -> Tag:
+    """Return the tag called `name`. Raises HTTPException 404 if there is none."""
     try:
         return find_tag(tags, name)
     except ValueError as error:
         raise HTTPException(404, str(error)) from None
 
 
-def address_of(request: Request) -> str:
+def client_address(request: Request) -> str:
+    """Return the IP address that a request came from."""
     return request.client.host if request.client else "unknown"
 
 
-# These are coroutines, or FastAPI would run them in threads, and the hub belongs to the event loop.
+# The dependencies are coroutines because FastAPI runs plain functions in threads, and the hub is not thread-safe.
 async def _site(request: Request) -> Site:
     return request.app.state.site
 
 
-async def identify(request: Request) -> Caller:
-    return await request.app.state.site.logins.caller(request.headers.get("authorization"), address_of(request))
+async def identify_caller(request: Request) -> Caller:
+    """Return who sent a request. Raises HTTPException if its credentials are not valid."""
+    return await request.app.state.site.logins.caller(request.headers.get("authorization"), client_address(request))
 
 
-TheSite = Annotated[Site, Depends(_site)]
-TheCaller = Annotated[Caller, Depends(identify)]
+SiteDependency = Annotated[Site, Depends(_site)]
+CallerDependency = Annotated[Caller, Depends(identify_caller)]

@@ -18,7 +18,7 @@ from surgeline_core.access.exposure import listen_error, needs_encryption
 from surgeline_core.errors import BadInputError
 from surgeline_core.schema.addresses import host_and_port
 
-MOST_CONNECTIONS = 200
+MAX_CONNECTIONS = 200
 
 log = structlog.get_logger()
 
@@ -26,24 +26,26 @@ log = structlog.get_logger()
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """Signals are for the scan, and the page must show the shut-down that follows."""
+        """Install no signal handlers. The scan process handles signals, and the page must stay up in the shut-down."""
         yield
 
 
 class _ErrorLog(logging.Handler):
+    """Passes uvicorn's errors on to the controller's log."""
+
     def emit(self, record: logging.LogRecord) -> None:
         log.error("an HTTP request failed", reason=record.getMessage().strip(), exc_info=record.exc_info)
 
 
 def _listen(address: str) -> socket.socket:
     try:
-        family, _, _, _, place = socket.getaddrinfo(*host_and_port(address), type=socket.SOCK_STREAM)[0]
-        return socket.create_server(place, family=family)
+        family, _, _, _, socket_address = socket.getaddrinfo(*host_and_port(address), type=socket.SOCK_STREAM)[0]
+        return socket.create_server(socket_address, family=family)
     except OSError as error:
         raise listen_error(address, error) from None
 
 
-def _certified_names(identity: Identity) -> list[str]:
+def _dns_names_in_certificate(identity: Identity) -> list[str]:
     try:
         names = read_certificate(identity.certificate).extensions.get_extension_for_class(x509.SubjectAlternativeName)
     except x509.ExtensionNotFound:
@@ -51,16 +53,17 @@ def _certified_names(identity: Identity) -> list[str]:
     return names.value.get_values_for_type(x509.DNSName)
 
 
-def _settings(site: Site) -> uvicorn.Config:
-    config, state_dir = site.hub.config, site.hub.run.state_dir
-    address, machine = config.servers.http, socket.gethostname()
+def _uvicorn_config(site: Site) -> uvicorn.Config:
+    config = site.hub.config
+    address = config.servers.http
     names = [host_and_port(address)[0], *config.servers.http_names]
-    tls = server_certificate(state_dir, "web", names) if needs_encryption(config, address) else None
+    tls = server_certificate(site.hub.run.state_dir, "web", names) if needs_encryption(config, address) else None
+    accepted_names = [*names, socket.gethostname(), *(_dns_names_in_certificate(tls) if tls else [])]
     settings = uvicorn.Config(
-        make_app(site, [*names, machine, *(_certified_names(tls) if tls else [])]),
+        make_app(site, accepted_names),
         ssl_certfile=tls and tls.certificate,
         ssl_keyfile=tls and tls.private_key,
-        ssl_keyfile_password="\0",  # or OpenSSL would ask the terminal for that of an encrypted key
+        ssl_keyfile_password="\0",  # without one, OpenSSL asks on the terminal for an encrypted key's password
         http="h11",
         ws="none",
         lifespan="off",
@@ -68,7 +71,7 @@ def _settings(site: Site) -> uvicorn.Config:
         access_log=False,
         server_header=False,
         proxy_headers=False,  # a client must not choose the address that the audit trail shows
-        limit_concurrency=MOST_CONNECTIONS,
+        limit_concurrency=MAX_CONNECTIONS,
         timeout_graceful_shutdown=1,
     )
     try:
@@ -82,9 +85,11 @@ def _settings(site: Site) -> uvicorn.Config:
 async def serve_web(hub: Hub) -> AsyncIterator[None]:
     """Serve the page and the API. Raises BadInputError if the address is in use, or would expose the plant."""
     site = Site(hub)
-    errors = logging.getLogger("uvicorn.error")  # its warnings are about clients that do not speak HTTP
-    errors.handlers, errors.propagate = [_ErrorLog(logging.ERROR)], False
-    server = _Server(_settings(site))
+    # Log only uvicorn's errors. Its warnings are about clients that do not speak HTTP.
+    uvicorn_log = logging.getLogger("uvicorn.error")
+    uvicorn_log.handlers = [_ErrorLog(logging.ERROR)]
+    uvicorn_log.propagate = False
+    server = _Server(_uvicorn_config(site))
     with _listen(hub.config.servers.http) as listener:
         serving = asyncio.create_task(server.serve([listener]))
         while not (server.started or serving.done()):

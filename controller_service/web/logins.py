@@ -1,4 +1,4 @@
-"""Who is behind a request: nobody, a token from signing in, or a user and password."""
+"""Authentication of HTTP requests: anonymous, with a token from signing in, or with a user and password."""
 
 import asyncio
 import base64
@@ -8,6 +8,7 @@ import secrets
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fastapi import HTTPException
 
@@ -19,87 +20,132 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.schema.addresses import host_and_port, is_loopback
 from surgeline_core.tags import Role
 
-TOKEN_LIFETIME = 12 * 3600.0
-TOKENS_PER_USER = 32
-# Wrong passwords from one address, for one name and for all names, before each further try must wait.
-FREE_TRIES, FREE_TRIES_PER_ADDRESS = 5, 25
-LONGEST_WAIT = 60.0
-FAILURES_LAST = 900.0
-_MOST_REMEMBERED = 4096
+TOKEN_LIFETIME = 12 * 3600.0  # s
+TOKENS_PER_USER = 32  # one more sign-in ends the user's oldest token
+# How many wrong passwords one address may send before each further attempt must wait.
+FREE_TRIES = 5  # for one user name
+FREE_TRIES_PER_ADDRESS = 25  # for all names together
+LONGEST_WAIT = 60.0  # s
+FAILURES_EXPIRE_AFTER = 900.0  # s after the last wrong password, the count starts again from 0
+_MAX_FAILURE_KEYS = 4096
 
 
 def unauthorised(reason: str) -> HTTPException:
-    """The challenge is not Basic: a browser would then keep the password, and send it for other sites too."""
+    """Return a 401 error to raise.
+
+    The challenge is Bearer, not Basic. With Basic, a browser would keep the password, and would also send it with
+    requests that other sites cause.
+    """
     return HTTPException(401, reason, {"WWW-Authenticate": "Bearer"})
 
 
 @dataclass(frozen=True)
 class Caller:
+    """Who sent a request, and from which IP address. `user` is None for an anonymous caller."""
+
     user: str | None
     role: Role
     address: str
 
     @property
     def actor(self) -> str:
+        """The caller's name in the audit trail."""
         return f"{self.user or ANONYMOUS} (HTTP, {self.address})"
 
 
-class _Failures:
-    """Wrong passwords by key. After the free ones, the wait doubles with each."""
+class _Token(NamedTuple):
+    user: User
+    expires_at: float  # s, on time.monotonic()
 
-    def __init__(self, free: int) -> None:
-        self._free = free
-        self._counts: dict[str, tuple[int, float]] = {}
 
-    def _recent(self, key: str, now: float) -> tuple[int, float]:
-        count, last = self._counts.get(key, (0, now))
-        return (count, last) if now - last < FAILURES_LAST else (0, now)
+class _VerifiedPassword(NamedTuple):
+    digest: bytes  # an HMAC of the password, with a key that only this process knows
+    user: User
 
-    def wait(self, key: str, now: float) -> float:
-        count, last = self._recent(key, now)
-        return 0.0 if count < self._free else last + min(2.0 ** min(count - self._free, 10), LONGEST_WAIT) - now
 
-    def add(self, key: str, now: float) -> None:
-        count = self._recent(key, now)[0] + 1
-        self.forget(key)
-        self._counts[key] = count, now
-        if len(self._counts) > _MOST_REMEMBERED:
-            self.forget(next(iter(self._counts)))
+class _Failures(NamedTuple):
+    attempts: int
+    last_at: float  # s, on time.monotonic()
+
+
+class _Throttle:
+    """Counts wrong passwords by key. After `free_tries` of them, each further one doubles the wait."""
+
+    def __init__(self, free_tries: int) -> None:
+        self._free_tries = free_tries
+        self._failures: dict[str, _Failures] = {}  # the key that failed last is at the end
+
+    def _recent(self, key: str, now: float) -> _Failures:
+        failures = self._failures.get(key)
+        if failures and now - failures.last_at < FAILURES_EXPIRE_AFTER:
+            return failures
+        return _Failures(0, now)
+
+    def remaining_wait(self, key: str, now: float) -> float:
+        """Return the time until the next attempt is allowed, in s. It is 0 or less if one is allowed now."""
+        attempts, last_at = self._recent(key, now)
+        if attempts < self._free_tries:
+            return 0.0
+        wait = min(2.0 ** min(attempts - self._free_tries, 10), LONGEST_WAIT)
+        return last_at + wait - now
+
+    def add_failure(self, key: str, now: float) -> None:
+        attempts = self._recent(key, now).attempts + 1
+        self.forget(key)  # so that the key moves to the end
+        self._failures[key] = _Failures(attempts, now)
+        if len(self._failures) > _MAX_FAILURE_KEYS:
+            self.forget(next(iter(self._failures)))
 
     def forget(self, key: str) -> None:
-        self._counts.pop(key, None)
+        self._failures.pop(key, None)
 
 
 class Logins:
-    """A user's role is looked up for each request, so a removed account or a new password ends its tokens."""
+    """Checks passwords and tokens. Raises BadInputError if the config would expose the plant to the network.
+
+    The account is looked up again for each request, so removing it or changing its password ends its tokens.
+    """
 
     def __init__(self, hub: Hub) -> None:
-        """Raises BadInputError where the server would expose the plant."""
-        self._hub, self._accounts = hub, Accounts(hub.run.state_dir)
-        self._anonymous = anonymous_role(hub.config, hub.config.servers.http, hub.run.state_dir)
-        self._tokens: dict[str, tuple[User, float]] = {}
-        self._by_name, self._by_address = _Failures(FREE_TRIES), _Failures(FREE_TRIES_PER_ADDRESS)
-        # Hashing takes a core and 19 MB, so one at a time, and a script's password is hashed only once.
+        self._hub = hub
+        self._accounts = Accounts(hub.run.state_dir)
+        self._anonymous_role = anonymous_role(hub.config, hub.config.servers.http, hub.run.state_dir)
+        self._tokens: dict[str, _Token] = {}  # oldest first
+        self._name_throttle = _Throttle(FREE_TRIES)
+        self._address_throttle = _Throttle(FREE_TRIES_PER_ADDRESS)
+        # Hashing a password takes a core and 19 MB, so only one is hashed at a time.
         self._hashing = asyncio.Lock()
-        self._key = secrets.token_bytes(32)
-        self._verified: dict[str, tuple[bytes, User]] = {}
+        # A script sends its password with every request. A fast digest of a correct one saves hashing it again.
+        self._digest_key = secrets.token_bytes(32)
+        self._verified: dict[str, _VerifiedPassword] = {}  # by user name
 
     @property
-    def possible(self) -> bool:
+    def has_accounts_file(self) -> bool:
+        """Whether there is a file of accounts to sign in with."""
         return self._accounts.path.exists()
 
     def _role_without_login(self) -> Role:
-        """As on OPC UA, an open server takes no more anonymous changes once it has an account."""
+        """Return the role of an anonymous caller.
+
+        As with OPC UA, a server that is open to the network stops taking anonymous changes once it has an account.
+        """
         servers = self._hub.config.servers
-        if self._anonymous > Role.VIEWER and self.possible and not is_loopback(host_and_port(servers.http)[0]):
-            with suppress(BadInputError):  # a damaged file closes the server too
+        if (
+            self._anonymous_role > Role.VIEWER
+            and self.has_accounts_file
+            and not is_loopback(host_and_port(servers.http)[0])
+        ):
+            with suppress(BadInputError):  # a damaged file of accounts stops anonymous changes too
                 if not self._accounts.names():
-                    return self._anonymous
-            self._anonymous = Role.VIEWER
-        return self._anonymous
+                    return self._anonymous_role
+            self._anonymous_role = Role.VIEWER
+        return self._anonymous_role
 
     async def caller(self, authorization: str | None, address: str) -> Caller:
-        """Raises HTTPException for credentials that are not good; they never fall back to anonymous."""
+        """Identify a caller from the request's Authorization header and its IP address.
+
+        Raises HTTPException for credentials that are not valid. Such a caller is never treated as anonymous.
+        """
         if authorization is None:
             return Caller(None, self._role_without_login(), address)
         scheme, _, credentials = authorization.partition(" ")
@@ -110,52 +156,62 @@ class Logins:
                 raise unauthorised("the Basic credentials are not UTF-8 in Base64") from None
             user = await self._verify(name, password, address)
         else:
-            holder, ends = self._tokens.get(credentials, (None, -math.inf))
-            if holder is None or time.monotonic() > ends or not (current := self._accounts.current(holder)):
-                raise unauthorised("the session has ended; sign in again")
-            user = current
+            user = self._user_of_token(credentials)
         return Caller(user.name, user.role, address)
 
+    def _user_of_token(self, credentials: str) -> User:
+        token = self._tokens.get(credentials)
+        if token and time.monotonic() <= token.expires_at and (user := self._accounts.current(token.user)):
+            return user
+        raise unauthorised("the session has ended; sign in again")
+
     async def sign_in(self, name: str, password: str, address: str) -> tuple[str, User]:
-        user, token = await self._verify(name, password, address), secrets.token_urlsafe(32)
-        own = [old for old, (holder, _) in self._tokens.items() if holder.name == user.name]
-        for old in own[: 1 - TOKENS_PER_USER]:
-            del self._tokens[old]
-        self._tokens[token] = user, time.monotonic() + TOKEN_LIFETIME
+        """Return a new token and its user. Raises HTTPException: 401 for wrong credentials, 429 after too many."""
+        user = await self._verify(name, password, address)
+        earlier = [text for text, token in self._tokens.items() if token.user.name == user.name]
+        for oldest in earlier[: 1 - TOKENS_PER_USER]:
+            del self._tokens[oldest]
+        new_token = secrets.token_urlsafe(32)
+        self._tokens[new_token] = _Token(user, time.monotonic() + TOKEN_LIFETIME)
         self._report("signed in", Caller(user.name, user.role, address))
-        return token, user
+        return new_token, user
 
     def sign_out(self, authorization: str | None, caller: Caller) -> None:
+        """End the token in the Authorization header, if it has one."""
         if self._tokens.pop((authorization or "").partition(" ")[2], None):
             self._report("signed out", caller)
 
     def _report(self, what: str, caller: Caller, severity: int = 100) -> None:
         self._hub.emit(Event(time.time(), "service", "Access", f"{caller.actor} {what}", severity=severity))
 
-    def _refuse_if_waiting(self, key: str, address: str) -> None:
+    def _refuse_if_throttled(self, key: str, address: str) -> None:
         now = time.monotonic()
-        if (wait := math.ceil(max(self._by_name.wait(key, now), self._by_address.wait(address, now)))) > 0:
+        name_wait = self._name_throttle.remaining_wait(key, now)
+        address_wait = self._address_throttle.remaining_wait(address, now)
+        wait = math.ceil(max(name_wait, address_wait))
+        if wait > 0:
             raise HTTPException(429, f"too many wrong passwords; try again in {wait} s", {"Retry-After": str(wait)})
 
     async def _verify(self, name: str, password: str, address: str) -> User:
-        known = self._accounts.get(name)
-        key = f"{address} {known.name if known else name[:64]}"
-        self._refuse_if_waiting(key, address)
-        digest = hmac.digest(self._key, password.encode(errors="surrogatepass"), "sha256")
-        remembered = self._verified.get(known.name) if known else None
-        if remembered and hmac.compare_digest(digest, remembered[0]):
-            user = self._accounts.current(remembered[1])
+        """Return the user with this name and password, or raise HTTPException."""
+        account = self._accounts.get(name)
+        key = f"{address} {account.name if account else name[:64]}"
+        self._refuse_if_throttled(key, address)
+        digest = hmac.digest(self._digest_key, password.encode(errors="surrogatepass"), "sha256")
+        remembered = self._verified.get(account.name) if account else None
+        if remembered and hmac.compare_digest(digest, remembered.digest):
+            user = self._accounts.current(remembered.user)
             if user:
                 return user
         async with self._hashing:
-            self._refuse_if_waiting(key, address)  # tries that were sent at once count too
+            self._refuse_if_throttled(key, address)  # again: other attempts may have failed while this one waited
             user = await asyncio.to_thread(self._accounts.verify, name, password)
             if user is None:
-                self._by_name.add(key, time.monotonic())
-                self._by_address.add(address, time.monotonic())
+                self._name_throttle.add_failure(key, time.monotonic())
+                self._address_throttle.add_failure(address, time.monotonic())
                 # An unknown name is left out of the log: it is often a password in the wrong field.
-                self._report("failed to sign in", Caller(known.name if known else None, Role.VIEWER, address), 400)
+                self._report("failed to sign in", Caller(account.name if account else None, Role.VIEWER, address), 400)
                 raise unauthorised("wrong user or password")
-        self._by_name.forget(key)
-        self._verified[user.name] = digest, user
+        self._name_throttle.forget(key)
+        self._verified[user.name] = _VerifiedPassword(digest, user)
         return user

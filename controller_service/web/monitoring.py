@@ -13,14 +13,15 @@ from controller_service.exchange.hub import Hub
 from controller_service.exchange.quality import LIMITS
 from controller_service.exchange.timing_statistics import SPANS
 from controller_service.scan.layout import COMMAND_DELAY
-from controller_service.web.context import Site, TheSite, identify
+from controller_service.web.context import Site, SiteDependency, identify_caller
 from controller_service.web.inputs import input_health
 from controller_service.web.readings import is_linked
 from controller_service.web.schemas import Health
 from surgeline_core.realtime.histogram import EDGES
+from surgeline_core.tags import Quality
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-# Edges of the scan's own histogram, so the counts are exact: five in each decade from 1 µs to 1 s.
+# The buckets: five in each decade from 1 µs to 1 s. They are positions in EDGES, so their counts are exact.
 _BUCKETS = np.flatnonzero((EDGES > 0.99e-6) & (EDGES < 1.01))[::40]
 _FIELD_GROUPS = ("Sensors", "Commands", "Inputs", "Outputs")
 _PROCESS_GROUPS = (*_FIELD_GROUPS, "Setpoints", "Control", "Estimates", "Protection", "TestRatios", "Tuning")
@@ -28,51 +29,57 @@ _PROCESS_GROUPS = (*_FIELD_GROUPS, "Setpoints", "Control", "Estimates", "Protect
 router = APIRouter()
 
 
-def _unhealthy(hub: Hub) -> str | None:
+def _why_unhealthy(hub: Hub) -> str | None:
     if hub.stale:
         return "the scan has not started yet" if hub.latest is None else "the scan has stopped"
     return None
 
 
-def _unready(hub: Hub) -> str | None:
-    return _unhealthy(hub) or (None if is_linked(hub) else "there is no link to the plant")
+def _why_not_ready(hub: Hub) -> str | None:
+    if problem := _why_unhealthy(hub):
+        return problem
+    return None if is_linked(hub) else "there is no link to the plant"
 
 
-def _verdict(problem: str | None) -> JSONResponse:
+def _health_response(problem: str | None) -> JSONResponse:
     return JSONResponse({"status": problem or "ok"}, 503 if problem else 200)
 
 
 @router.api_route("/healthz", methods=["HEAD"], include_in_schema=False)
 @router.get("/healthz", response_model=Health, responses={503: {"model": Health}})
-async def healthz(site: TheSite) -> JSONResponse:
+async def healthz(site: SiteDependency) -> JSONResponse:
     """200 while the scan runs."""
-    return _verdict(_unhealthy(site.hub))
+    return _health_response(_why_unhealthy(site.hub))
 
 
 @router.api_route("/readyz", methods=["HEAD"], include_in_schema=False)
 @router.get("/readyz", response_model=Health, responses={503: {"model": Health}})
-async def readyz(site: TheSite) -> JSONResponse:
+async def readyz(site: SiteDependency) -> JSONResponse:
     """200 while the scan runs and reaches the plant."""
-    return _verdict(_unready(site.hub))
+    return _health_response(_why_not_ready(site.hub))
 
 
 class _Collector:
+    """A Prometheus collector of the controller's metrics."""
+
     def __init__(self, site: Site) -> None:
-        self._hub, self._plant = site.hub, site.displays.plant
+        self._hub = site.hub
+        self._plant = site.displays.plant
 
     def collect(self) -> Iterator[Metric]:
         hub, plant = self._hub, self._plant
         info = GaugeMetricFamily("surgeline_info", "The version and the plant", labels=["version", "model"])
         info.add_metric([plant.version, plant.model], 1)
         yield info
-        yield GaugeMetricFamily("surgeline_scan_running", "As /healthz", float(not _unhealthy(hub)))
-        yield GaugeMetricFamily("surgeline_plant_linked", "As /readyz", float(not _unready(hub)))
+        yield GaugeMetricFamily("surgeline_scan_running", "As /healthz", float(not _why_unhealthy(hub)))
+        yield GaugeMetricFamily("surgeline_plant_linked", "As /readyz", float(not _why_not_ready(hub)))
         yield GaugeMetricFamily("surgeline_start_time_seconds", "When the scan started", hub.run.started)
         yield CounterMetricFamily("surgeline_supervisor_restarts", "Restarts of this process", hub.run.restarts)
         yield CounterMetricFamily("surgeline_lost_rows", "Scans whose telemetry was lost", hub.lost_rows)
         yield from self._timing()
         yield from self._alarms()
-        if hub.latest is not None and not hub.stale:  # a gap in a graph is better than a line that stands still
+        # Stale values are left out: a graph then has a gap, and not a flat line that looks like a steady plant.
+        if hub.latest is not None and not hub.stale:
             yield from self._values(hub.latest.tolist())
             yield from self._field_tags()
             yield from self._interlocks()
@@ -84,8 +91,8 @@ class _Collector:
         yield CounterMetricFamily("surgeline_missed_scans", "Scans that were skipped", timing.missed)
         yield CounterMetricFamily("surgeline_failed_exchanges", "Scans with no answer", timing.failed_exchanges)
         for span, histogram in timing.histograms.items():
-            running = np.cumsum(histogram.counts).tolist()
-            buckets = [*((f"{EDGES[i]:.3g}", running[i]) for i in _BUCKETS), ("+Inf", running[-1])]
+            cumulative = np.cumsum(histogram.counts).tolist()
+            buckets = [*((f"{EDGES[i]:.3g}", cumulative[i]) for i in _BUCKETS), ("+Inf", cumulative[-1])]
             yield HistogramMetricFamily(f"surgeline_scan_{span}_seconds", SPANS[span], buckets, histogram.sum)
             yield GaugeMetricFamily(f"surgeline_scan_{span}_max_seconds", f"{SPANS[span]}, worst", histogram.max)
 
@@ -111,9 +118,10 @@ class _Collector:
                     states.add_metric([choice], place == value)
                 yield states
             else:
-                # A reading at its limit keeps its value, or an alert on a high pressure would end there.
+                # A saturated reading keeps its value. With NaN, an alert on a high pressure would clear at saturation.
                 quality = hub.quality(tag.name)
-                shown = math.nan if quality and quality not in LIMITS else value / tag.dimension.scale
+                usable = quality is Quality.GOOD or quality in LIMITS
+                shown = value / tag.dimension.scale if usable else math.nan
                 values.add_metric([tag.name, tag.dimension.display], shown)
         yield values
         delay = latest[hub.index[COMMAND_DELAY]]
@@ -140,8 +148,8 @@ class _Collector:
         yield from (healthy, blocks)
 
 
-@router.get("/metrics", response_class=Response, dependencies=[Depends(identify)])
-async def metrics(site: TheSite) -> Response:
+@router.get("/metrics", response_class=Response, dependencies=[Depends(identify_caller)])
+async def metrics(site: SiteDependency) -> Response:
     """Prometheus's text format."""
     registry = CollectorRegistry()
     registry.register(_Collector(site))

@@ -1,4 +1,8 @@
-"""What the JSON API takes and gives. Values are in each tag's own unit, and one that is not a number is null."""
+"""The bodies of the JSON API's requests and responses.
+
+Values are in each tag's display unit, and a value that is not finite is null. The models have no docstrings, because
+pydantic would publish them in the OpenAPI schema.
+"""
 
 import math
 from typing import Literal
@@ -12,12 +16,15 @@ Value = bool | int | float | str | None
 
 
 def rounded(value: float, digits: int = 12) -> float | None:
-    """Twelve digits hide what the conversion from SI adds."""
+    """Round to `digits` significant digits. Returns None if the value is not finite.
+
+    The default of twelve digits hides the rounding error of the conversion from SI.
+    """
     return float(f"{value:.{digits}g}") if math.isfinite(value) else None
 
 
 def json_value(tag: Tag, value: float) -> Shown | None:
-    """A state goes by its name, as in files."""
+    """Convert an SI value to the tag's display unit, for JSON. A state or choice becomes its name, as in files."""
     if not math.isfinite(value):
         return None
     shown = tag.text(value) if tag.choices else tag.shown(value)
@@ -48,6 +55,7 @@ class Credentials(_Request):
     password: str
 
 
+# The body of every error response.
 class Problem(BaseModel):
     error: str
 
@@ -85,12 +93,14 @@ class TagValue(BaseModel):
     time: float | None = Field(description="Seconds since 1970, UTC")
 
 
+# A reset, start or stop, with the least role that may request it.
 class Action(BaseModel):
     name: str
     description: str
     role: str
 
 
+# One key value on the page, with a bar from `min` to `max`. An active alarm in `alarms` colours it.
 class Indicator(BaseModel):
     title: str
     tag: str
@@ -105,12 +115,14 @@ class Indicator(BaseModel):
     )
 
 
+# One line in a trend.
 class Pen(BaseModel):
     tag: str
     label: str
     style: Literal["measurement", "estimate", "setpoint", "reference", "second"]
 
 
+# One trend chart. Its axis follows the values between `min` and `max`, and spans at least `least_span`.
 class TrendPane(BaseModel):
     title: str
     unit: str
@@ -120,6 +132,7 @@ class TrendPane(BaseModel):
     pens: list[Pen]
 
 
+# The names of the tags and alarms that one compressor's map shows.
 class MachineInfo(BaseModel):
     title: str
     flow: str
@@ -140,6 +153,7 @@ class InputInfo(BaseModel):
     interlocks: list[InterlockInfo]
 
 
+# Everything that does not change during a run.
 class Plant(BaseModel):
     model: str
     description: str
@@ -188,6 +202,7 @@ class InputHealth(BaseModel):
     unmet: list[str] = Field(description="Its interlocks that are not met now, whatever their delays and latches")
 
 
+# Everything that the page polls for, from one scan.
 class State(BaseModel):
     run: float
     time: float | None = Field(description="Of the last scan, in seconds since 1970, UTC; null before the first")
@@ -222,6 +237,7 @@ class Events(BaseModel):
     last_event: int
 
 
+# The minimum and maximum of each tag in each interval. `interval` is in s.
 class Trends(BaseModel):
     epoch: float = Field(description="Add it to a time to get seconds since 1970, UTC")
     interval: float

@@ -1,4 +1,4 @@
-// Who is at the page: signing in and out.
+// The user's session: signing in and out.
 
 import { get, send, setToken } from "./api.js";
 import { $, setText } from "./dom.js";
@@ -9,7 +9,9 @@ const dialog = $("#login");
 const form = $("form", dialog);
 let session = { user: null, role: null, sign_in: false };
 
+// Whether the user has at least this role.
 export const may = (role) => ROLES.indexOf(session.role) >= ROLES.indexOf(role);
+// The text that says why the user cannot operate.
 export const whyNot = () => (session.sign_in && !session.user ? "Sign in to operate" : "View only");
 
 export async function refreshSession() {
@@ -25,7 +27,7 @@ function askToSignIn(problem = "") {
   dialog.showModal();
 }
 
-// The server no longer knows the token. The page goes on showing the plant, as it does for anybody.
+// Called when the server rejects the token. The page still shows the plant, as it does for an anonymous user.
 export function onSessionEnded() {
   setToken(null);
   askToSignIn("The session has ended. Sign in again.");
@@ -47,7 +49,7 @@ $("[type=button]", form).addEventListener("click", () => dialog.close());
 
 $("#sign").addEventListener("click", async () => {
   if (!session.user) return askToSignIn();
-  await send("DELETE", "session").catch(() => {}); // forgetting the token signs this tab out in any case
+  await send("DELETE", "session").catch(() => {}); // even if this fails, removing the token signs this tab out
   setToken(null);
   location.reload();
 });

@@ -1,4 +1,4 @@
-// The JSON API. The token lives in this tab alone and is never sent by the browser on its own, unlike a cookie.
+// The client of the JSON API. The token is stored for this tab only. Unlike a cookie, it is never sent automatically.
 
 const TOKEN = "surgeline.token";
 const READ_TIMEOUT_MS = 4000;
@@ -14,6 +14,7 @@ export class ApiError extends Error {
 const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const setToken = (token) => (token ? sessionStorage.setItem(TOKEN, token) : sessionStorage.removeItem(TOKEN));
 
+// Send a request to a path under api/v1/, and return the response's JSON. Throws ApiError.
 export async function send(method, path, body) {
   const headers = hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {};
   if (body) headers["Content-Type"] = "application/json";
@@ -31,14 +32,15 @@ export async function send(method, path, body) {
 
 export const get = (path) => send("GET", path);
 
-// Wrap a panel's own request: one at a time, at most one in each period, and none while the tab is hidden.
-// A failed one is only tried again, because the state's poll already tells the operator.
+// Limit the calls of `refresh`: one at a time, at most one in each period, and none while the tab is hidden.
+// `{ now: true }` ignores the period. An ApiError is not shown, because the poll in main.js already reports the failure.
 export function atMostEvery(periodMs, refresh) {
   let busy = false;
   let last = -Infinity;
   return async ({ now = false } = {}) => {
     if (busy || document.hidden || (!now && performance.now() - last < periodMs)) return;
-    [busy, last] = [true, performance.now()];
+    busy = true;
+    last = performance.now();
     try {
       await refresh();
     } catch (error) {

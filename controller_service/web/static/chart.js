@@ -13,7 +13,7 @@ const PENS = {
   trail: { colour: "muted", width: 1.5 },
 };
 
-// Plotly is large, so the values and controls do not wait for it.
+// Plotly is large. It loads in the background, so that the values and controls do not wait for it.
 const plotly = new Promise((resolve) => {
   document.head.append(element("script", { src: "plotly.min.js", onload: () => resolve(window.Plotly) }));
 });
@@ -27,7 +27,7 @@ export function colour(name) {
   return colours.get(name);
 }
 
-// Plotly reads markup in its labels.
+// Escape text for a Plotly label, because Plotly interprets markup in labels.
 export const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 
 export function plotlyLine(pen) {
@@ -59,6 +59,7 @@ export class Chart {
     });
   }
 
+  // Draw both layers. This is slow, so call it only when the axes or Plotly's traces change.
   redraw() {
     const { clientWidth: width, clientHeight: height } = this.box;
     const figure = this.library && width > 80 && height > 30 && this.figure();
@@ -96,22 +97,23 @@ export class Chart {
     this.repaint();
   }
 
+  // Draw only the canvas layer.
   repaint() {
     if (!this.pixelX) return;
     this.context.clearRect(0, 0, this.canvas.width / devicePixelRatio, this.canvas.height / devicePixelRatio);
     this.paint(this);
   }
 
-  // A null leaves a gap.
+  // Draw a line on the canvas, in the units of the axes. A null leaves a gap.
   line(xs, ys, pen, opacity = 1) {
     const { context } = this;
     const { colour: name, width, dash = [] } = PENS[pen];
-    let down = false;
+    let penDown = false;
     context.beginPath();
     xs.forEach((x, i) => {
       const known = x !== null && ys[i] !== null;
-      if (known) context[down ? "lineTo" : "moveTo"](this.pixelX(x), this.pixelY(ys[i]));
-      down = known;
+      if (known) context[penDown ? "lineTo" : "moveTo"](this.pixelX(x), this.pixelY(ys[i]));
+      penDown = known;
     });
     Object.assign(context, { strokeStyle: colour(name), lineWidth: width, globalAlpha: opacity });
     context.setLineDash(dash);
@@ -130,8 +132,8 @@ export class Chart {
   }
 }
 
-// An axis range that holds low to high. The present one stays while it still fits well, so that axes are calm.
-export function calmRange(present, low, high, leastSpan) {
+// Return an axis range that covers low to high. The present range is kept while it fits, so that the axis seldom moves.
+export function stableRange(present, low, high, leastSpan) {
   const span = Math.max(high - low, leastSpan);
   if (present && present[0] <= low && high <= present[1] && present[1] - present[0] < 3 * span) return present;
   const middle = (low + high) / 2;

@@ -14,12 +14,12 @@ const MODES = {
 
 export function controls(plant) {
   const group = (prefix) => plant.tags.filter((tag) => tag.writer && tag.name.startsWith(prefix));
-  const guarded = []; // [input, the role that it needs]
+  const restricted = []; // [input, the role that it needs]
   const updates = [];
   let values = {};
 
-  function guard(input, role) {
-    guarded.push([input, role]);
+  function requireRole(input, role) {
+    restricted.push([input, role]);
     return input;
   }
 
@@ -40,12 +40,12 @@ export function controls(plant) {
       if (await change(title, tag, value, ...texts)) input.value = "";
     }
     updates.push(() => setText(present, quantity(tag, values[tag.name])));
-    const field = element("span", { class: "with-unit" }, guard(input, tag.writer), element("span", {}, tag.unit));
+    const field = element("span", { class: "with-unit" }, requireRole(input, tag.writer), element("span", {}, tag.unit));
     return element(
       "form",
       { onsubmit: submit },
       element("h3", {}, element("label", { for: tag.name }, title), present),
-      element("div", { class: "entry" }, field, guard(button, tag.writer)),
+      element("div", { class: "entry" }, field, requireRole(button, tag.writer)),
     );
   }
 
@@ -54,7 +54,7 @@ export function controls(plant) {
     const select = () => change("Mode", mode, name, values[mode.name], name, MODES[name]);
     const button = element("button", { title: MODES[name], onclick: select }, words(name));
     updates.push(() => setAttribute(button, "aria-pressed", values[mode.name] === name));
-    $("#modes").append(guard(button, mode.writer));
+    $("#modes").append(requireRole(button, mode.writer));
   }
 
   $("#setpoints").append(...group("Setpoints.").map((tag) => entry(tag, `${lastWords(tag.name)} set point`)));
@@ -63,7 +63,7 @@ export function controls(plant) {
     $("#manual").append(entry(tag, `${lastWords(tag.name)} command${label ? ` (${label})` : ""}`));
   }
 
-  // The list has a button of its own: arrow keys move through a list, and must not raise a question at each step.
+  // The list of laws has a Set button. Otherwise each press of an arrow key in the list would ask for confirmation.
   const law = plant.tag["Control.law"];
   const laws = element("select", { id: law.name }, ...law.choices.map((name) => element("option", {}, name)));
   const presentLaw = element("output", { "aria-live": "off" });
@@ -72,17 +72,17 @@ export function controls(plant) {
     const detail = "The new law starts from the present commands.";
     if (!(await change("Law", law, laws.value, values[law.name], laws.value, detail))) laws.value = values[law.name];
   }
-  const setLaw = guard(element("button", { "aria-label": "Set law" }, "Set"), law.writer);
+  const setLaw = requireRole(element("button", { "aria-label": "Set law" }, "Set"), law.writer);
   $("#law").append(
     element(
       "form",
       { onsubmit: selectLaw },
       element("h3", {}, element("label", { for: law.name }, "Law"), presentLaw),
-      element("div", { class: "entry" }, guard(laws, law.writer), setLaw),
+      element("div", { class: "entry" }, requireRole(laws, law.writer), setLaw),
     ),
   );
 
-  // The tuning follows the list, so a law can be tuned before it takes over.
+  // The tuning shown is that of the law chosen in the list, so a law can be tuned before it takes over.
   for (const name of law.choices) {
     const entries = group(`Tuning.${name}.`).map((tag) => entry(tag, `${words(name)}: ${lastWords(tag.name).toLowerCase()}`));
     const nothing = element("p", { class: "note" }, `Nothing in ${name} can change while it runs.`);
@@ -97,7 +97,7 @@ export function controls(plant) {
       if (await confirmed("Machine", title, `${action.description}.`)) await command(title, "POST", `actions/${action.name}`);
     }
     const attributes = { title: action.description, "aria-describedby": action.name === "start" ? "start-blocks" : null };
-    $("#actions").append(guard(element("button", { ...attributes, onclick: act }, title), action.role));
+    $("#actions").append(requireRole(element("button", { ...attributes, onclick: act }, title), action.role));
   }
 
   return {
@@ -109,8 +109,10 @@ export function controls(plant) {
       for (const update of updates) update();
     },
     permit(live) {
-      for (const [input, role] of guarded) setAttribute(input, "disabled", live && may(role) ? null : "");
-      const limit = !may("operator") ? whyNot() : may("engineer") ? "" : "Law and tuning need an engineer";
+      for (const [input, role] of restricted) setAttribute(input, "disabled", live && may(role) ? null : "");
+      let limit = "";
+      if (!may("operator")) limit = whyNot();
+      else if (!may("engineer")) limit = "Law and tuning need an engineer";
       setText($("#control-note"), live ? limit : "Locked while the data is stale");
     },
   };

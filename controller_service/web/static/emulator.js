@@ -7,16 +7,17 @@ import { $, element, setAttribute, setText, syncRows } from "./dom.js";
 import { exact, lastWords, number, quantity, range, withUnit, words } from "./format.js";
 
 const PERIOD_MS = 700;
-const HAND_OFF_MS = 1500; // how long a slider stays where it was put before it follows the plant again
+const SLIDER_HOLD_MS = 1500; // how long a slider stays where it was put before it follows the plant again
 
 const faultName = (tag) => words(tag.name.split(".").slice(1).join(": "));
 
-// These two return the controls of an input, and a function that shows its value.
+// `contact` and `transmitter` each return the control for an input, and a function that shows the input's value.
 function contact(tag, title, write) {
-  const buttons = [true, false].map((value) =>
+  const values = [true, false];
+  const buttons = values.map((value) =>
     element("button", { "aria-label": `${title} ${value}`, onclick: () => write(`${title} ${value}`, tag, value) }, String(value)),
   );
-  const show = (value) => buttons.forEach((button, place) => setAttribute(button, "aria-pressed", value === !place));
+  const show = (value) => buttons.forEach((button, place) => setAttribute(button, "aria-pressed", value === values[place]));
   return [element("div", { class: "segments small" }, ...buttons), show];
 }
 
@@ -63,12 +64,12 @@ export function emulator(plant) {
       setAttribute(input, "aria-valuetext", shown.textContent);
     }
     input.addEventListener("input", () => {
-      heldUntil = performance.now() + HAND_OFF_MS;
+      heldUntil = performance.now() + SLIDER_HOLD_MS;
       show(input.valueAsNumber);
     });
     input.addEventListener("change", () => {
       const over = Number($("#ramp").value);
-      heldUntil = performance.now() + 1000 * over + HAND_OFF_MS;
+      heldUntil = performance.now() + 1000 * over + SLIDER_HOLD_MS;
       write(`${lastWords(tag.name)} ${quantity(tag, input.valueAsNumber)}`, tag, input.valueAsNumber, over);
     });
     const label = element("label", { for: tag.name, title: tag.description }, lastWords(tag.name));

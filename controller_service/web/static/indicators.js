@@ -1,4 +1,4 @@
-// The status line, and the key values with a bar that shows where each one stands.
+// The status line, and the indicators: key values, each with a bar that shows its position in its range.
 
 import { $, element, setAttribute, setText } from "./dom.js";
 import { UNKNOWN, clock, hasValue, qualityWords, quantity, reading, words } from "./format.js";
@@ -8,10 +8,11 @@ function showStatus(name, text, level = null) {
   setAttribute($(`#status-${name}`), "data-level", level);
 }
 
-// The transmitter's, then the actuator's.
+// The instruments' names on the rig: first the transmitter's, then the actuator's.
 const labelsOf = (plant, display) => [...new Set([display.tag, display.mark].map((name) => plant.tag[name]?.label).filter(Boolean))];
 
-function isOffTheMap({ least_speed }, values) {
+// A surge margin has no meaning at standstill, or below the map's lowest speed during a start or a stop.
+function isStoppedOrTooSlow({ least_speed }, values) {
   const sequence = values["Control.sequence"];
   return sequence === "stopped" || (sequence !== "running" && least_speed && values[least_speed[0]] < least_speed[1]);
 }
@@ -24,6 +25,7 @@ function noteFor(display, tag, { values, quality }) {
   return `${display.note} ${quality[display.mark] ? "unknown" : quantity(tag, values[display.mark])}`;
 }
 
+// Add one tile to the page, and return the function that updates it from a state.
 function indicator(plant, display, withLabels) {
   const tag = { ...plant.tag[display.tag], min: display.min, max: display.max }; // the bar's range sets the decimals
   const [value, note] = [element("span", { class: "value" }), element("p", { class: "note" })];
@@ -39,15 +41,15 @@ function indicator(plant, display, withLabels) {
     note,
   );
   $("#indicators").append(tile);
-  const place = (v) => `${(100 * Math.min(Math.max((v - display.min) / (display.max - display.min), 0), 1)).toFixed(1)}%`;
+  const barPosition = (v) => `${(100 * Math.min(Math.max((v - display.min) / (display.max - display.min), 0), 1)).toFixed(1)}%`;
 
   return ({ values, quality, alarms }) => {
     const problem = quality[tag.name];
-    const stopped = display.only_running && isOffTheMap(display, values);
+    const stopped = display.only_running && isStoppedOrTooSlow(display, values);
     const alarm = alarms.find((a) => a.active && display.alarms.includes(a.name));
     setText(value, stopped ? UNKNOWN : reading(tag, values[tag.name], problem));
-    fill.style.width = !hasValue(problem) || stopped ? "0" : place(values[tag.name]);
-    if (display.mark) mark.style.left = place(values[display.mark]);
+    fill.style.width = !hasValue(problem) || stopped ? "0" : barPosition(values[tag.name]);
+    if (display.mark) mark.style.left = barPosition(values[display.mark]);
     setAttribute(mark, "hidden", quality[display.mark] ? "" : null);
     setText(note, noteFor(display, tag, { values, quality }));
     setAttribute(tile, "data-level", problem ? "invalid" : alarm?.priority);

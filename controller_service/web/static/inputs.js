@@ -1,4 +1,4 @@
-// The inputs, each with its health by its interlocks, and the outputs.
+// The panel of inputs and outputs. Each input shows whether it meets its interlocks.
 
 import { $, element, setAttribute, setText } from "./dom.js";
 import { UNKNOWN, lastWords, plainDescription, qualityWords, reading, withUnit, words } from "./format.js";
@@ -9,13 +9,16 @@ const ACTIONS = {
   block_start: { level: "warning", effect: "blocks a start" },
   warn: { level: "warning", effect: "warns" },
 };
-const MOST_ABOVE_THE_MAP = 8; // more inputs would push the map and the alarms off the screen
+const MAX_INPUTS_ABOVE_MAP = 8; // more inputs would push the map and the alarms off the screen
 
-function verdictOn(interlocks, { healthy, unmet }, problem) {
+function healthText(interlocks, { healthy, unmet }, problem) {
   const worst = Object.keys(ACTIONS)
     .flatMap((action) => interlocks.filter((interlock) => interlock.action === action))
     .find(({ name }) => unmet.includes(name));
-  if (!worst) return { text: healthy ? "Healthy" : interlocks.length ? "Health unknown" : "No interlock" };
+  if (!worst) {
+    if (healthy) return { text: "Healthy" };
+    return { text: interlocks.length ? "Health unknown" : "No interlock" };
+  }
   const { level, effect } = ACTIONS[worst.action];
   const need = problem || ["true", "false"].includes(worst.condition) ? "" : `; needs ${worst.condition}`;
   return { text: `Unhealthy, ${effect}${need}`, level };
@@ -29,7 +32,7 @@ function input(tag, interlocks) {
   $("#io ul").append(tile);
   return ({ values, quality, inputs }) => {
     const problem = quality[tag.name];
-    const { text, level } = verdictOn(interlocks, inputs[tag.name], problem);
+    const { text, level } = healthText(interlocks, inputs[tag.name], problem);
     setText(value, withUnit(tag, reading(tag, values[tag.name], problem)));
     setText(mark, problem ? words(qualityWords(problem)) : "");
     setText(verdict, text);
@@ -46,7 +49,10 @@ function output(tag) {
   return (state) => setText(value, inShadow(state) ? UNKNOWN : reading(tag, state.values[tag.name]));
 }
 
-const outputsNote = (state) => (inShadow(state) ? "Not written in shadow:" : state.linked ? "Outputs:" : "No link; last sent:");
+function outputsNote(state) {
+  if (inShadow(state)) return "Not written in shadow:";
+  return state.linked ? "Outputs:" : "No link; last sent:";
+}
 
 function summary(health) {
   const unhealthy = health.filter(({ healthy }) => healthy === false).length;
@@ -60,7 +66,7 @@ export function inputsAndOutputs(plant) {
   ];
   $("#io").hidden = !tiles.length;
   $("#outputs").hidden = !plant.outputs.length;
-  if (plant.inputs.length > MOST_ABOVE_THE_MAP) $(".process").append($("#io"));
+  if (plant.inputs.length > MAX_INPUTS_ABOVE_MAP) $(".process").append($("#io"));
   return {
     update(state) {
       for (const update of tiles) update(state);

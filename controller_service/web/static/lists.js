@@ -11,14 +11,15 @@ const EVENTS_KEPT = 200;
 const cell = (content, attributes = {}) => element("td", attributes, content);
 const priority = (name) => element("span", { class: "priority", "data-level": name }, words(name));
 
-// Naming the occurrence keeps a click from acknowledging a newer one that the operator has not seen.
+// `raised_at` identifies the occurrence, so a click cannot acknowledge a newer one that the operator has not seen.
 const acknowledge = ({ name, raised_at }) =>
   command(`Acknowledging ${name}`, "POST", `alarms/${name}/acknowledge`, { raised_at });
 
 function alarmRow(alarm) {
-  const state = !alarm.active ? "Cleared" : alarm.acknowledged ? "Active, acknowledged" : "Active";
+  let state = "Cleared";
+  if (alarm.active) state = alarm.acknowledged ? "Active, acknowledged" : "Active";
   async function click() {
-    $("#alarms").focus(); // the button is about to go
+    $("#alarms").focus(); // keep the focus in the list, because this button will be removed
     await acknowledge(alarm);
   }
   const button = element("button", { class: "small", "aria-label": `Acknowledge ${alarm.name}`, onclick: click }, "Acknowledge");
@@ -83,15 +84,16 @@ function tagTable(plant) {
   });
   $("#tags tbody").append(...rows.map(({ row }) => row));
   $("#tag-filter").addEventListener("input", ({ target }) => {
-    const wanted = target.value.trim().toLowerCase();
-    for (const { tag, row } of rows) row.hidden = !`${tag.name} ${tag.description}`.toLowerCase().includes(wanted);
+    const filter = target.value.trim().toLowerCase();
+    for (const { tag, row } of rows) row.hidden = !`${tag.name} ${tag.description}`.toLowerCase().includes(filter);
   });
   return ({ values, quality }) => {
     for (const { tag, value } of rows) {
       const text = tag.unit === "µs" ? duration(values[tag.name]) : quantity(tag, values[tag.name]);
-      const isGuess = tag.name.startsWith("Commands.") && quality[tag.name] === "bad";
-      setText(value, isGuess ? "unknown" : quality[tag.name] ? `${text} (${qualityWords(quality[tag.name])})` : text);
-      setAttribute(value, "data-level", quality[tag.name] && "invalid");
+      const problem = quality[tag.name];
+      if (tag.name.startsWith("Commands.") && problem === "bad") setText(value, "unknown");
+      else setText(value, problem ? `${text} (${qualityWords(problem)})` : text);
+      setAttribute(value, "data-level", problem && "invalid");
     }
   };
 }
@@ -99,7 +101,9 @@ function tagTable(plant) {
 export function lists(plant) {
   const showTags = tagTable(plant);
   const alarmKey = (alarm) => `${alarm.name} ${alarm.raised_at} ${alarm.active} ${alarm.acknowledged}`;
-  let [waiting, shownAlarms, shownEvent] = [[], null, null];
+  let waiting = []; // the unacknowledged alarms
+  let shownAlarms = null; // the keys of the alarms in the list
+  let shownEvent = null; // the id of the newest event in the list
   tabs();
 
   $("#acknowledge-all").addEventListener("click", async () => {
@@ -120,7 +124,8 @@ export function lists(plant) {
       const { alarms } = state;
       const key = alarms.map(alarmKey).join();
       if (key !== shownAlarms) {
-        [waiting, shownAlarms] = [alarms.filter((alarm) => !alarm.acknowledged), key];
+        waiting = alarms.filter((alarm) => !alarm.acknowledged);
+        shownAlarms = key;
         syncRows($("#alarms tbody"), alarms, alarmKey, alarmRow);
         $("#alarms .empty").hidden = alarms.length > 0;
         showBanner(alarms, waiting, plant.model);

@@ -1,4 +1,5 @@
-// The page's one loop: ask for the state, show it, and say so when it is no longer current.
+// The page's main loop: fetch the state, show it, and warn when it is stale.
+// Each panel has `update(state)`. A panel with controls also has `permit(live)`, which enables or disables them.
 
 import { onSessionEnded, refreshSession } from "./account.js";
 import { ApiError, get } from "./api.js";
@@ -15,7 +16,7 @@ import { timing } from "./timing.js";
 import { trends } from "./trends.js";
 
 const PERIOD_MS = 250;
-const IDLE_PERIOD_MS = 1000; // for a hidden tab, whose title still counts the alarms, and after a failure
+const IDLE_PERIOD_MS = 1000; // after a failure, and in a hidden tab, whose title still shows the number of alarms
 const ROLE_PERIOD_MS = 10_000;
 const STALE_AFTER_MS = 2000;
 const NO_ANSWER = "the controller does not answer";
@@ -25,15 +26,15 @@ let panels = [];
 let state = null;
 let answeredAt = performance.now();
 let roleCheckedAt = -Infinity;
-let trouble = null;
+let staleReason = null;
 
 async function build() {
   plant = await get("plant");
   plant.tag = Object.fromEntries(plant.tags.map((tag) => [tag.name, tag]));
   setText($("#plant-name"), plant.description || plant.model);
-  const makers = [causes, indicators, inputsAndOutputs, controls, lists, maps, trends, timing];
-  if (plant.demo) makers.push(emulator);
-  panels = makers.map((make) => make(plant));
+  const panelFactories = [causes, indicators, inputsAndOutputs, controls, lists, maps, trends, timing];
+  if (plant.demo) panelFactories.push(emulator);
+  panels = panelFactories.map((make) => make(plant));
 }
 
 async function poll() {
@@ -45,18 +46,20 @@ async function poll() {
   const answer = await get(`state?trail_after=${state?.scan_time ?? -1}`);
   if (answer.run !== plant.run) return location.reload(); // a new run may have another config
   if (answer.time !== null) {
+    // In a stale answer every tag's quality is stale. Keep the last qualities, so that the last values stay readable.
     state = answer.stale ? { ...answer, quality: state?.quality ?? answer.quality } : answer;
     setAttribute($("main"), "hidden", null);
     for (const panel of panels) panel.update(state);
   }
   answeredAt = performance.now();
-  trouble = !answer.stale ? null : state ? "the scan has stopped" : "the scan has not started yet";
+  if (answer.stale) staleReason = state ? "the scan has stopped" : "the scan has not started yet";
+  else staleReason = null;
 }
 
-// This has its own timer too, so that a request that hangs, or a fault in the page, cannot hold the news back.
+// This also runs on its own timer, so that a request that hangs or an error in the page cannot delay the warning.
 function showFreshness() {
-  const silent = performance.now() - answeredAt > STALE_AFTER_MS;
-  const cause = trouble ?? (silent ? NO_ANSWER : null);
+  const timedOut = performance.now() - answeredAt > STALE_AFTER_MS;
+  const cause = staleReason ?? (timedOut ? NO_ANSWER : null);
   const stale = cause !== null;
   const text = state ? `Stale data: ${cause}. These values are from ${clock(state.time)}.` : `No data: ${cause}.`;
   document.body.classList.toggle("stale", stale);
@@ -71,10 +74,10 @@ async function loop() {
   } catch (error) {
     if (!(error instanceof ApiError)) reportError(error);
     if (error.status === 401) onSessionEnded();
-    else trouble = error.message;
+    else staleReason = error.message;
     roleCheckedAt = -Infinity;
   }
-  setTimeout(loop, document.hidden || trouble ? IDLE_PERIOD_MS : PERIOD_MS);
+  setTimeout(loop, document.hidden || staleReason ? IDLE_PERIOD_MS : PERIOD_MS);
   showFreshness();
 }
 

@@ -11,7 +11,10 @@ const LABEL = { width: 60, height: 16 }; // in pixels
 function machineMap(plant, machine, titled) {
   const box = element("div", { class: "chart", role: "img" });
   $("#maps").append(element("div", {}, ...(titled ? [element("h3", {}, machine.title)] : []), box));
-  let [map, state, trail, ranges] = [null, null, [], null];
+  let map = null;
+  let state = null;
+  let trail = []; // points of [scan time, flow, pressure ratio]
+  let ranges = null;
 
   const curve = ({ flow, ratio }, name, line) => ({
     x: flow,
@@ -21,13 +24,13 @@ function machineMap(plant, machine, titled) {
     hovertemplate: `${plain(name)}<br>%{x:.4r} ${plant.tag[machine.flow].unit}, ratio %{y:.4r}<extra></extra>`,
   });
 
-  // From the highest speed down, leaving out any that would run into the one before.
+  // Label the speed lines from the highest speed down. A label that would overlap the previous one is left out.
   function speedLabels() {
-    const [across, up] = [box.clientWidth / (ranges.x[1] - ranges.x[0]), box.clientHeight / (ranges.y[1] - ranges.y[0])];
+    const [xScale, yScale] = [box.clientWidth / (ranges.x[1] - ranges.x[0]), box.clientHeight / (ranges.y[1] - ranges.y[0])];
     const labels = [];
     for (const line of map.speed_lines.toReversed()) {
       const [x, y, last] = [line.flow.at(-1), line.ratio.at(-1), labels.at(-1)];
-      if (last && Math.abs(last.x - x) * across < LABEL.width && Math.abs(last.y - y) * up < LABEL.height) continue;
+      if (last && Math.abs(last.x - x) * xScale < LABEL.width && Math.abs(last.y - y) * yScale < LABEL.height) continue;
       labels.push({ text: plain(grouped(line.label.replace(" rpm", ""))), x, y, xanchor: "left", showarrow: false });
     }
     return labels;
@@ -65,15 +68,16 @@ function machineMap(plant, machine, titled) {
 
   const livePoint = () => [machine.flow, machine.ratio].map((name) => (state.quality[name] ? null : state.values[name]));
 
-  // The axes hold the map, and grow in steps while surge or standstill takes the point off it.
-  function fit() {
+  // Set the axes to cover the map. They grow in steps while surge or standstill takes the trail outside the map.
+  // Returns whether the ranges have changed.
+  function fitAxes() {
     const lines = [map.surge_line, ...map.speed_lines];
-    const axis = (ofMap, column, room) => {
-      const [low, high] = [Math.min(...ofMap), Math.max(...ofMap)];
+    const axis = (mapValues, column, upperPadding) => {
+      const [low, high] = [Math.min(...mapValues), Math.max(...mapValues)];
       const step = (high - low) / 4;
-      const seen = trail.map((point) => point[column]).filter((value) => value !== null);
+      const trailValues = trail.map((point) => point[column]).filter((value) => value !== null);
       const beyond = (distance) => step * Math.max(0, Math.ceil(distance / step - 0.1));
-      return [low - 0.2 * step - beyond(low - Math.min(low, ...seen)), high + room * step + beyond(Math.max(high, ...seen) - high)];
+      return [low - 0.2 * step - beyond(low - Math.min(low, ...trailValues)), high + upperPadding * step + beyond(Math.max(high, ...trailValues) - high)];
     };
     const before = JSON.stringify(ranges);
     ranges = { x: axis([0, ...lines.flatMap((line) => line.flow)], 1, 0.7), y: axis(lines.flatMap((line) => line.ratio), 2, 0.2) };
@@ -83,7 +87,7 @@ function machineMap(plant, machine, titled) {
   return {
     setMap(newMap) {
       map = newMap;
-      if (fit()) chart.redraw();
+      if (fitAxes()) chart.redraw();
     },
     update(newState, points) {
       state = newState;
@@ -92,7 +96,7 @@ function machineMap(plant, machine, titled) {
       const [flow, ratio] = livePoint();
       const where = `flow ${quantity(plant.tag[machine.flow], flow)}, pressure ratio ${quantity(plant.tag[machine.ratio], ratio)}`;
       setAttribute(box, "aria-label", `${machine.title}: ${where}`);
-      if (fit()) chart.redraw();
+      if (fitAxes()) chart.redraw();
       else chart.repaint();
     },
   };
@@ -100,24 +104,25 @@ function machineMap(plant, machine, titled) {
 
 export function maps(plant) {
   const views = plant.machines.map((machine) => machineMap(plant, machine, plant.machines.length > 1));
-  const guarded = plant.machines.some((machine) => machine.control_line);
+  const hasControlLine = plant.machines.some((machine) => machine.control_line);
   $("#map-legend").append(
     legendItem("surge", "Surge line"),
-    ...(guarded ? [legendItem("setpoint", "Control line")] : []),
+    ...(hasControlLine ? [legendItem("setpoint", "Control line")] : []),
     legendItem("measurement", "rpm"),
     legendItem("trail", `${plant.trail_seconds} s trail`),
   );
-  let wanted, drawn; // the control lines, in half per cents
+  // The margins of the control lines, in steps of 0.5 %. The maps are fetched again when these two differ.
+  let currentMargins, drawnMargins;
   const refresh = atMostEvery(1000, async () => {
-    const asked = wanted;
+    const requestedMargins = currentMargins;
     (await get("maps")).maps.forEach((map, i) => views[i].setMap(map));
-    drawn = asked;
+    drawnMargins = requestedMargins;
   });
   return {
     update(state) {
       views.forEach((view, i) => view.update(state, state.trails[i]));
-      wanted = plant.machines.map((machine) => Math.round(2 * state.values[machine.control_line])).join();
-      if (wanted !== drawn) refresh();
+      currentMargins = plant.machines.map((machine) => Math.round(2 * state.values[machine.control_line])).join();
+      if (currentMargins !== drawnMargins) refresh();
     },
   };
 }

@@ -1,4 +1,4 @@
-// The scan's timing: its percentiles, and a histogram with both axes logarithmic so that one bad scan shows.
+// The scan's timing: its percentiles, and a histogram. Both axes are logarithmic, so that one bad scan is visible.
 
 import { atMostEvery, get } from "./api.js";
 import { Chart, colour } from "./chart.js";
@@ -7,15 +7,17 @@ import { duration, exact } from "./format.js";
 
 const PERIOD_MS = 2000;
 const FIGURES = { p50: "Median", p99: "p99", p999: "p99.9", max: "Worst", scans: "Scans", missed: "Missed" };
-const FLOOR = Math.log10(0.5);
-const BIN_DECADES = 0.05;
+const FLOOR = Math.log10(0.5); // the bottom of the count axis; below 1, so that a count of 1 has a bar
+const BIN_DECADES = 0.05; // the width of a bar
 
 export function timing() {
   const figures = Object.fromEntries(Object.keys(FIGURES).map((name) => [name, element("dd")]));
   for (const [name, label] of Object.entries(FIGURES)) {
     $("#timing-figures").append(element("div", {}, element("dt", {}, label), figures[name]));
   }
-  let [report, bars, decades] = [null, [], null];
+  let report = null;
+  let bars = []; // [log10 of the upper edge in µs, count]
+  let decades = null; // the axes' limits as powers of ten: [shortest duration, longest duration, highest count]
 
   function figure() {
     if (!decades) return null;

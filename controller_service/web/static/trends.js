@@ -1,7 +1,8 @@
-// Trends of set point, measurement, estimate and commands. Held, they become Plotly's, to be zoomed and read.
+// Trends of set points, measurements, estimates and commands. Live trends are drawn on a canvas.
+// While the operator holds them, Plotly draws them instead, so that they can be zoomed and show values on hover.
 
 import { atMostEvery, get } from "./api.js";
-import { Chart, calmRange, legendItem, plain, plotlyLine } from "./chart.js";
+import { Chart, stableRange, legendItem, plain, plotlyLine } from "./chart.js";
 import { $, element, setAttribute, setText } from "./dom.js";
 import { clock } from "./format.js";
 
@@ -10,15 +11,17 @@ const PERIOD_MS = 450;
 
 export function trends(plant) {
   const names = [...new Set(plant.trends.flatMap((pane) => pane.pens.map((pen) => pen.tag)))];
-  let [span, held] = [60, false];
-  let times, series, epoch; // two points for each interval, its least and its greatest value, so that no spike is lost
+  let span = 60; // s
+  let held = false;
+  // Each interval has two points, its minimum and its maximum, so that no spike is lost.
+  let times, series, epoch;
 
-  function forget() {
+  function clearPoints() {
     times = [];
     series = Object.fromEntries(names.map((name) => [name, []]));
   }
 
-  function take(answer) {
+  function appendPoints(answer) {
     const longestStep = Math.max(1, 3 * answer.interval, 3 * plant.period);
     answer.times.forEach((time, i) => {
       const [start, gap] = [time - answer.interval, time - times.at(-1) > longestStep];
@@ -29,14 +32,14 @@ export function trends(plant) {
         points.push(...(gap ? [null] : []), ...(falling ? [high, low] : [low, high]));
       }
     });
-    const old = times.findIndex((time) => time >= times.at(-1) - span - answer.interval);
-    for (const points of [times, ...Object.values(series)]) points.splice(0, old);
+    const firstKept = times.findIndex((time) => time >= times.at(-1) - span - answer.interval);
+    for (const points of [times, ...Object.values(series)]) points.splice(0, firstKept);
     epoch = answer.epoch;
   }
 
   const ages = () => times.map((time) => time - times.at(-1));
 
-  function pane(display, last) {
+  function pane(display, isBottomPane) {
     let range = [display.min, display.max];
     const box = element("div", { class: "chart", role: "img", "aria-label": `Trend of ${display.title}` });
     const legend = element("ul", { class: "legend" }, ...display.pens.map((pen) => legendItem(pen.style, pen.label)));
@@ -49,9 +52,9 @@ export function trends(plant) {
       box,
       () => ({
         traces: held ? pens.map(trace) : [],
-        x: { range: [-span, 0], showticklabels: last, ticksuffix: " s", hoverformat: ".2f" },
+        x: { range: [-span, 0], showticklabels: isBottomPane, ticksuffix: " s", hoverformat: ".2f" },
         y: { range, nticks: 5, exponentformat: "SI", hoverformat: ".5~r" },
-        margin: { l: 44, r: 10, t: 5, b: last ? 21 : 5 },
+        margin: { l: 44, r: 10, t: 5, b: isBottomPane ? 21 : 5 },
         layout: { hovermode: held && "x" },
         zoom: held,
       }),
@@ -68,18 +71,18 @@ export function trends(plant) {
       }
       const before = range;
       const bounded = (value) => Math.min(Math.max(value, display.min), display.max);
-      if (low <= high) range = calmRange(range, bounded(low), bounded(high), display.least_span);
+      if (low <= high) range = stableRange(range, bounded(low), bounded(high), display.least_span);
       if (range === before) chart.repaint();
       else chart.redraw();
     }
     return { chart, refresh };
   }
 
-  forget();
+  clearPoints();
   const panes = plant.trends.map((display, i) => pane(display, i === plant.trends.length - 1));
 
-  // Zooming one pane in time takes the others with it.
-  function follow(change) {
+  // When one pane's time axis is zoomed, give the other panes the same range.
+  function shareZoom(change) {
     const range = change["xaxis.range"] ?? [change["xaxis.range[0]"], change["xaxis.range[1]"]];
     if (range[0] === undefined) return;
     for (const { chart } of panes) {
@@ -87,24 +90,24 @@ export function trends(plant) {
     }
   }
 
-  function hold(wanted) {
-    held = wanted;
+  function hold(on) {
+    held = on;
     setAttribute($("#trend-hold"), "aria-pressed", held);
     setText($("#trends-title"), held ? `Trends, held at ${clock(epoch + times.at(-1))}` : "Trends");
     $("#trends").classList.toggle("held", held);
     for (const { chart } of panes) {
       chart.redraw();
       chart.plot.removeAllListeners?.("plotly_relayout");
-      if (held) chart.plot.on?.("plotly_relayout", follow);
+      if (held) chart.plot.on?.("plotly_relayout", shareZoom);
     }
   }
   $("#trend-hold").addEventListener("click", () => times.length && hold(!held));
 
   const refresh = atMostEvery(PERIOD_MS, async () => {
-    const asked = times;
+    const timesAtRequest = times; // clearPoints replaces this array, and the answer is then out of date
     const answer = await get(`trends?seconds=${span}${times.length ? `&after=${times.at(-1)}` : ""}`);
-    if (held || asked !== times || !answer.times.length) return;
-    take(answer);
+    if (held || timesAtRequest !== times || !answer.times.length) return;
+    appendPoints(answer);
     for (const { refresh } of panes) refresh();
   });
 
@@ -113,7 +116,7 @@ export function trends(plant) {
     button.addEventListener("click", () => {
       span = seconds;
       for (const other of $("#trend-span").children) setAttribute(other, "aria-pressed", other === button);
-      forget();
+      clearPoints();
       hold(false);
       refresh({ now: true });
     });
