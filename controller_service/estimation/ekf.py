@@ -9,11 +9,17 @@ from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import substeps
 from surgeline_core.physics.model import Expression, capacity_name
+from surgeline_core.physics.sensor_lag import ramp_error_gain
 
-SKIP, FORCE = 0.0, np.inf  # gate widths that refuse and that accept any measurement
-_READING_DRIFT = 0.01  # of a lagging transmitter's variance, added to that of its state in each scan
-_LEAST_NOISE = 1e-5  # of a sensor's span, so that a noiseless sensor leaves the covariance regular
-# An opening that accounts for the valve's capacity too may go beyond full travel, up to this share of the capacity.
+# The gate widths that reject and that accept any measurement.
+SKIP = 0.0
+FORCE = np.inf
+# In each scan, this share of a lagging transmitter's measurement variance is added to the variance of its state.
+_READING_DRIFT = 0.01
+# A sensor's noise is at least this share of its span, so that a noiseless sensor leaves the covariance regular.
+_LEAST_NOISE = 1e-5
+# A valve opening that is estimated from the flow includes the error of the valve's capacity. So it may go beyond full
+# travel, up to this share of the capacity.
 LARGEST_CAPACITY = 1.6
 
 
@@ -28,87 +34,61 @@ def _power(matrix: Expression, exponent: int) -> Expression:
     return half @ half @ matrix if exponent % 2 else half @ half
 
 
-def _valves_told_by_flow(config: Config) -> set[str]:
-    """Those whose opening the filter can take from a measured flow, if their own transmitter is absent or lost."""
+def _valves_observable_by_flow(config: Config) -> set[str]:
+    """Return the valves whose opening can be estimated from a measured flow, if their transmitter is absent or lost."""
     return set(config.line_valves).intersection(config.document.table["sensors"]) if config.measures_flow else set()
 
 
 def _estimated_disturbances(config: Config) -> list[str]:
-    """Without its transmitter a disturbance stays nominal, as nothing else could tell it apart.
+    """Return the disturbances that are states of the filter.
 
-    A valve is the exception, if the flow is measured. Its opening then accounts for its capacity too.
+    One whose transmitter is not fitted stays nominal, because it could not be told from the others. A valve is the
+    exception if the flow is measured. Its opening is then estimated, and its capacity is not.
     """
     absent = set(config.document.table["sensors"]) - set(config.sensors)
-    valves = absent & _valves_told_by_flow(config)
+    valves = absent & _valves_observable_by_flow(config)
     absent = (absent - valves) | set(map(capacity_name, valves))
     return [name for name in config.disturbances if name in config.estimated and name not in absent]
 
 
 def lag_state(sensor: str) -> str:
-    """The name of the filter's state for what a lagging transmitter reads."""
+    """Return the name of the filter's state for what a lagging transmitter reads."""
     return f"{sensor}.reading"
 
 
 class Ekf:
-    """The filter's state is the model's, each estimated disturbance as a random walk, then each lagging reading.
+    """The filter. Its state z is the model's state, each estimated disturbance, then each lagging reading.
 
-    `predict()` turns `posterior` into `prior`, and `correct()` does the reverse. Each is the state followed by the
-    covariance, in one flat array.
+    The disturbances are random walks. Write `commands`, then `predict()` turns `posterior` into `prior`. Write
+    `measurements` and `gates`, then `correct()` turns `prior` into `posterior`. Every value is in SI.
+
+    Attributes:
+        names: The name of each element of z. `low` and `high` are their bounds.
+        prior: z and then its covariance, in one flat array. `posterior` has the same layout.
+        gates: For each sensor, the largest innovation that is accepted, in standard deviations; or SKIP, or FORCE.
+        results: After `correct()`: every signal of the model, each sensor's innovation, each sensor's test ratio, and
+            last a health figure. A test ratio is 1 at `estimator.gate`. The health figure is below 1 unless the filter
+            has diverged.
+        derivative: dz/dt as a CasADi function of z and the commands. `transition` (z one period later), `signals`
+            and `measured` (the expected readings) have the same arguments.
     """
 
     def __init__(self, config: Config) -> None:
-        self._config, dynamics = config, config.dynamics
-        period, self.disturbances = config.control.period, _estimated_disturbances(config)
-        shortest_lag = max(period / 2, config.estimator.substep)  # a shorter one hardly shows between two scans
+        self._config = config
+        self.disturbances = _estimated_disturbances(config)
+        # A shorter lag has almost no effect between two scans, so it gets no state.
+        shortest_lag = max(config.control.period / 2, config.estimator.substep)
         self.lagging = {name: sensor for name, sensor in config.sensors.items() if sensor.lag > shortest_lag}
-        self.names = [*dynamics.state_names, *self.disturbances, *map(lag_state, self.lagging)]
+        self.names = [*config.dynamics.state_names, *self.disturbances, *map(lag_state, self.lagging)]
         self.size = size = len(self.names)
-        ranges = [config.sensors.get(name) or config.disturbances[name] for name in self.disturbances]
-        self.low = np.array([*dynamics.low, *(r.min for r in ranges), *(s.min - s.span for s in self.lagging.values())])
-        self.high = np.array(
-            [*dynamics.high, *(r.max for r in ranges), *(s.max + s.span for s in self.lagging.values())]
-        )
-        for valve in _valves_told_by_flow(config).intersection(self.disturbances):
-            place = self.names.index(valve)
-            self.high[place] = max(self.high[place], config.model.trim(valve).travel(LARGEST_CAPACITY))
-        tuned = [config.estimated.get(name) for name in self.names]
-        self.initial_variance = np.array([t.uncertainty**2 if t else 0.0 for t in tuned])
-        self.process_variance = np.array([t.drift**2 * period if t else 0.0 for t in tuned])
-        self.measurement_variance = [
-            config.measurement_noise.get(name, max(sensor.deviation, _LEAST_NOISE * sensor.span)) ** 2
-            for name, sensor in config.sensors.items()
-        ]
-        for name, variance in zip(config.sensors, self.measurement_variance, strict=True):
-            if name in self.lagging:
-                place = self.names.index(lag_state(name))
-                self.initial_variance[place], self.process_variance[place] = variance, _READING_DRIFT * variance
+        self._set_bounds()
+        self._set_variances()
 
-        z, u = ca.SX.sym("z", size), dynamics.u
-        x = z[: len(dynamics.state_names)]
-        d = ca.vertcat(
-            ca.SX(0, 1),
-            *(z[self.names.index(n)] if n in self.disturbances else s.nominal for n, s in config.disturbances.items()),
-        )
-        held = ca.SX(len(self.disturbances), 1)
-        signals = dynamics.signals(x, u, d)
-        later = dynamics.advance(x, u, d, period, config.estimator.substep)
-        later_signals, walks = dynamics.signals(later, u, d), z[x.numel() : size - len(self.lagging), 0]
-        readings = {name: signals[dynamics.index[name]] for name in config.sensors}
-        reading_rates, later_readings = [], []
-        for name, sensor in self.lagging.items():
-            # τ·dy/dt = value − y, solved for a value that moves in a straight line through the scan
-            value, readings[name] = readings[name], z[self.names.index(lag_state(name))]
-            later_value, decay = later_signals[dynamics.index[name]], math.exp(-period / sensor.lag)
-            ramp_lag = sensor.lag / period * (1 - decay) * (later_value - value)
-            reading_rates.append((value - readings[name]) / sensor.lag)
-            later_readings.append(later_value + decay * (readings[name] - value) - ramp_lag)
-        rates = ca.vertcat(dynamics.derivative(x, u, d), held, *reading_rates)
-        self.derivative = ca.Function("derivative", [z, u], [rates])
-        self.transition = ca.Function("transition", [z, u], [ca.vertcat(later, walks, *later_readings)])
-        self.signals = ca.Function("signals", [z, u], [signals])
-        self.measured = ca.Function("measured", [z, u], [ca.vertcat(*readings.values())])
+        z, u = ca.SX.sym("z", size), config.dynamics.u
+        self._build_model(z, u)
 
-        self.prior, self.posterior = np.zeros(size + size * size), np.zeros(size + size * size)
+        self.prior = np.zeros(size + size * size)
+        self.posterior = np.zeros(size + size * size)
         self.commands = np.zeros(u.numel())
         self.gates = np.zeros(len(config.sensors))
         self.measurements = np.zeros(len(config.sensors))
@@ -116,9 +96,68 @@ class Ekf:
         covariance = _symmetric(ca.reshape(packed, size, size))
         self._predict = self._prediction(z, u, packed, covariance)
         self._correct = self._correction(z, u, packed, covariance)
-        self.predict, self.correct = self._predict.run, self._correct.run
-        # After correct(): every signal of the model, each sensor's innovation and test ratio, and a health figure.
+        self.predict = self._predict.run
+        self.correct = self._correct.run
         self.results = self._correct.outputs[1]
+
+    def _set_bounds(self) -> None:
+        config, dynamics, lagging = self._config, self._config.dynamics, self.lagging.values()
+        ranges = [config.sensors.get(name) or config.disturbances[name] for name in self.disturbances]
+        self.low = np.array([*dynamics.low, *(r.min for r in ranges), *(s.min - s.span for s in lagging)])
+        self.high = np.array([*dynamics.high, *(r.max for r in ranges), *(s.max + s.span for s in lagging)])
+        for valve in _valves_observable_by_flow(config).intersection(self.disturbances):
+            state = self.names.index(valve)
+            self.high[state] = max(self.high[state], config.model.trim(valve).travel(LARGEST_CAPACITY))
+
+    def _set_variances(self) -> None:
+        """Set the diagonals of the initial covariance, of Q for one period, and of R."""
+        config = self._config
+        tuned = [config.estimated.get(name) for name in self.names]
+        self.initial_variance = np.array([t.uncertainty**2 if t else 0.0 for t in tuned])
+        self.process_variance = np.array([t.drift**2 * config.control.period if t else 0.0 for t in tuned])
+        self.measurement_variance = [
+            config.measurement_noise.get(name, max(sensor.deviation, _LEAST_NOISE * sensor.span)) ** 2
+            for name, sensor in config.sensors.items()
+        ]
+        for name, variance in zip(config.sensors, self.measurement_variance, strict=True):
+            if name in self.lagging:
+                state = self.names.index(lag_state(name))
+                self.initial_variance[state] = variance
+                self.process_variance[state] = _READING_DRIFT * variance
+
+    def _build_model(self, z: Expression, u: Expression) -> None:
+        """Make `derivative`, `transition`, `signals` and `measured` from the plant's model."""
+        config, dynamics, period = self._config, self._config.dynamics, self._config.control.period
+        x = z[: len(dynamics.state_names)]
+        d = ca.vertcat(
+            ca.SX(0, 1),
+            *(z[self.names.index(n)] if n in self.disturbances else s.nominal for n, s in config.disturbances.items()),
+        )
+        signals = dynamics.signals(x, u, d)
+        later_x = dynamics.advance(x, u, d, period, config.estimator.substep)
+        later_signals = dynamics.signals(later_x, u, d)
+
+        # A random walk is expected to stay where it is.
+        walks = z[x.numel() : self.size - len(self.lagging), 0]
+        walk_rates = ca.SX(len(self.disturbances), 1)
+
+        # A lagging transmitter reads y, with lag·dy/dt = value − y. This is solved exactly for a value that moves in a
+        # straight line through the scan.
+        readings = {name: signals[dynamics.index[name]] for name in config.sensors}
+        reading_rates, later_readings = [], []
+        for name, sensor in self.lagging.items():
+            value, later_value = readings[name], later_signals[dynamics.index[name]]
+            readings[name] = reading = z[self.names.index(lag_state(name))]
+            decay = math.exp(-period / sensor.lag)
+            ramp_error = ramp_error_gain(sensor.lag, period, decay) * (later_value - value)
+            reading_rates.append((value - reading) / sensor.lag)
+            later_readings.append(later_value + decay * (reading - value) - ramp_error)
+
+        rates = ca.vertcat(dynamics.derivative(x, u, d), walk_rates, *reading_rates)
+        self.derivative = ca.Function("derivative", [z, u], [rates])
+        self.transition = ca.Function("transition", [z, u], [ca.vertcat(later_x, walks, *later_readings)])
+        self.signals = ca.Function("signals", [z, u], [signals])
+        self.measured = ca.Function("measured", [z, u], [ca.vertcat(*readings.values())])
 
     def _prediction(self, z: Expression, u: Expression, packed: Expression, covariance: Expression) -> BufferedFunction:
         period = self._config.control.period
@@ -130,8 +169,8 @@ class Ekf:
             one_step = identity + (scaled / order) @ one_step
         transition = _power(one_step, count)
         # P⁻ = Φ·P·Φᵀ + Q
-        spread = _symmetric(transition @ covariance @ transition.T + ca.diag(self.process_variance))
-        prior = ca.vertcat(self.transition(z, u), ca.vec(spread))
+        prior_covariance = _symmetric(transition @ covariance @ transition.T + ca.diag(self.process_variance))
+        prior = ca.vertcat(self.transition(z, u), ca.vec(prior_covariance))
         buffers = [self.posterior, self.commands], [self.prior]
         return BufferedFunction([ca.vertcat(z, packed), u], [prior], *buffers)
 
@@ -139,8 +178,10 @@ class Ekf:
         measurements, gates = (ca.SX.sym(name, len(self.gates)) for name in ("measurements", "gates"))
         expected = self.measured(z, u)
         slopes = ca.jacobian(expected, z)
-        shift, innovations, ratios = ca.SX(self.size, 1), [], []
-        # The sensors' noises are independent, so one scalar update each is exact and needs no inverse.
+        shift = ca.SX(self.size, 1)  # of the state, by the updates so far
+        innovations, ratios = [], []
+        # The sensors' noises are independent, so one scalar update each is exact and needs no inverse:
+        #     S = C·P·Cᵀ + R,  ν = y − h(z) − C·shift,  K = P·Cᵀ/S if |ν|/√S < gate, else 0,  shift += K·ν
         for i, noise in enumerate(self.measurement_variance):
             row = slopes[i, :]
             cross = covariance @ row.T
@@ -156,7 +197,7 @@ class Ekf:
             ratios.append(deviations / self._config.estimator.gate)
         state = z + shift
         span = self.high - self.low
-        # Below 1 while the estimate is sane; NaN or large once it has diverged.
+        # The health figure grows with the state's distance from the middle of its range, and with the variances.
         health = ca.sumsqr((state - (self.low + span / 2)) / (2 * span)) / self.size
         health += ca.sum1(ca.fabs(ca.diag(covariance)) / span**2) / 100
         state = ca.fmin(ca.fmax(state, self.low), self.high)
@@ -168,9 +209,10 @@ class Ekf:
         )
 
     def restart(self, state: np.ndarray) -> None:
+        """Set the prior to this state, brought within its bounds, and to the initial covariance."""
         self.prior[: self.size] = np.clip(state, self.low, self.high)
         self.prior[self.size :] = np.diag(self.initial_variance).ravel()
 
     def prior_covariance(self) -> np.ndarray:
-        """A view that can be written to."""
+        """Return the prior's covariance as a matrix. It is a view, so writing to it changes the prior."""
         return self.prior[self.size :].reshape(self.size, self.size)

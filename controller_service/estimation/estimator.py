@@ -1,4 +1,9 @@
-"""Running the filter: gating with a time limit, coasting, and resets."""
+"""Running the filter of ekf.py: its start, the innovation gates, coasting without a sensor, and resets.
+
+A reading more than `estimator.gate` standard deviations from the prediction is rejected. If the filter rejects a sensor
+for longer than `gate_time`, it accepts that sensor again. That is called a forced update here. The filter is reset if
+its state diverges, or if it needs too many forced updates in a row.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,270 +19,414 @@ from surgeline_core.config.load import Config
 from surgeline_core.physics.command_path import CommandPaths
 from surgeline_core.physics.model import capacity_name
 
-# A sensor is implausible when it has been rejected this many separate times, less one for each second since.
+# A sensor is implausible once its count of separate rejections reaches this. The count falls by one each second.
 IMPLAUSIBLE_REJECTIONS = 3.5
-# An unmeasured disturbance beyond this share of its range, from nominal, no longer counts as model error.
+# `model_mismatch` is raised when an unmeasured disturbance has gone this share of the way from nominal to a bound.
 MISMATCH_SHARE = 0.75
+# At the start, the covariance is run through this many scans.
 WARM_UP_SCANS = 20
-# Without a flow measurement, a head error beyond this many times its uncertainty is put down to smaller valves.
+# After missed scans, the filter predicts for at most this long, in s. More work would cause more missed scans.
+LONGEST_CATCH_UP = 0.02
+# Without a flow measurement, a head error beyond this many times its uncertainty is explained by smaller valves.
 PLAUSIBLE_HEAD_ERROR = 2.0
-# How fast they shrink at twice that error, in 1/s. They grow back far more slowly, or they would swing with the filter.
-SHRINKING_RATE, GROWING_RATE = 0.2, 0.02
-# Below this share of its capacity a valve follows no trim curve, so its flow tells nothing about that capacity.
-LEAST_TELLING_SHARE = 0.08
+# The valves' capacities shrink at this rate at twice that error, in 1/s.
+SHRINKING_RATE = 0.2
+# They grow back at this rate at no error, in 1/s. It is far slower, or they would oscillate with the filter.
+GROWING_RATE = 0.02
+# Below this share of its capacity a valve follows no trim curve, so its flow gives no information on that capacity.
+NEARLY_SHUT_SHARE = 0.08
 # An actuator may still move for this many of its lags after the model has it at rest.
 MOTION_MEMORY = 2.0
-# The filter has lost the plant once a required sensor has forced it the same way so many times, with no calm between.
-LOST_AFTER_FORCINGS, CALM_SCANS = 10, 10
-# It is not fit for a law from so many such forcings on, and until this long after a reset, in s.
-DOUBTFUL_FORCINGS, RECOVERY_TIME = 3, 1.0
+# These count the forced updates by required sensors, in a row and in the same direction. From the first number on, the
+# estimate is not fit for a law. At the second, the filter is reset.
+FORCED_UPDATES_TO_LOSE = 3
+FORCED_UPDATES_TO_RESET = 10
+# That count restarts after this many scans without a rejection.
+CLEAN_SCANS = 10
+# After a reset, the estimate is not fit for a law for this long, in s.
+RECOVERY_TIME = 1.0
 
 
 class _Valve(NamedTuple):
-    """Its places among the signals, the filter's states and the sensors."""
+    """What the filter needs in order to tell whether a valve's capacity is observable."""
 
-    position: int
-    nearly_shut: float
-    capacity: int | None
+    position: int  # the index of its opening among the signals
+    nearly_shut: float  # the opening at NEARLY_SHUT_SHARE
+    capacity: int | None  # the index of its capacity in the filter's state, if that is estimated
     is_commanded: bool
     sensor: int | None
 
 
-class _Motion:
-    """While an actuator moves, its position is as uncertain as its speed. So the filter follows the transmitter."""
+class _MotionNoise:
+    """Process noise on the position of a moving actuator, so that the filter follows its transmitter.
+
+    σ = max(motion_uncertainty·|the model's move in this period|, the previous σ decayed over MOTION_MEMORY lags)
+    """
 
     def __init__(self, command: int, state: int, lag: float, config: Config) -> None:
         period = config.control.period
-        self._command, self._state = command, state
-        self._share = config.estimator.motion_uncertainty * -math.expm1(-period / lag)
-        self._decay, self._doubt = math.exp(-period / (MOTION_MEMORY * lag)), 0.0
+        self._command = command
+        self._state = state
+        self._deviation_per_gap = config.estimator.motion_uncertainty * -math.expm1(-period / lag)
+        self._decay = math.exp(-period / (MOTION_MEMORY * lag))
+        self._deviation = 0.0
 
-    def add_doubt(self, ekf: Ekf, commands: list[float]) -> None:
-        move = self._share * abs(commands[self._command] - ekf.prior.item(self._state))
-        self._doubt = move if not move <= self._decay * self._doubt else self._decay * self._doubt
-        ekf.prior[ekf.size + self._state * (ekf.size + 1)] += self._doubt**2
+    def add_process_noise(self, ekf: Ekf, commands: list[float]) -> None:
+        """Add σ² to the position's variance in the prior."""
+        from_motion = self._deviation_per_gap * abs(commands[self._command] - ekf.prior.item(self._state))
+        decayed = self._decay * self._deviation
+        self._deviation = decayed if from_motion <= decayed else from_motion
+        # This is prior_covariance()[state, state], indexed in the flat array because it runs in every scan.
+        ekf.prior[ekf.size + self._state * (ekf.size + 1)] += self._deviation**2
+
+
+def _mismatch_bounds(config: Config, ekf: Ekf) -> list[tuple[int, float, float]]:
+    """Return each unmeasured disturbance's signal index, and the low and high values that raise `model_mismatch`."""
+    bounds = []
+    for name in set(ekf.disturbances) - set(config.document.table["sensors"]):
+        disturbance = config.disturbances[name]
+        nominal = disturbance.nominal
+        # A nominal value at one end of its range, such as that of a fully open valve, must not raise the alarm.
+        low, high = (
+            nominal + MISMATCH_SHARE * (end - nominal) if end != nominal else end
+            for end in (disturbance.min, disturbance.max)
+        )
+        bounds.append((config.dynamics.index[name], low, high))
+    return bounds
 
 
 class Estimator:
-    """After `correct`, `signals` holds an estimate of every signal, in the order of `config.dynamics.index`."""
+    """Runs the filter. In each scan, call `correct`, and after the commands are sent, `check_health` and `predict`.
+
+    Attributes:
+        signals: After `correct`, the estimate of every signal in SI, by `config.dynamics.index`. The rest of
+            `Ekf.results` follows it.
+        ready: Whether there is an estimate. The first one needs a usable reading of every required sensor.
+        on_map: Set by the caller: whether the machine is within the map's speeds. Below them the model is not reliable,
+            so a reading that contradicts it raises no alarm.
+        rejecting: Whether the last reading of any sensor was outside its gate.
+        nominal_commands: The commands at the config's operating point.
+    """
 
     def __init__(self, config: Config, validator: Validator, alarms: AlarmBoard) -> None:
-        self._config, self._validator, self._alarms = config, validator, alarms
+        self._config = config
+        self._validator = validator
+        self._alarms = alarms
         self.ekf = ekf = Ekf(config)
-        self._first = FirstEstimate(config, ekf)
-        self.nominal_commands = self._first.nominal_commands
-        self.ready = False
-        self.on_map = False  # below the map's speeds the model is a guess, and to contradict it is no fault
-        self._sensors = list(config.sensors)
-        count, signal_count = len(self._sensors), len(config.dynamics.index)
-        self._ratios = slice(signal_count + count, signal_count + 2 * count)
-        self._innovations = signal_count
+        self._first_estimate = FirstEstimate(config, ekf)
+        self.nominal_commands = self._first_estimate.nominal_commands
         self.signals = [math.nan] * len(ekf.results)
-        self.rejecting = False
-        self._state_of = {i: ekf.names.index(name) for i, name in enumerate(self._sensors) if name in ekf.names}
-        self._reading_of = {self._sensors.index(name): ekf.names.index(lag_state(name)) for name in ekf.lagging}
-        self._map_errors = [place for place, name in enumerate(ekf.names) if name.startswith("head_error")]
-        valves = config.model.valves
-        self._capacities = {v: ekf.names.index(capacity_name(v)) for v in valves if capacity_name(v) in ekf.names}
-        self._flow_sensors = [self._sensors.index(n) for m in config.model.machines for n in config.flow_sensors(m)]
-        self._valves = [
-            _Valve(
-                config.dynamics.index[valve],
-                config.model.trim(valve).travel(LEAST_TELLING_SHARE),
-                self._capacities.get(valve),
-                valve in config.actuators,
-                self._sensors.index(valve) if valve in self._sensors else None,
-            )
-            for valve in valves
-            if self._flow_sensors and self._capacities
-        ]
-        doubts_valves = not self._flow_sensors and self._map_errors and ekf.initial_variance[self._map_errors[0]]
-        self._least_capacity = 1 / (1 + config.protection.mismatch_by) if doubts_valves else 1.0
+        self.ready = self.on_map = self.rejecting = False
+
+        # Indices into `signals`, and into the filter's state.
+        self._sensors = sensors = list(config.sensors)
+        sensor_count, signal_count = len(sensors), len(config.dynamics.index)
+        self._first_innovation = signal_count
+        self._test_ratios = slice(signal_count + sensor_count, signal_count + 2 * sensor_count)
+        self._state_of = {i: ekf.names.index(name) for i, name in enumerate(sensors) if name in ekf.names}
+        self._lag_state_of = {sensors.index(name): ekf.names.index(lag_state(name)) for name in ekf.lagging}
+        self._head_errors = [state for state, name in enumerate(ekf.names) if name.startswith("head_error")]
+
+        self._set_up_valves(config)
+
+        # The model of the actuators.
         self._paths = CommandPaths(config.actuators.values(), config.control.period, config.io.cycle / 2)
-        self._moving = [
-            _Motion(i, ekf.names.index(name), actuator.lag, config)
+        self._motion_noises = [
+            _MotionNoise(i, ekf.names.index(name), actuator.lag, config)
             for i, (name, actuator) in enumerate(config.actuators.items())
             if config.estimator.motion_uncertainty and actuator.lag and name in config.sensors
         ]
+
+        # The gates.
         self._gate = config.estimator.gate
-        self._gate_scans = round(config.estimator.gate_time / config.control.period)
-        self._rejected_for = [0] * count
-        self._suspicion = [0.0] * count
+        self._gate_scans = max(round(config.estimator.gate_time / config.control.period), 1)
+        self._gates_are_normal = False  # whether every sensor has the gate `estimator.gate`
+        self._all_usable = [True] * sensor_count
+        self._rejected_for = [0] * sensor_count  # in scans
+
+        # The filter's health.
         self._required = [sensor.required for sensor in config.sensors.values()]
-        self._forcings = self._calm_for = 0  # forcings count up or down, by their direction
-        self._recovering_for = 0  # periods that are left
-        self._all_usable, self._gates_plain = [True] * count, False
-        self._bounds = []
-        for name in set(ekf.disturbances) - set(config.document.table["sensors"]):
-            low, high, nominal = (getattr(config.disturbances[name], key) for key in ("min", "max", "nominal"))
-            # A nominal value at one end of its range, such as a valve that is fully open, is no sign of trouble.
-            ends = [nominal + MISMATCH_SHARE * (end - nominal) if end != nominal else end for end in (low, high)]
-            self._bounds.append((config.dynamics.index[name], *ends))
+        self._rejection_counts = [0.0] * sensor_count
+        self._forced_updates = 0  # its sign is that of their innovations
+        self._clean_scans = 0
+        self._recovery_left = 0  # in periods
+        self._mismatch_bounds = _mismatch_bounds(config, ekf)
+
+    def _set_up_valves(self, config: Config) -> None:
+        """Prepare the estimation of the valves' capacities, which differs with and without a flow sensor."""
+        states, sensors, valves = self.ekf.names, self._sensors, config.model.valves
+        self._capacities = {
+            valve: states.index(capacity_name(valve)) for valve in valves if capacity_name(valve) in states
+        }
+        self._flow_sensors = [
+            sensors.index(name) for machine in config.model.machines for name in config.flow_sensors(machine)
+        ]
+        self._valves: list[_Valve] = []  # for `_hold_unobservable_capacities`
+        if self._flow_sensors and self._capacities:
+            self._valves = [
+                _Valve(
+                    position=config.dynamics.index[valve],
+                    nearly_shut=config.model.trim(valve).travel(NEARLY_SHUT_SHARE),
+                    capacity=self._capacities.get(valve),
+                    is_commanded=valve in config.actuators,
+                    sensor=sensors.index(valve) if valve in sensors else None,
+                )
+                for valve in valves
+            ]
+        self._least_capacity = 1.0  # for `_adapt_capacities_to_head_error`
+        if not self._flow_sensors and self._head_errors and self.ekf.initial_variance[self._head_errors[0]]:
+            self._least_capacity = 1 / (1 + config.protection.mismatch_by)
 
     @property
     def is_lost(self) -> bool:
-        """Whether the estimate has lately failed to follow the measurements, on the map."""
-        return self._recovering_for > 0
+        """Whether the estimate has recently failed to follow the measurements, while on the map."""
+        return self._recovery_left > 0
 
     def discard_estimate(self) -> None:
-        """Start afresh from the next good reading, as the plant may be anywhere by then."""
+        """Start again from the next good reading, because the plant may be in any state by then."""
         self.ready = False
 
     def predict(self, applied: list[float]) -> None:
+        """Advance the filter by one period, under the commands `applied` in SI."""
         ekf = self.ekf
-        ekf.commands[:] = acting = self._paths.advance(applied) if self.ready else applied
-        if self.ready:
-            ekf.predict()
-            for motion in self._moving:
-                motion.add_doubt(ekf, acting)
-            if self._least_capacity < 1:
-                self._blame_the_valves()
-            if self._valves:
-                self._hold_unknowable_capacities()
+        if not self.ready:
+            ekf.commands[:] = applied
+            return
+        ekf.commands[:] = acting = self._paths.advance(applied)
+        ekf.predict()
+        for noise in self._motion_noises:
+            noise.add_process_noise(ekf, acting)
+        if self._least_capacity < 1:
+            self._adapt_capacities_to_head_error()
+        if self._valves:
+            self._hold_unobservable_capacities()
 
-    def _hold_unknowable_capacities(self) -> None:
-        """The flow tells a capacity only while that valve is open, and no other is open by an unknown amount."""
+    def _adapt_capacities_to_head_error(self) -> None:
+        """Without a flow sensor, shrink the valves' capacities while the head error is too large to be the map's.
+
+            excess       = head error/(PLAUSIBLE_HEAD_ERROR·its initial uncertainty) − 1
+            dcapacity/dt = −rate·excess
+
+        That much head means less flow than the valves suggest. It never means more, so no capacity grows beyond 1.
+        """
+        prior, head_error = self.ekf.prior, self._head_errors[0]
+        plausible = PLAUSIBLE_HEAD_ERROR * math.sqrt(self.ekf.initial_variance.item(head_error))
+        excess = prior.item(head_error) / plausible - 1
+        step = (SHRINKING_RATE if excess > 0 else GROWING_RATE) * self._config.control.period * excess
+        for capacity in self._capacities.values():
+            if excess > 0 or prior.item(capacity) < 0.999:
+                prior[capacity] = min(max(prior.item(capacity) - step, self._least_capacity), 1.0)
+
+    def _hold_unobservable_capacities(self) -> None:
+        """A measured flow shows a capacity only while that valve is open, and no other is open by an unknown amount."""
         signals, usable = self.signals, self._validator.usable
-        unknown_flow = any(
+        unknown_opening = any(
             not (valve.is_commanded or (valve.sensor is not None and usable[valve.sensor]))
             and signals[valve.position] >= valve.nearly_shut
             for valve in self._valves
         )
         for valve in self._valves:
-            if valve.capacity is not None and (unknown_flow or signals[valve.position] < valve.nearly_shut):
+            if valve.capacity is not None and (unknown_opening or signals[valve.position] < valve.nearly_shut):
                 self._hold(valve.capacity)
 
     def _hold(self, state: int) -> None:
-        """Keep the next correction from moving a state that no sensor reads. It stays as uncertain as it is."""
+        """Keep the next correction from moving an unmeasured state, by removing its correlation with all others.
+
+        Its variance is kept, but it does not grow beyond the initial one.
+        """
         covariance = self.ekf.prior_covariance()
         variance = min(covariance.item(state, state), self.ekf.initial_variance.item(state))
         covariance[state, :] = covariance[:, state] = 0.0
         covariance[state, state] = variance
 
-    def _blame_the_valves(self) -> None:
-        """More head than any map's error explains means less flow than the valves suggest. It never means more."""
-        prior, error = self.ekf.prior, self._map_errors[0]
-        excess = prior.item(error) / (PLAUSIBLE_HEAD_ERROR * math.sqrt(self.ekf.initial_variance.item(error))) - 1
-        step = (SHRINKING_RATE if excess > 0 else GROWING_RATE) * self._config.control.period * excess
-        for place in self._capacities.values():
-            if excess > 0 or prior.item(place) < 0.999:
-                prior[place] = min(max(prior.item(place) - step, self._least_capacity), 1.0)
-
     def correct(self, reading: Reading, applied: list[float], *, surging: bool) -> None:
+        """Correct the estimate with the readings that the validator has found usable, and update `signals`.
+
+        Args:
+            reading: This scan's reading.
+            applied: The commands that act now, in SI.
+            surging: Whether the machine is in surge. No reading is then rejected.
+        """
         ekf, usable = self.ekf, self._validator.usable
+
+        # 1. Bring the prior up to this scan.
         if not self.ready:
             if not self._validator.required_usable:
                 return
-            ekf.commands[:] = applied
-            self._paths.restart(applied)
-            ekf.restart(self._first.fit(reading.values, usable, applied))
-            self._warm_up(reading, usable)
-            self.ready = True
+            self._start(reading, applied)
         elif reading.elapsed > 1:
-            for _ in range(min(reading.elapsed - 1, self._config.control.scans(0.02))):  # more would miss more scans
-                ekf.posterior[:] = ekf.prior
-                self.predict(applied)
+            self._catch_up(reading.elapsed - 1, applied)
+
+        # 2. Set the gates. Repeated values carry no new information. Gates that stay normal are not written again.
         ekf.measurements[:] = reading.values
         if not self._validator.fresh:
-            ekf.gates[:], self._gates_plain = SKIP, False
-            ekf.correct()
-            self.signals = ekf.results.tolist()
+            self.signals = self._skip_correction()
             return
-        plain = usable == self._all_usable and not self.rejecting and not surging
-        if not (plain and self._gates_plain):
+        normal = usable == self._all_usable and not self.rejecting and not surging
+        if not (normal and self._gates_are_normal):
             self._set_gates(usable, surging)
-        self._gates_plain = plain
+        self._gates_are_normal = normal
+
+        # 3. Correct, and reset a filter that has diverged.
         ekf.correct()
         signals = ekf.results.tolist()
-        if not signals[-1] < 1 or abs(self._forcings) >= LOST_AFTER_FORCINGS:
+        is_healthy = signals[-1] < 1  # false for NaN too
+        if not is_healthy or abs(self._forced_updates) >= FORCED_UPDATES_TO_RESET:
             signals = self._reset(reading, applied)
         self.signals = signals
-        if self.rejecting or max(signals[self._ratios]) >= 1:
-            self._follow_rejections(surging)
-        elif self._forcings:
-            self._calm_for += 1
-            self._forcings *= self._calm_for < CALM_SCANS
+
+        # 4. Count the rejections.
+        if self.rejecting or max(signals[self._test_ratios]) >= 1:
+            self._count_rejections(surging)
+        elif self._forced_updates:
+            self._clean_scans += 1
+            if self._clean_scans >= CLEAN_SCANS:
+                self._forced_updates = 0
+
+    def _start(self, reading: Reading, applied: list[float]) -> None:
+        """Start the filter from the near-steady state that fits this reading."""
+        usable = self._validator.usable
+        self.ekf.commands[:] = applied
+        self._paths.restart(applied)
+        self.ekf.restart(self._first_estimate.fit(reading.values, usable, applied))
+        self._warm_up(reading, usable)
+        self.ready = True
 
     def _warm_up(self, reading: Reading, usable: list[bool]) -> None:
-        """A fresh covariance knows nothing of how the states go together, and lets the first noise throw them about."""
-        ekf, state = self.ekf, self.ekf.prior[: self.ekf.size].copy()
-        ekf.measurements[:], ekf.gates[:] = reading.values, [FORCE if ok else SKIP for ok in usable]
-        self._gates_plain = False
+        """Run the covariance through some scans while the state stays fixed.
+
+        The initial covariance has no correlations between the states, so the first noise would disturb them too much.
+        """
+        ekf = self.ekf
+        state = ekf.prior[: ekf.size].copy()
+        ekf.measurements[:] = reading.values
+        ekf.gates[:] = [FORCE if is_usable else SKIP for is_usable in usable]
+        self._gates_are_normal = False
         for _ in range(WARM_UP_SCANS):
             ekf.correct()
             ekf.posterior[: ekf.size] = state
             ekf.predict()
             ekf.prior[: ekf.size] = state
 
+    def _catch_up(self, missed: int, applied: list[float]) -> None:
+        """Predict through the missed scans."""
+        for _ in range(min(missed, self._config.control.scans(LONGEST_CATCH_UP))):
+            self.ekf.posterior[:] = self.ekf.prior
+            self.predict(applied)
+
+    def _skip_correction(self) -> list[float]:
+        """Take the prior as the posterior, and return its signals."""
+        self.ekf.gates[:] = SKIP
+        self._gates_are_normal = False
+        self.ekf.correct()
+        return self.ekf.results.tolist()
+
     def _set_gates(self, usable: list[bool], surging: bool) -> None:
-        limit = max(self._gate_scans, 1)
-        for i, ok in enumerate(usable):
-            self.ekf.gates[i] = SKIP if not ok else FORCE if surging or self._rejected_for[i] >= limit else self._gate
-            if ok and self._rejected_for[i] == limit:
-                self._give_way_to(i)
-        for state in self._unobservable(usable):
+        """Set each sensor's gate, and hold the states that the usable sensors cannot observe."""
+        gates = self.ekf.gates
+        for i, is_usable in enumerate(usable):
+            if not is_usable:
+                gates[i] = SKIP
+                continue
+            gates[i] = FORCE if surging or self._rejected_for[i] >= self._gate_scans else self._gate
+            if self._rejected_for[i] == self._gate_scans:
+                self._inflate_covariance(i)
+        for state in self._unobservable_states(usable):
             self._hold(state)
 
-    def _give_way_to(self, sensor: int) -> None:
-        """The sensor was rejected for the whole time limit, so it is the estimate that has to move."""
-        ekf, covariance, state = self.ekf, self.ekf.prior_covariance(), self._state_of.get(sensor)
-        moved = [place for place in (state, self._reading_of.get(sensor)) if place is not None]
-        covariance[np.ix_(moved, moved)] += self.signals[self._innovations + sensor] ** 2
-        # The map is the likely cause, and for a flow the valves' capacities too. Those are in doubt again.
-        is_flow = sensor in self._flow_sensors
-        causes = self._map_errors * (is_flow or (state is not None and state < len(self._config.model.states)))
-        for cause in (*causes, *(self._capacities.values() if is_flow else ())):
+    def _inflate_covariance(self, sensor: int) -> None:
+        """Prepare a forced update: make the estimate uncertain enough to move to this sensor's reading."""
+        ekf, covariance = self.ekf, self.ekf.prior_covariance()
+        state = self._state_of.get(sensor)
+        measured = [index for index in (state, self._lag_state_of.get(sensor)) if index is not None]
+        covariance[np.ix_(measured, measured)] += self.signals[self._first_innovation + sensor] ** 2
+
+        # The likely cause is an error of the map, and for a flow also of the valves' capacities.
+        causes: list[int] = []
+        if sensor in self._flow_sensors:
+            causes = [*self._head_errors, *self._capacities.values()]
+        elif state is not None and state < len(self._config.model.states):
+            causes = self._head_errors
+        for cause in causes:
             covariance[cause, cause] += ekf.initial_variance[cause]
 
-    def _unobservable(self, usable: list[bool]) -> list[int]:
-        """The states that the usable sensors cannot tell from others. They are held where they are."""
+    def _unobservable_states(self, usable: list[bool]) -> list[int]:
+        """Return the states that the usable sensors cannot tell from others."""
         flow_is_measured = any(usable[i] for i in self._flow_sensors)
         held = list(self._capacities.values()) if self._flow_sensors and not flow_is_measured else []
         for i, name in enumerate(self._sensors):
             if usable[i] or name not in self.ekf.disturbances:
                 continue
-            if name not in self._config.model.valves or not (flow_is_measured or i in self._validator.lost):
+            # A disturbance without its reading is held. But a valve's opening can be estimated in other ways.
+            is_valve = name in self._config.model.valves
+            if is_valve and flow_is_measured:  # the flow shows the opening, if the capacity is held
+                if name in self._capacities:
+                    held.append(self._capacities[name])
+            elif is_valve and i in self._validator.lost:  # the pressure shows the opening, if the head error is held
+                held += self._head_errors
+            else:
                 held.append(self._state_of[i])
-            elif not flow_is_measured:  # the pressure then tells the opening, if the map stays as it was
-                held += self._map_errors
-            elif name in self._capacities:
-                held.append(self._capacities[name])
         return held
 
     def _reset(self, reading: Reading, applied: list[float]) -> list[float]:
+        """Restart the filter from a quick guess, and return the signals of that guess."""
         if self.on_map:
             self._alarms.pulse("estimator_reset")
-            self._recovering_for = self._config.control.scans(RECOVERY_TIME)
-        self.ekf.restart(self._first.guess(reading.values, self._validator.usable, applied))
-        self.ekf.gates[:], self._forcings = SKIP, 0
-        self._gates_plain = False
-        self.ekf.correct()
-        return self.ekf.results.tolist()
+            self._recovery_left = self._config.control.scans(RECOVERY_TIME)
+        self.ekf.restart(self._first_estimate.guess(reading.values, self._validator.usable, applied))
+        self._forced_updates = 0
+        return self._skip_correction()
 
-    def _follow_rejections(self, surging: bool) -> None:
-        for i, ratio in enumerate(self.signals[self._ratios]):
-            if ratio >= 1 and not self._rejected_for[i] and self.on_map and not surging:
-                self._suspicion[i] = min(self._suspicion[i] + 1, 2 * IMPLAUSIBLE_REJECTIONS)
-            self._rejected_for[i] = self._rejected_for[i] + 1 if ratio >= 1 else 0
-            if self._required[i] and self._rejected_for[i] == max(self._gate_scans, 1) and not surging:
-                direction, self._calm_for = 1 if self.signals[self._innovations + i] > 0 else -1, 0
-                self._forcings = direction + self._forcings * (direction * self._forcings > 0)
+    def _count_rejections(self, surging: bool) -> None:
+        """Time each sensor's rejection. Count new rejections, and the forced updates that are now due."""
+        for i, test_ratio in enumerate(self.signals[self._test_ratios]):
+            if test_ratio >= 1:
+                if not self._rejected_for[i] and self.on_map and not surging:
+                    self._rejection_counts[i] = min(self._rejection_counts[i] + 1, 2 * IMPLAUSIBLE_REJECTIONS)
+                self._rejected_for[i] += 1
+                if self._required[i] and self._rejected_for[i] == self._gate_scans and not surging:
+                    self._count_forced_update(self.signals[self._first_innovation + i])
+            else:
+                self._rejected_for[i] = 0
         self.rejecting = any(self._rejected_for)
 
+    def _count_forced_update(self, innovation: float) -> None:
+        direction = 1 if innovation > 0 else -1
+        if direction * self._forced_updates > 0:
+            self._forced_updates += direction
+        else:
+            self._forced_updates = direction
+        self._clean_scans = 0
+
     def check_health(self, elapsed: int, *, running: bool) -> None:
-        """Raise the filter's slow alarms; this can wait until the commands are out."""
+        """Update `is_lost`, and raise the filter's slow alarms. This can wait until the commands are sent.
+
+        Args:
+            elapsed: The number of periods since the previous scan.
+            running: Whether the sequence is `running`.
+        """
         self._validator.compare_with(self.signals, on_map=self.on_map, running=running)
-        if self._recovering_for:
-            self._recovering_for = max(self._recovering_for - elapsed, 0)
-        if self.on_map and abs(self._forcings) >= DOUBTFUL_FORCINGS:
-            self._recovering_for = max(self._recovering_for, 1)
-        if any(self._suspicion):
-            for i, name in enumerate(self._sensors):
-                self._suspicion[i] = max(self._suspicion[i] - elapsed * self._config.control.period, 0.0)
-                if not 0 < self._suspicion[i] < IMPLAUSIBLE_REJECTIONS:
-                    self._alarms.put(f"{name}_implausible", self._suspicion[i] > 0)
-        mismatch = False
-        for place, low, high in self._bounds:
-            mismatch = mismatch or self.signals[place] < low or self.signals[place] > high
-        if mismatch and running:
-            self._alarms.pulse("model_mismatch")
+
+        if self._recovery_left:
+            self._recovery_left = max(self._recovery_left - elapsed, 0)
+        if self.on_map and abs(self._forced_updates) >= FORCED_UPDATES_TO_LOSE:
+            self._recovery_left = max(self._recovery_left, 1)
+
+        if any(self._rejection_counts):
+            self._update_implausible_alarms(elapsed)
+
+        if running:
+            for signal, low, high in self._mismatch_bounds:
+                if self.signals[signal] < low or self.signals[signal] > high:
+                    self._alarms.pulse("model_mismatch")
+                    break
+
+    def _update_implausible_alarms(self, elapsed: int) -> None:
+        """Let each count of rejections fall. Its alarm is raised at IMPLAUSIBLE_REJECTIONS, and cleared at zero."""
+        for i, name in enumerate(self._sensors):
+            count = max(self._rejection_counts[i] - elapsed * self._config.control.period, 0.0)
+            self._rejection_counts[i] = count
+            if count >= IMPLAUSIBLE_REJECTIONS:
+                self._alarms.put(f"{name}_implausible", True)
+            elif count == 0:
+                self._alarms.put(f"{name}_implausible", False)

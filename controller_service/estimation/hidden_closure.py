@@ -1,44 +1,59 @@
-"""Noticing a closure that the valve's position transmitter does not show, on a plant that measures no flow."""
+"""Detecting a valve closure that the position transmitter does not show, on a plant that measures no flow.
+
+At less flow, a compressor gives more head. If the filter does not know of the closure, it explains that head by a
+larger head error. So a rise of the head error, with no other move on the map, shows a closure.
+"""
 
 import math
 
 from surgeline_core.config.load import Config
 
 # The head error must rise by this share of its initial uncertainty.
-TELLING_SHARE = 0.5
+THRESHOLD_SHARE = 0.5
 # A rise of speed or a fall of pressure by this share is a move on the map, which changes the map's error too.
 MOVE_ON_MAP = 0.01
-# A head error that changes more slowly than this is weather or wear, in s.
-MEMORY = 120.0
+# After such a move, the head error may settle for this long, in s.
+SETTLING_TIME = 0.5
+# The baseline follows a rising head error with this time constant, in s. A slower rise is due to weather or wear.
+BASELINE_TIME = 120.0
 
 
 class HiddenClosure:
-    """At less flow a compressor gives more head. So a closure that the filter is not told of raises its head error."""
+    """Watches the head error while the valves' readings stay the same. `is_detected` is the result."""
 
     def __init__(self, config: Config) -> None:
         index = config.dynamics.index
-        self._places = [index[name] for name in ("head_error", "speed", "discharge_pressure")]
-        self._threshold = TELLING_SHARE * config.estimated["head_error"].uncertainty
-        self._forgetting = config.control.period / MEMORY
-        self._settling_scans = config.control.scans(0.5)
+        self._head_error_signal = index["head_error"]
+        self._speed_signal = index["speed"]
+        self._pressure_signal = index["discharge_pressure"]
+        self._threshold = THRESHOLD_SHARE * config.estimated["head_error"].uncertainty
+        self._baseline_gain = config.control.period / BASELINE_TIME
+        self._settling_scans = config.control.scans(SETTLING_TIME)
         self.restart()
 
     @staticmethod
     def applies_to(config: Config) -> bool:
+        """Return whether the plant is a single machine with an estimated head error and no flow sensor."""
         return "head_error" in config.estimated and "speed" in config.model.signals and not config.measures_flow
 
     def restart(self) -> None:
-        self.is_evident, self._scans = False, 0
-        self._least_error = self._least_speed = math.inf
+        """Clear the result, and start a new baseline."""
+        self.is_detected = False
+        self._scans = 0
+        self._baseline = self._lowest_speed = math.inf
         self._highest_pressure = 0.0
 
     def update(self, signals: list[float]) -> None:
-        error, speed, pressure = (signals[place] for place in self._places)
-        self._least_speed, self._highest_pressure = min(self._least_speed, speed), max(self._highest_pressure, pressure)
+        """Update `is_detected` from one scan's estimate."""
+        head_error = signals[self._head_error_signal]
+        speed = signals[self._speed_signal]
+        pressure = signals[self._pressure_signal]
+        self._lowest_speed = min(self._lowest_speed, speed)
+        self._highest_pressure = max(self._highest_pressure, pressure)
         self._scans += 1
-        if speed > (1 + MOVE_ON_MAP) * self._least_speed or pressure < (1 - MOVE_ON_MAP) * self._highest_pressure:
+        if speed > (1 + MOVE_ON_MAP) * self._lowest_speed or pressure < (1 - MOVE_ON_MAP) * self._highest_pressure:
             self.restart()
         elif self._scans > self._settling_scans:
-            least = min(self._least_error, error)
-            self._least_error = least + self._forgetting * (error - least)
-            self.is_evident = error - least > self._threshold
+            baseline = min(self._baseline, head_error)
+            self._baseline = baseline + self._baseline_gain * (head_error - baseline)
+            self.is_detected = head_error - baseline > self._threshold

@@ -7,42 +7,50 @@ from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Quality
 
-# Noise lifts a reading off its limit now and then. It counts as saturated until it has been free for this long, in s.
+# Noise sometimes takes a reading off its limit. So it counts as saturated until it has been off for this long, in s.
 RELEASE_TIME = 1.0
-# A limit within this share of the range from a valve's end stop hides nothing.
+# A limit within this share of the travel from a valve's end stop is normal, because the valve cannot be beyond it.
 AT_END_STOP = 0.01
 
 
-class Saturation:
-    """`holds_drives` is true while a saturated reading hides what more speed would do.
+def _end_stops(config: Config, name: str) -> tuple[float, float]:
+    """Return the readings at which the valve `name` is shut and fully open. Any other signal has no end stops."""
+    valve = config.actuators.get(name) or config.disturbances.get(name)
+    if valve is None or name not in config.model.valves:
+        return -math.inf, math.inf
+    return AT_END_STOP * valve.max, (1 - AT_END_STOP) * valve.max
 
-    `tops` has the last reading of each sensor that is saturated at its high limit, by the signal's name.
+
+class Saturation:
+    """Tracks the saturated sensors, and raises their `<sensor>_saturated` alarms.
+
+    Attributes:
+        is_present: Whether any sensor is saturated.
+        holds_drives: Whether a saturated reading hides the effect of more speed. No shaft may then speed up in auto.
+        tops: The last reading in SI of each sensor that is saturated at its high limit, by the signal's name.
     """
 
     def __init__(self, config: Config, alarms: AlarmBoard) -> None:
-        self._alarms, names, machines = alarms, list(config.sensors), config.model.machines
+        self._alarms = alarms
+        self._names = names = list(config.sensors)
         self._alarm_names = [own_alarm(config, f"{name}_saturated") for name in names]
         self._signals = [config.dynamics.index[name] for name in names]
-        self._end_stops = [self._travel(config, name) for name in names]
-        watched = {machine.signal(name) for machine in machines for name in ("speed", "discharge_pressure")}
-        watched |= {name for name, setpoint in config.setpoints.items() if setpoint.actuator in config.drives}
-        trips = [lock for lock in config.interlocks.values() if lock.action == "trip"]
-        self._watched = {
-            Quality.HIGH_LIMIT: watched | {lock.signal for lock in trips if lock.max < math.inf},
-            Quality.LOW_LIMIT: watched | {lock.signal for lock in trips if lock.min > -math.inf},
+        self._end_stops = [_end_stops(config, name) for name in names]
+
+        # These hold the drives: speeds, discharge pressures, what a drive controls, and what a trip limits.
+        machines = config.model.machines
+        critical = {machine.signal(name) for machine in machines for name in ("speed", "discharge_pressure")}
+        critical |= {name for name, setpoint in config.setpoints.items() if setpoint.actuator in config.drives}
+        trips = [interlock for interlock in config.interlocks.values() if interlock.action == "trip"]
+        self._critical_signals = {
+            Quality.HIGH_LIMIT: critical | {trip.signal for trip in trips if trip.max < math.inf},
+            Quality.LOW_LIMIT: critical | {trip.signal for trip in trips if trip.min > -math.inf},
         }
-        self._names, self._release = names, config.control.scans(RELEASE_TIME)
+
+        self._release_scans = config.control.scans(RELEASE_TIME)
         self._remaining: dict[tuple[int, int], int] = {}  # by sensor and limit, the periods until it is released
         self.tops: dict[str, float] = {}
         self.holds_drives = self.is_present = False
-
-    @staticmethod
-    def _travel(config: Config, name: str) -> tuple[float, float]:
-        """The readings between a valve's end stops."""
-        valve = config.actuators.get(name) or config.disturbances.get(name)
-        if valve is None or name not in config.model.valves:
-            return -math.inf, math.inf
-        return AT_END_STOP * valve.max, (1 - AT_END_STOP) * valve.max
 
     def judge(
         self,
@@ -53,25 +61,38 @@ class Saturation:
         *,
         running: bool,
     ) -> None:
-        """`limits` has Quality.HIGH_LIMIT or LOW_LIMIT by sensor. `estimate` is None off the map.
+        """Update the attributes and the alarms for one scan.
 
-        A bound is no news to an estimate that lies beyond it, so that reading is taken out of `usable`.
+        Args:
+            limits: Quality.HIGH_LIMIT or LOW_LIMIT for each sensor that is at a limit, by its index.
+            reading: This scan's reading.
+            usable: Changed in place. A bound adds nothing to an estimate that is already beyond it, so such a reading
+                is marked as not usable.
+            estimate: The last scan's estimate; None off the map.
+            running: Whether the sequence is `running`.
         """
         remaining = {key: left - reading.elapsed for key, left in self._remaining.items() if left > reading.elapsed}
         for i, limit in limits.items():
-            value, (shut, fully_open) = reading.values[i], self._end_stops[i]
-            is_high = limit == Quality.HIGH_LIMIT
-            # At standstill a gauge pressure, a flow and a speed all rest at their low limits.
-            if value >= fully_open if is_high else (value <= shut or not running):
-                continue
-            remaining[i, limit] = self._release
-            if is_high:
+            value = reading.values[i]
+            shut, fully_open = self._end_stops[i]
+            if limit == Quality.HIGH_LIMIT:
+                if value >= fully_open:
+                    continue
                 self.tops[self._names[i]] = value
-            if estimate is not None and (estimate[self._signals[i]] > value) == is_high:
+                estimate_is_beyond = estimate is not None and estimate[self._signals[i]] > value
+            else:
+                # At standstill, a gauge pressure, a flow and a speed are all at their low limits.
+                if value <= shut or not running:
+                    continue
+                estimate_is_beyond = estimate is not None and not estimate[self._signals[i]] > value
+            remaining[i, limit] = self._release_scans
+            if estimate_is_beyond:
                 usable[i] = False
-        for i, _ in self._remaining.keys() ^ remaining.keys():
+
+        for i, _ in self._remaining.keys() ^ remaining.keys():  # the sensors that were saturated or released just now
             if (i, Quality.HIGH_LIMIT) not in remaining:
                 self.tops.pop(self._names[i], None)
             self._alarms.put(self._alarm_names[i], any(sensor == i for sensor, _ in remaining))
-        self._remaining, self.is_present = remaining, bool(remaining)
-        self.holds_drives = any(self._names[i] in self._watched[Quality(limit)] for i, limit in remaining)
+        self._remaining = remaining
+        self.is_present = bool(remaining)
+        self.holds_drives = any(self._names[i] in self._critical_signals[Quality(limit)] for i, limit in remaining)

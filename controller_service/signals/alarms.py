@@ -1,4 +1,10 @@
-"""Every alarm that a config can raise, and which of them are active."""
+"""Every alarm that a config can raise (`alarm_catalog`), and which of them are active (`AlarmBoard`).
+
+Alarms are also how a check trips the machine. It calls `AlarmBoard.put` for an alarm of severity TRIP, which adds the
+alarm to `AlarmBoard.trip_causes`. The controller reads that list in each scan, and enters safe mode if it is not empty.
+
+A new check needs its `Alarm` in the catalog. Each interlock of the config gets one by itself.
+"""
 
 from collections.abc import Container
 from dataclasses import dataclass, replace
@@ -10,9 +16,12 @@ from surgeline_core.physics.model import Machine
 from surgeline_core.schema.signals import Interlock
 from surgeline_core.tags import Quality
 
+# An alarm for a momentary event stays active for this long, in s, so that a polling client sees it.
+PULSE_TIME = 1.0
+
 
 class Severity(IntEnum):
-    """On OPC UA's scale of 1 to 1000."""
+    """An alarm's severity, on OPC UA's scale of 1 to 1000. Only TRIP has an effect on control."""
 
     WARNING = 400
     HIGH = 700
@@ -21,18 +30,20 @@ class Severity(IntEnum):
 
 @dataclass(frozen=True)
 class Alarm:
-    """An alarm of severity TRIP puts the controller in safe mode, and stays active until the reset."""
+    """One entry of the catalog. With the severity TRIP, it starts safe mode, and stays active until the reset."""
 
     name: str
     severity: Severity
     message: str
-    blocks_start: bool = False  # although it is no trip
+    blocks_start: bool = False  # for an interlock that blocks a start but does not trip
 
     @property
     def tag(self) -> str:
+        """The name of the Boolean tag that shows this alarm."""
         return f"Alarms.{self.name}"
 
 
+# Each reason for which a sensor can be lost, with the end of its alarm's message.
 SENSOR_PROBLEMS = {
     Quality.BAD: "has a Bad or Uncertain status",
     Quality.STALE: "is no longer updated by the plant",
@@ -41,6 +52,7 @@ SENSOR_PROBLEMS = {
     Quality.FROZEN: "is frozen at one value",
     Quality.FORCED: "is forced in the PLC",
 }
+# The alarms for a refused Outputs.run and Outputs.fault, in the order in which those are sent.
 OUTPUT_REFUSALS = ("run_refused", "fault_refused")
 _GENERAL = (
     Alarm("safe_mode", Severity.HIGH, "The safe action holds until a reset"),
@@ -73,19 +85,25 @@ _PROTECTION = (
 
 
 def sensor_alarm(sensor: str, quality: int) -> str:
+    """Return the name of the alarm for a sensor that is lost with this `Quality`, such as `speed_frozen`."""
     return f"{sensor}_{Quality(quality).name.lower()}"
 
 
 def name_beside(interlocks: Container[str], name: str) -> str:
-    """The name of an alarm that release 0.1.0 did not have. An interlock that has this name already keeps it."""
+    """Return `name` for a built-in alarm, or `protection_<name>` if one of the `interlocks` has that name.
+
+    Use this for every alarm that release 0.1.0 did not have, so that a config for that release stays valid.
+    """
     return f"protection_{name}" if name in interlocks else name
 
 
 def own_alarm(config: Config, name: str) -> str:
+    """Return the name that the built-in alarm `name` has under this config. See `name_beside`."""
     return name_beside(config.interlocks, name)
 
 
 def protection_alarm(config: Config, machine: Machine, name: str) -> str:
+    """Return the name that the surge protection alarm `name` has for this machine, under this config."""
     return own_alarm(config, machine.signal(name))
 
 
@@ -98,9 +116,8 @@ def _interlock_alarm(config: Config, name: str, interlock: Interlock) -> Alarm:
     condition = "is beyond its limit" if interlock.require is None else f"is not {str(interlock.require).lower()}"
     if interlock.action == "block_start":
         return Alarm(name, Severity.WARNING, f"Start blocked: {subject} {condition}", blocks_start=True)
-    return Alarm(
-        name, Severity.TRIP if interlock.action == "trip" else Severity.WARNING, f"Interlock: {subject} {condition}"
-    )
+    severity = Severity.TRIP if interlock.action == "trip" else Severity.WARNING
+    return Alarm(name, severity, f"Interlock: {subject} {condition}")
 
 
 def _protection_alarms(config: Config, machine: Machine) -> list[Alarm]:
@@ -135,7 +152,8 @@ def _actuator_alarms(config: Config, name: str) -> list[Alarm]:
 
 def _sensor_alarms(config: Config, name: str) -> list[Alarm]:
     sensor = config.sensors[name]
-    tag, severity = labelled(f"Sensors.{name}", sensor.label), Severity.TRIP if sensor.required else Severity.WARNING
+    tag = labelled(f"Sensors.{name}", sensor.label)
+    severity = Severity.TRIP if sensor.required else Severity.WARNING
     return [
         *(Alarm(sensor_alarm(name, quality), severity, f"{tag} {text}") for quality, text in SENSOR_PROBLEMS.items()),
         Alarm(f"{name}_implausible", Severity.WARNING, f"{tag} often contradicts the estimate"),
@@ -152,7 +170,7 @@ def _input_alarms(config: Config, name: str) -> list[Alarm]:
 
 
 def _command_alarms(config: Config) -> list[Alarm]:
-    # Where the law itself holds the machine out of surge, manual is no way out.
+    # A link that is too slow normally ends in manual. But if only the law keeps the machine out of surge, it trips.
     recycles = {machine.recycle for machine in config.model.machines}
     needs_law = any(setpoint.actuator in recycles for setpoint in config.setpoints.values())
     run_refused, fault_refused = OUTPUT_REFUSALS
@@ -168,6 +186,7 @@ def _command_alarms(config: Config) -> list[Alarm]:
 
 
 def alarm_catalog(config: Config) -> list[Alarm]:
+    """Return every alarm that this config can raise, in the order of their tags."""
     protected = config.model.machines if config.protection.enabled else ()
     return [
         *_GENERAL,
@@ -181,46 +200,66 @@ def alarm_catalog(config: Config) -> list[Alarm]:
 
 
 class AlarmBoard:
-    """Causes come and go; an alarm shows while its cause is there, while it is held, or while it is latched."""
+    """The state of every alarm. One is active while its cause is present, while its pulse lasts, or while latched.
+
+    Attributes:
+        catalog: Every alarm, by name.
+        trip_causes: The alarms of severity TRIP whose cause is present, in the order in which they were raised.
+        changed: Set when `active` may have changed. The reader clears it.
+    """
 
     def __init__(self, config: Config) -> None:
         self.catalog = {alarm.name: alarm for alarm in alarm_catalog(config)}
-        self.trip_causes: list[str] = []  # in the order in which they came
+        self.trip_causes: list[str] = []
         self.changed = False
         self._causes: set[str] = set()
         self._latched: set[str] = set()
-        self._held: dict[str, int] = {}
-        self._hold_scans = config.control.scans(1.0)
+        self._pulses: dict[str, int] = {}  # the periods that are left of each
+        self._pulse_scans = config.control.scans(PULSE_TIME)
 
     @property
     def active(self) -> set[str]:
-        return self._causes | self._latched | self._held.keys()
+        """The names of the active alarms."""
+        return self._causes | self._latched | self._pulses.keys()
 
     def put(self, name: str, present: bool) -> None:
+        """Set whether the cause of the alarm `name` is present. For the severity TRIP, this updates `trip_causes`."""
         if present == (name in self._causes):
             return
         self.changed = True
-        self._causes ^= {name}
-        if self.catalog[name].severity is Severity.TRIP:
-            (self.trip_causes.append if present else self.trip_causes.remove)(name)
+        is_trip = self.catalog[name].severity is Severity.TRIP
+        if present:
+            self._causes.add(name)
+            if is_trip:
+                self.trip_causes.append(name)
+        else:
+            self._causes.remove(name)
+            if is_trip:
+                self.trip_causes.remove(name)
 
     def has_cause(self, name: str) -> bool:
+        """Return whether the cause of the alarm `name` is present. A pulse or a latch does not count."""
         return name in self._causes
 
     def pulse(self, name: str) -> None:
-        """Show a momentary event for long enough that a polling client sees it."""
-        self.changed |= name not in self._held
-        self._held[name] = self._hold_scans
+        """Show a momentary event: make the alarm `name` active for PULSE_TIME. A pulse never trips."""
+        if name not in self._pulses:
+            self.changed = True
+        self._pulses[name] = self._pulse_scans
 
     def latch_trip_causes(self) -> None:
+        """Keep the present trip causes active until `unlatch`, even if the causes go away."""
         self._latched.update(self.trip_causes)
 
     def unlatch(self) -> None:
+        """Release the latched alarms. One whose cause is still present stays active."""
         self._latched.clear()
         self.changed = True
 
     def age(self, scans: int) -> None:
-        if self._held:
-            remaining = {name: left - scans for name, left in self._held.items() if left > scans}
-            self.changed |= len(remaining) != len(self._held)
-            self._held = remaining
+        """Count the pulses down by `scans` periods, and end those that have run out."""
+        if self._pulses:
+            remaining = {name: left - scans for name, left in self._pulses.items() if left > scans}
+            if len(remaining) != len(self._pulses):
+                self.changed = True
+            self._pulses = remaining
