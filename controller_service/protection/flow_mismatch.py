@@ -1,9 +1,9 @@
-"""How far to move the control line when the map says that there is less flow than the valves do.
+"""The shift of the control line when the map suggests less flow than the valves do.
 
-Without a flow meter the filter infers flow from the valves, and books whatever the map says otherwise as head error.
-A positive head error may be just that. But it may as well mean that the valves pass less than their constants say,
-and at one operating point nothing tells the two apart. So the margin has to hold by either account: the line moves
-right to where the speed line has fallen by the head error.
+Without a flow meter, the filter infers the flow from the valves. Where the map disagrees, the filter estimates a head
+error. A positive head error has two possible causes: the compressor gives more head than its map, or the valves pass
+less flow than their constants say. At one operating point they cannot be told apart, so the margin must hold for both.
+The control line therefore moves right, to where the map's speed line has fallen by the head error.
 """
 
 import math
@@ -13,32 +13,46 @@ import numpy as np
 from surgeline_core.config.load import Config
 from surgeline_core.physics.model import Machine, capacity_name
 
-_SPEEDS = 16
+_TABLE_SPEEDS = 16
 
 
 class FlowMismatch:
+    """Computes that shift for one machine. It is at most `protection.mismatch_by`."""
+
     def __init__(self, config: Config, machine: Machine) -> None:
         model, line, index = config.model, config.protection.control_line, config.dynamics.index
-        self._most = config.protection.mismatch_by
-        self._error, self._speed = index[machine.signal("head_error")], index[machine.signal("speed")]
-        self._capacity = index.get(capacity_name(machine.recycle or ""))
-        self._lowest, highest = model.speed_range
-        self._step = (highest - self._lowest) / (_SPEEDS - 1)
-        # At each speed, the ratio falls by a·s + b·s² over a shift s of the line.
-        shifts, self._falls = np.array([0.5, 1.0]) * self._most, []
-        for speed in np.linspace(self._lowest, highest, _SPEEDS).tolist():
-            surge = float(model.map_surge_flow(speed))
-            ratios = np.array([float(model.map_pressure_ratio(surge * (1 + line + s), speed)) for s in (0, *shifts)])
+        self._largest_shift = config.protection.mismatch_by
+        self._head_error_signal = index[machine.signal("head_error")]
+        self._speed_signal = index[machine.signal("speed")]
+        self._capacity_signal = index.get(capacity_name(machine.recycle or ""))
+        self._lowest_speed, highest_speed = model.speed_range
+        self._speed_step = (highest_speed - self._lowest_speed) / (_TABLE_SPEEDS - 1)
+        # Over a shift s of the line, the pressure ratio falls by a·s + b·s². Fit (a, b) at each speed.
+        shifts = np.array([0.5, 1.0]) * self._largest_shift
+        self._coefficients = []
+        for speed in np.linspace(self._lowest_speed, highest_speed, _TABLE_SPEEDS).tolist():
+            surge_flow = float(model.map_surge_flow(speed))
+            flows = [surge_flow * (1 + line + shift) for shift in (0, *shifts)]
+            ratios = np.array([float(model.map_pressure_ratio(flow, speed)) for flow in flows])
             fit = np.linalg.solve(np.column_stack([shifts, shifts**2]), ratios[0] - ratios[1:])
-            self._falls.append(np.maximum(fit, 1e-6).tolist())
+            self._coefficients.append(np.maximum(fit, 1e-6).tolist())
 
     def shift(self, signals: list[float]) -> float:
-        error, place = signals[self._error], (signals[self._speed] - self._lowest) / self._step
-        if not (error > 0 and place >= 0):
+        """Return the shift for the estimate `signals`, as a margin in shares of 1."""
+        head_error = signals[self._head_error_signal]
+        table_position = (signals[self._speed_signal] - self._lowest_speed) / self._speed_step
+        if not (head_error > 0 and table_position >= 0):
             return 0.0
-        row = min(int(place), _SPEEDS - 2)
-        (a0, b0), (a1, b1), along = self._falls[row], self._falls[row + 1], min(place - row, 1.0)
-        a, b = a0 + along * (a1 - a0), b0 + along * (b1 - b0)
-        # What the filter has already taken off the valves' capacities counts towards the most.
-        taken = 0.0 if self._capacity is None else min(max(1 / signals[self._capacity] - 1, 0.0), self._most)
-        return min(2 * error / (a + math.sqrt(a * a + 4 * b * error)), self._most - taken)
+        row = min(int(table_position), _TABLE_SPEEDS - 2)
+        fraction = min(table_position - row, 1.0)
+        a0, b0 = self._coefficients[row]
+        a1, b1 = self._coefficients[row + 1]
+        a = a0 + fraction * (a1 - a0)
+        b = b0 + fraction * (b1 - b0)
+        # The positive root of a·s + b·s² = head error.
+        shift = 2 * head_error / (a + math.sqrt(a * a + 4 * b * head_error))
+        # The filter may already have reduced the valves' capacities. That counts towards the largest shift.
+        already_shifted = 0.0
+        if self._capacity_signal is not None:
+            already_shifted = min(max(1 / signals[self._capacity_signal] - 1, 0.0), self._largest_shift)
+        return min(shift, self._largest_shift - already_shifted)

@@ -1,49 +1,82 @@
-"""The last stage: nothing non-finite, out of range or too fast reaches an actuator."""
+"""The last stage of the scan, in every mode: it makes each command finite, in range and within its rate limits."""
 
 import math
+from dataclasses import dataclass
 
 from controller_service.laws.command_limits import command_limits
 from surgeline_core.config.load import Config
 
 
+@dataclass(slots=True)
+class _Limits:
+    """One command's range, and its largest rise and fall in one scan."""
+
+    low: float
+    high: float
+    rise: float
+    fall: float
+
+
 class Limiter:
+    """Enforces one set of limits while the machine runs, and a wider one while it starts or stops."""
+
     def __init__(self, config: Config) -> None:
-        period, limits = config.control.period, command_limits(config)
+        period = config.control.period
         self._is_drive = [name in config.drives for name in config.actuators]
-        self._running = [(c.low, c.high, c.rise_rate * period, c.fall_rate * period) for c in limits]
-        # A drive that is found below its safe value is not raised to it.
-        self._sequencing = [
-            (min(a.lowest, 0.0) if is_drive else a.lowest, c.high, a.rate * period, a.fall_limit * period)
-            for a, c, is_drive in zip(config.actuators.values(), limits, self._is_drive, strict=True)
-        ]
+        self._running: list[_Limits] = []
+        self._sequencing: list[_Limits] = []
+        for (name, actuator), limits in zip(config.actuators.items(), command_limits(config), strict=True):
+            self._running.append(_Limits(limits.low, limits.high, limits.rise_rate * period, limits.fall_rate * period))
+            # A drive that is found below its safe value is not raised to it.
+            low = min(actuator.lowest, 0.0) if name in config.drives else actuator.lowest
+            self._sequencing.append(_Limits(low, limits.high, actuator.rate * period, actuator.fall_limit * period))
 
     def limit(self, wanted: list[float], applied: list[float], *, running: bool, periods: int = 1) -> list[float]:
-        """Outside `running`, in a sequence or the safe action, a command may go down to standstill.
+        """Return the commands that may be sent.
 
-        `periods` have passed since `applied` was sent. Only moves toward safety make up for the time that was lost.
+        Args:
+            wanted: The requested commands, in SI. A NaN is replaced by the previous command.
+            applied: The previous commands, from which the rate limits count.
+            running: False in a start or a stop. A drive's command may then go down to standstill.
+            periods: The number of periods since `applied` was sent.
         """
-        limits = self._running if running else self._sequencing
+        all_limits = self._running if running else self._sequencing
         if periods > 1:
-            limits = [
-                (low, high, rise, fall if running else fall * periods)
-                if is_drive
-                else (low, high, rise * periods, fall)
-                for (low, high, rise, fall), is_drive in zip(limits, self._is_drive, strict=True)
-            ]
+            all_limits = self._after_missed_periods(all_limits, periods, running=running)
         commands = []
-        for value, previous, (low, high, rise, fall) in zip(wanted, applied, limits, strict=True):
-            if not low <= value <= high:
-                value = low if value < low else high if value > high else previous
-            if value > previous + rise:
-                value = previous + rise
-            elif value < previous - fall:
-                value = previous - fall
+        # Comparisons are used in place of min() and max(), because this runs in every scan.
+        for value, previous, limits in zip(wanted, applied, all_limits, strict=True):
+            if value < limits.low:
+                value = limits.low
+            elif value > limits.high:
+                value = limits.high
+            elif math.isnan(value):
+                value = previous
+            if value > previous + limits.rise:
+                value = previous + limits.rise
+            elif value < previous - limits.fall:
+                value = previous - limits.fall
             commands.append(value)
         return commands
 
+    def _after_missed_periods(self, all_limits: list[_Limits], periods: int, *, running: bool) -> list[_Limits]:
+        """Let only moves toward safety make up for lost time: a valve's opening, and a drive's fall in a sequence."""
+        widened = []
+        for limits, is_drive in zip(all_limits, self._is_drive, strict=True):
+            if not is_drive:
+                widened.append(_Limits(limits.low, limits.high, limits.rise * periods, limits.fall))
+            elif not running:
+                widened.append(_Limits(limits.low, limits.high, limits.rise, limits.fall * periods))
+            else:
+                widened.append(limits)
+        return widened
+
     def adopt(self, present: list[float], fallback: list[float]) -> list[float]:
-        """The plant's present commands brought into range. For one that is NaN, the filter goes by `fallback`."""
+        """Return the plant's `present` commands, brought into range.
+
+        One that is not finite is taken from `fallback`, because the filter needs a value for every command.
+        """
         return [
-            min(max(value if math.isfinite(value) else other, low), high)
-            for value, other, (low, high, _, _) in zip(present, fallback, self._sequencing, strict=True)
+            min(max(value if math.isfinite(value) else substitute, limits.low), limits.high)
+            for value, substitute, limits in zip(present, fallback, self._sequencing, strict=True)
         ]

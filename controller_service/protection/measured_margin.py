@@ -1,4 +1,12 @@
-"""The surge margin from a machine's transmitters, which no error in the model of the valves can hide."""
+"""The surge margin from a machine's transmitters. Unlike the estimate, it does not depend on the model of the valves.
+
+    value     = w/w_surge − 1, with w from a flow sensor, or w = √(Δp/k) from a flow element; the lowest if both exist
+    smoothed  = low-pass(median of the last three values)
+    shortfall = max(estimated margin, delayed like `smoothed` − smoothed − tolerance for noise, 0)
+
+w_surge comes from the plant's own formula, with readings in place of estimates. Where one of its inputs, such as the
+speed, has no usable transmitter, the estimate is used for that input.
+"""
 
 import math
 
@@ -9,30 +17,55 @@ from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.model import Machine
 
-# The margin is smoothed until its noise is this small, but for no longer than LONGEST_SMOOTHING scans.
+# The margin is smoothed until the standard deviation of its noise is this small.
 SMOOTHED_NOISE = 0.005
+# But it is smoothed over no more than this many samples.
 LONGEST_SMOOTHING = 10
-# The estimate may exceed the measured margin by this many standard deviations of that noise, and a little more.
-NOISE_DEVIATIONS, LEAST_TOLERANCE = 3.0, 0.01
+# The tolerance for noise is this margin, plus this many standard deviations of the smoothed noise.
+LEAST_TOLERANCE = 0.01
+NOISE_DEVIATIONS = 3.0
+
+
+def _margin_noise(config: Config, machine: Machine) -> float:
+    """Return the standard deviation of the margin near the surge line, for the noisiest flow sensor.
+
+    A reading y ∝ wⁿ with the noise σ gives σ_margin = σ/(n·y_surge). n is 2 for a pressure drop, and 1 for a flow.
+    """
+    nominal = operating_point(config, config.dynamics).signals
+    surge_to_nominal_flow = 1 / (1 + max(nominal[machine.signal("surge_margin")], 0.0))
+    noises = []
+    for name in config.flow_sensors(machine):
+        power = 2 if name == machine.signal("flow_dp") else 1
+        noises.append(config.sensors[name].deviation / (power * abs(nominal[name]) * surge_to_nominal_flow**power))
+    return max(noises)
 
 
 class MeasuredMargin:
-    """`value` is the plant's own formula for the margin, with readings in place of estimates; NaN without a flow.
+    """The measured margin of one machine that has a flow sensor. Margins are shares of 1.
 
-    Where another of its inputs has no usable transmitter, such as the speed, the estimate stands in for that one.
+    Attributes:
+        value: The margin from the latest readings; NaN without a usable flow reading.
+        smoothed: `value` without spikes and with less noise; NaN likewise.
+        noise: The standard deviation of `value` near the surge line.
+        sensors: The indices of the machine's flow sensors.
     """
 
     def __init__(self, config: Config, machine: Machine) -> None:
-        dynamics, sensors = config.dynamics, list(config.sensors)
-        names, known = [*dynamics.state_names, *dynamics.disturbance_names], ca.vertcat(dynamics.x, dynamics.d)
-        margin, flow = (dynamics.expressions[machine.signal(name)] for name in ("surge_margin", "mass_flow"))
-        self._count, self._flow = len(names), names.index(machine.signal("mass_flow"))
-        self._inputs = [
-            (sensors.index(name), place)
-            for place, name in enumerate(names)
-            if name in sensors and place != self._flow and ca.depends_on(margin, known[place])
+        dynamics, sensors, flow_sensors = config.dynamics, list(config.sensors), config.flow_sensors(machine)
+        # The model's variables are its states and disturbances. They are the first of its signals.
+        names = [*dynamics.state_names, *dynamics.disturbance_names]
+        variables = ca.vertcat(dynamics.x, dynamics.d)
+        margin = dynamics.expressions[machine.signal("surge_margin")]
+        flow = dynamics.expressions[machine.signal("mass_flow")]
+        flow_variable = names.index(machine.signal("mass_flow"))
+        self._variable_count = len(names)
+        # The sensor and the variable of each measured input of the margin, except the flow.
+        self._measured_variables = [
+            (sensors.index(name), variable)
+            for variable, name in enumerate(names)
+            if name in sensors and variable != flow_variable and ca.depends_on(margin, variables[variable])
         ]
-        self.sensors = [sensors.index(name) for name in config.flow_sensors(machine)]
+        self.sensors = [sensors.index(name) for name in flow_sensors]
         drop = machine.signal("flow_dp")
         self._drop_sensor = sensors.index(drop) if drop in sensors else None
         reading, is_drop = ca.SX.sym("reading"), ca.SX.sym("is_drop")
@@ -41,58 +74,57 @@ class MeasuredMargin:
             constant = config.model.element_constant(dynamics.expressions, machine)
             measured_flow = ca.if_else(is_drop, ca.sqrt(ca.fmax(reading, 0) / constant), reading)
         self._margin = BufferedFunction(
-            [ca.vertcat(known, dynamics.u, reading, is_drop)], [ca.substitute(margin, flow, measured_flow)]
+            [ca.vertcat(variables, dynamics.u, reading, is_drop)], [ca.substitute(margin, flow, measured_flow)]
         )
 
-        self.noise = noise = self._noise(config, machine)
-        self._smoothing = max(min(2 * (SMOOTHED_NOISE / max(noise, 1e-9)) ** 2, 1.0), 1 / LONGEST_SMOOTHING)
-        self._tolerance = LEAST_TOLERANCE + NOISE_DEVIATIONS * noise * math.sqrt(
-            self._smoothing / (2 - self._smoothing)
-        )
-        sample, lag = (
-            max(config.control.period, config.io.cycle),
-            max(config.sensors[n].lag for n in config.flow_sensors(machine)),
-        )
-        self._lag_share = sample / (sample + lag)
-        self._estimate = dynamics.index[machine.signal("surge_margin")]
-        self.value = self.smoothed = self._older = self._old = self._lagged = self._expected = math.nan
-
-    @staticmethod
-    def _noise(config: Config, machine: Machine) -> float:
-        """The standard deviation of the margin near the surge line, from the noisiest flow sensor."""
-        point, noises = operating_point(config, config.dynamics).signals, []
-        at_surge = 1 / (1 + max(point[machine.signal("surge_margin")], 0.0))
-        for name in config.flow_sensors(machine):
-            power, sensor = 2 if name == machine.signal("flow_dp") else 1, config.sensors[name]
-            noises.append(sensor.deviation / (power * abs(point[name]) * at_surge**power))
-        return max(noises)
+        # A low-pass filter with the gain g multiplies the noise by √(g/(2 − g)), which is about √(g/2).
+        self.noise = noise = _margin_noise(config, machine)
+        self._smoothing_gain = gain = max(min(2 * (SMOOTHED_NOISE / max(noise, 1e-9)) ** 2, 1.0), 1 / LONGEST_SMOOTHING)
+        self._tolerance = LEAST_TOLERANCE + NOISE_DEVIATIONS * noise * math.sqrt(gain / (2 - gain))
+        sample_time = max(config.control.period, config.io.cycle)
+        sensor_lag = max(config.sensors[name].lag for name in flow_sensors)
+        self._sensor_lag_gain = sample_time / (sample_time + sensor_lag)
+        self._margin_signal = dynamics.index[machine.signal("surge_margin")]
+        self.value = self.smoothed = math.nan
+        self._second_last = self._last = math.nan
+        self._lagged_estimate = self._smoothed_estimate = math.nan
 
     def update(self, values: list[float], usable: list[bool], signals: list[float], commands: list[float]) -> None:
-        known = signals[: self._count]
-        for sensor, place in self._inputs:
+        """Compute the margin from one new set of readings.
+
+        Args:
+            values: Each sensor's reading, in SI.
+            usable: Whether each reading can be used.
+            signals: The estimate.
+            commands: The commands that act now.
+        """
+        variables = signals[: self._variable_count]
+        for sensor, variable in self._measured_variables:
             if usable[sensor]:
-                known[place] = values[sensor]
+                variables[variable] = values[sensor]
         margin = math.nan
         for sensor in self.sensors:
             if usable[sensor]:
-                self._margin.inputs[0][:] = [*known, *commands, values[sensor], sensor == self._drop_sensor]
+                self._margin.inputs[0][:] = [*variables, *commands, values[sensor], sensor == self._drop_sensor]
                 self._margin.run()
-                found = self._margin.outputs[0].item()
-                margin = margin if margin < found else found
+                from_sensor = self._margin.outputs[0].item()
+                margin = margin if margin < from_sensor else from_sensor  # min() would keep the initial NaN
         self.value = margin
-        if math.isnan(margin) or math.isnan(self.smoothed):
-            self._older = self._old = self.smoothed = margin
-            self._lagged = self._expected = signals[self._estimate]
+
+        estimate = signals[self._margin_signal]
+        if math.isnan(margin) or math.isnan(self.smoothed):  # the filters start again
+            self._second_last = self._last = self.smoothed = margin
+            self._lagged_estimate = self._smoothed_estimate = estimate
             return
-        median = sorted((self._older, self._old, margin))[1]  # one spike must not open the valve
-        self._older, self._old = self._old, margin
-        self.smoothed += self._smoothing * (median - self.smoothed)
+        median = sorted((self._second_last, self._last, margin))[1]  # one spike must not open the valve
+        self._second_last, self._last = self._last, margin
+        self.smoothed += self._smoothing_gain * (median - self.smoothed)
         # The estimate is delayed as much as the readings, or every rise in flow would look like an error of the model.
-        self._expected += self._smoothing * (self._lagged - self._expected)
-        self._lagged += self._lag_share * (signals[self._estimate] - self._lagged)
+        self._smoothed_estimate += self._smoothing_gain * (self._lagged_estimate - self._smoothed_estimate)
+        self._lagged_estimate += self._sensor_lag_gain * (estimate - self._lagged_estimate)
 
     @property
     def shortfall(self) -> float:
-        """By how much the transmitters show less margin than the estimate, beyond their noise."""
-        gap = self._expected - self.smoothed - self._tolerance
+        """By how much the transmitters show less margin than the estimate, beyond their noise. 0 without a flow."""
+        gap = self._smoothed_estimate - self.smoothed - self._tolerance
         return gap if gap > 0 else 0.0

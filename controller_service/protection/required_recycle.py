@@ -1,11 +1,14 @@
 """The opening that the recycle valve needs, from the balance of flows.
 
-At a margin m, the compressor passes (1 + m)·w_surge. What the consumer does not take, the valve must:
+At a margin m, the compressor passes (1 + m)·w_surge. The valve must pass what the consumer does not take:
 
     w_recycle(opening) = (1 + m)·w_surge − w_out
 
-A slow valve has to start before that flow is due. So w_surge and w_out are extrapolated to several times ahead, and
-the command must be near enough to each of those openings for the valve to get there in time.
+A slow valve has to start before that flow is needed. So w_surge and w_out are extrapolated to several times t ahead.
+The command must be so near to each of those openings that the valve can get there in time:
+
+    w_needed(t) = (1 + m)·(w_surge + t·max(dw_surge/dt, 0)) − max(w_out + t·min(dw_out/dt, 0), 0)
+    command     = max over t of (opening for w_needed(t) − travel that the valve can make by t)
 """
 
 import math
@@ -18,94 +21,110 @@ from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.model import Expression, Machine, capacity_name
 
-OPENINGS = 21
-# The valve is trusted with this share of its rate, and its delays are taken to be longer by the inverse.
-TRUSTED_SHARE = 0.75
-# The times ahead, beyond the valve's delays, as shares of its stroke.
+# w_recycle is computed at this many openings, and interpolated between them.
+TABLE_OPENINGS = 21
+# As a safety factor, the valve's rate is multiplied by this, and its delays are divided by it.
+VALVE_DERATING = 0.75
+# The times t ahead: the valve's delays, plus each of these shares of its stroke time.
 STROKE_SHARES = (0.0, 0.15, 0.3, 0.5, 0.75)
 # Slopes are smoothed over this share of the valve's delays.
 SLOPE_SMOOTHING = 0.4
 
 
 def reaction_time(config: Config, machine: Machine) -> float:
-    """From a change in the plant until the recycle valve answers it, in s: every dead time and lag on the way."""
+    """Return the time in s from a change in the plant until the recycle valve responds: all dead times and lags."""
     assert machine.recycle is not None
     valve = config.actuators[machine.recycle]
-    seen_by = [name for name in config.line_valves if name in config.sensors]
-    sensing = min((config.sensors[name].lag for name in seen_by or config.flow_sensors(machine)), default=0.0)
-    return sensing + config.io.cycle + config.control.period + valve.dead_time + valve.lag
+    position_sensors = [name for name in config.line_valves if name in config.sensors]
+    sensors = position_sensors or config.flow_sensors(machine)
+    sensor_lag = min((config.sensors[name].lag for name in sensors), default=0.0)
+    return sensor_lag + config.io.cycle + config.control.period + valve.dead_time + valve.lag
 
 
 def _flows(config: Config, machine: Machine, openings: list[float]) -> list[Expression]:
-    """w_surge, w_out, and w_recycle at each of the openings."""
+    """Return the model's expressions for w_surge, w_out, and w_recycle at each of the openings."""
     dynamics, signal = config.dynamics, machine.signal
-    flow, margin, recycled = (dynamics.expressions[signal(n)] for n in ("mass_flow", "surge_margin", "recycle_flow"))
-    # The margin is w/w_surge − 1, and the plenum's pressure rises in proportion to w − w_recycle − w_out.
-    filling = dynamics.rates[dynamics.state_names.index(signal("discharge_pressure"))]
-    taken = flow - recycled - filling / ca.jacobian(filling, flow)
+    flow = dynamics.expressions[signal("mass_flow")]
+    recycle_flow = dynamics.expressions[signal("recycle_flow")]
+    # m = w/w_surge − 1, so ∂m/∂w = 1/w_surge.
+    surge_flow = 1 / ca.jacobian(dynamics.expressions[signal("surge_margin")], flow)
+    # The plenum: dp/dt = k·(w − w_recycle − w_out), with k = ∂(dp/dt)/∂w.
+    pressure_rate = dynamics.rates[dynamics.state_names.index(signal("discharge_pressure"))]
+    outflow = flow - recycle_flow - pressure_rate / ca.jacobian(pressure_rate, flow)
     position = dynamics.expressions[machine.recycle or ""]
-    return [1 / ca.jacobian(margin, flow), taken, *(ca.substitute(recycled, position, ca.SX(x)) for x in openings)]
+    return [surge_flow, outflow, *(ca.substitute(recycle_flow, position, ca.SX(opening)) for opening in openings)]
 
 
 class RequiredRecycle:
-    """Call `update` once in each scan in which one of the openings is asked for."""
+    """Solves the balance of flows for one machine. Call `update` once in a scan, before asking for an opening.
+
+    Flows are in kg/s. Margins and openings are shares of 1.
+    """
 
     def __init__(self, config: Config, machine: Machine) -> None:
         assert machine.recycle is not None
-        dynamics, valve, self._period = config.dynamics, config.actuators[machine.recycle], config.control.period
-        self._openings: list[float] = np.linspace(valve.min, valve.max, OPENINGS).tolist()
-        self._count = len(dynamics.state_names) + len(dynamics.disturbance_names)
-        self._capacity = dynamics.index.get(capacity_name(machine.recycle))
+        dynamics, valve = config.dynamics, config.actuators[machine.recycle]
+        self._period = config.control.period
+        self._openings: list[float] = np.linspace(valve.min, valve.max, TABLE_OPENINGS).tolist()
+        self._variable_count = len(dynamics.state_names) + len(dynamics.disturbance_names)
+        self._capacity_signal = dynamics.index.get(capacity_name(machine.recycle))
         flows = ca.vertcat(*_flows(config, machine, self._openings))
         self._flows = BufferedFunction([ca.vertcat(dynamics.x, dynamics.d, dynamics.u)], [flows])
 
-        delay = reaction_time(config, machine) / TRUSTED_SHARE
-        stroke = valve.span / (TRUSTED_SHARE * valve.rate)
-        self._smoothing_time = max(SLOPE_SMOOTHING * delay, self._period)
-        self._smoothing = -math.expm1(-self._period / self._smoothing_time)
-        self._ahead = [(delay + self._smoothing_time + share * stroke, share * valve.span) for share in STROKE_SHARES]
+        delay = reaction_time(config, machine) / VALVE_DERATING
+        stroke_time = valve.span / (VALVE_DERATING * valve.rate)
+        smoothing_time = max(SLOPE_SMOOTHING * delay, self._period)
+        self._smoothing_gain = -math.expm1(-self._period / smoothing_time)
+        # Each time t ahead in s, with the travel that the valve can make by then.
+        self._horizons = [(delay + smoothing_time + share * stroke_time, share * valve.span) for share in STROKE_SHARES]
         self.restart()
 
     def restart(self) -> None:
-        """Forget the slopes."""
-        self._smoothed: tuple[float, float] | None = None
+        """Restart the slopes from zero."""
+        self._smoothed: tuple[float, float] | None = None  # w_surge, and w_out as a share of the open valve's flow
 
     def update(self, signals: list[float], applied: list[float]) -> None:
-        self._flows.inputs[0][:] = signals[: self._count] + applied
+        """Compute the flows and their slopes, from the estimate `signals` and the commands that act now."""
+        self._flows.inputs[0][:] = signals[: self._variable_count] + applied
         self._flows.run()
-        self._surge_flow, self._taken, *self._recycled = self._flows.outputs[0].tolist()
-        # As a share of the open valve's flow, w_out moves with the consumer's valve and not with the pressure.
-        learnt = 1.0 if self._capacity is None else signals[self._capacity]
-        capacity = max(self._recycled[-1] / learnt, 0.1 * self._surge_flow)
-        share = self._taken / capacity
-        surge_flow, smoothed_share = self._smoothed or (self._surge_flow, share)
-        surge_move = self._smoothing * (self._surge_flow - surge_flow)
-        share_move = self._smoothing * (share - smoothed_share)
-        self._smoothed = surge_flow + surge_move, smoothed_share + share_move
-        self._surge_rise = max(surge_move, 0.0) / self._period
-        self._taken_fall = max(-share_move, 0.0) * capacity / self._period
+        self._surge_flow, self._outflow, *self._recycle_flows = self._flows.outputs[0].tolist()
 
-    def _opening_for(self, flow: float) -> float:
-        recycled, openings = self._recycled, self._openings
-        if not flow > max(recycled[0], 0.0):
-            return openings[0]
-        if flow >= recycled[-1]:
-            return openings[-1]
-        i = bisect_left(recycled, flow)
-        along = (flow - recycled[i - 1]) / (recycled[i] - recycled[i - 1])
-        return openings[i - 1] + along * (openings[i] - openings[i - 1])
+        # The slope of w_out is taken from its share of the open recycle valve's flow. That share changes with the
+        # consumer's valve, but not with the pressure.
+        capacity_factor = 1.0 if self._capacity_signal is None else signals[self._capacity_signal]
+        open_valve_flow = max(self._recycle_flows[-1] / capacity_factor, 0.1 * self._surge_flow)
+        outflow_share = self._outflow / open_valve_flow
 
-    def in_time(self, margin: float) -> float:
-        """The least command with which the valve keeps this margin, if the flows go on changing as they do."""
+        # Each slope is the step of a low-pass filter, divided by the period. Only a slope towards surge counts.
+        smoothed_surge_flow, smoothed_share = self._smoothed or (self._surge_flow, outflow_share)
+        surge_flow_step = self._smoothing_gain * (self._surge_flow - smoothed_surge_flow)
+        share_step = self._smoothing_gain * (outflow_share - smoothed_share)
+        self._smoothed = smoothed_surge_flow + surge_flow_step, smoothed_share + share_step
+        self._surge_flow_rise_rate = max(surge_flow_step, 0.0) / self._period
+        self._outflow_fall_rate = max(-share_step, 0.0) * open_valve_flow / self._period
+
+    def anticipated_opening(self, margin: float) -> float:
+        """Return the least command with which the valve keeps `margin`, if the flows keep their slopes."""
         return max(
             self._opening_for(
-                (1 + margin) * (self._surge_flow + time * self._surge_rise)
-                - max(self._taken - time * self._taken_fall, 0.0)
+                (1 + margin) * (self._surge_flow + time * self._surge_flow_rise_rate)
+                - max(self._outflow - time * self._outflow_fall_rate, 0.0)
             )
             - travel
-            for time, travel in self._ahead
+            for time, travel in self._horizons
         )
 
-    def alone(self, margin: float) -> float:
-        """The opening that keeps this margin even if the consumer takes nothing."""
+    def opening_without_consumer(self, margin: float) -> float:
+        """Return the opening that keeps `margin` even if w_out is zero."""
         return self._opening_for((1 + margin) * self._surge_flow)
+
+    def _opening_for(self, flow: float) -> float:
+        """Return the opening at which the valve passes `flow`, within its travel. NaN gives the shut valve."""
+        flows, openings = self._recycle_flows, self._openings
+        if not flow > max(flows[0], 0.0):
+            return openings[0]
+        if flow >= flows[-1]:
+            return openings[-1]
+        i = bisect_left(flows, flow)
+        fraction = (flow - flows[i - 1]) / (flows[i] - flows[i - 1])
+        return openings[i - 1] + fraction * (openings[i] - openings[i - 1])

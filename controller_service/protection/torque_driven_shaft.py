@@ -1,4 +1,13 @@
-"""A shaft whose drive takes a torque."""
+"""A shaft whose drive takes a torque.
+
+The shaft's equation, J·dω/dt = τ − load, gives the torque that the drive really delivers:
+
+    delivered = low-pass(load + J·Δω/Δt)            load and J from the model, ω as measured
+    expected  = low-pass(the torque that the commands should give)
+    balance   = load + expected − delivered         the command that holds the speed, corrected for model error
+
+The drive does not follow if `delivered` and `expected` are far apart.
+"""
 
 import math
 
@@ -9,97 +18,126 @@ from surgeline_core.config.load import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.model import Machine
 
-# A torque does not answer if the smaller of it and its command is below this share of the larger. That leaves room for
-# a wrong inertia or load. They must also differ by one of these shares of the range.
-ANSWERING_SHARE, TORQUE_MISSING, TORQUE_IN_EXCESS = 0.4, 0.15, 0.25
-# A missing torque must also exceed this many times the largest load that the model's disturbances allow.
-BEYOND_LOAD = 1.2
-# A shaft that coasts slowly may just be heavy. A torque is in excess only if it carries this share of the load.
-CARRIED_SHARE = 0.8
-# The torque is averaged over this share of `follow_time`, or until the speed's noise is this share of its range.
-AVERAGING_SHARE, TORQUE_NOISE = 0.2, 0.01
-# A held speed is approached in this many times the drive's lag, dead time and averaging, so that it is not passed.
+# The delivered and the expected torque are far apart if the smaller is below this share of the larger. That leaves room
+# for a wrong inertia or load in the model.
+FOLLOWING_SHARE = 0.4
+# A missing torque must also exceed this share of the drive's range, and this many times the largest load disturbance.
+LEAST_MISSING_SHARE = 0.15
+LOAD_DISTURBANCE_FACTOR = 1.2
+# An excess torque must also exceed this share of the drive's range.
+LEAST_EXCESS_SHARE = 0.25
+# A shaft that slows too little may only be heavier than its model. So for an excess, the delivered torque must also
+# carry this share of the load.
+CARRIED_LOAD_SHARE = 0.8
+# The torques are averaged over this share of `follow_time`.
+AVERAGING_SHARE = 0.2
+# They are averaged for longer if the speed's noise would cause a torque noise above this share of the drive's range.
+TORQUE_NOISE = 0.01
+# A held speed is approached in this many times the drive's lag, dead time and averaging time, to avoid overshoot.
 APPROACH_TIMES = 4.0
 
 
 class TorqueDrivenShaft(Shaft):
-    """The shaft's equation, J·dω/dt = τ − load, gives the torque that the drive delivers: τ = load + J·dω/dt."""
+    """A shaft whose commands are torques in N·m."""
 
     load_matters = True
 
     def __init__(self, config: Config, machine: Machine) -> None:
         super().__init__(config, machine)
-        dynamics, signals = config.dynamics, config.model.signals
-        names, torque = [*dynamics.state_names, *dynamics.disturbance_names], dynamics.expressions[machine.drive]
-        acceleration = dynamics.rates[self._estimate] if self._estimate < len(dynamics.state_names) else ca.SX(0)
-        # The filter puts a missing torque down to this shaft's load disturbance, so that counts as nominal here.
-        loads = [
-            name
+        dynamics, signals, actuator = config.dynamics, config.model.signals, self.actuator
+        torque = dynamics.expressions[machine.drive]
+        speed_is_state = self._speed_signal < len(dynamics.state_names)
+        acceleration = dynamics.rates[self._speed_signal] if speed_is_state else ca.SX(0)
+
+        # The filter would explain a missing torque by this shaft's load disturbances. So they count as nominal here.
+        loads = {
+            name: config.disturbances[name]
             for name in dynamics.disturbance_names
             if signals[name].dimension == signals[machine.drive].dimension
             and ca.depends_on(acceleration, dynamics.expressions[name])
-        ]
-        for name in loads:
-            nominal = ca.SX(config.disturbances[name].nominal)
-            acceleration = ca.substitute(acceleration, dynamics.expressions[name], nominal)
-        largest_load = sum(config.disturbances[name].max - config.disturbances[name].nominal for name in loads)
-        self._least_missing = max(TORQUE_MISSING * self.actuator.span, BEYOND_LOAD * largest_load)
-        self._applies = ca.depends_on(acceleration, torque)  # a user's plant may turn its shaft in some other way
+        }
+        for name, load in loads.items():
+            acceleration = ca.substitute(acceleration, dynamics.expressions[name], ca.SX(load.nominal))
+        largest_load = sum(load.max - load.nominal for load in loads.values())
+        self._least_missing = max(LEAST_MISSING_SHARE * actuator.span, LOAD_DISTURBANCE_FACTOR * largest_load)
+
+        # From the model: J = 1/(∂(dω/dt)/∂τ), and load = τ − J·dω/dt.
+        self._has_shaft_equation = ca.depends_on(acceleration, torque)  # a user's plant may turn its shaft otherwise
         inertia = 1 / ca.jacobian(acceleration, torque)
         self._equation = BufferedFunction(
             [ca.vertcat(dynamics.x, dynamics.d, dynamics.u)], [ca.vertcat(torque - inertia * acceleration, inertia)]
         )
-        self._known, self._period = len(names), config.control.period
-        self._commands = [dynamics.index[name] for name in config.actuators]
-        self._measured = [(i, names.index(name)) for i, name in enumerate(config.sensors) if name in names]
-        self._averaging = max(AVERAGING_SHARE * self.actuator.follow_time, 2 * max(self._period, config.io.cycle))
-        noise = config.sensors[name].deviation if (name := machine.signal("speed")) in config.sensors else 0.0
-        self._averaging_per_inertia = noise / (TORQUE_NOISE * self.actuator.span)
-        self._response_time = self._averaging + self.actuator.lag + self.actuator.dead_time
-        self._last_speed = self._load = self._inertia = self._delivered = self._expected = math.nan
-        self._periods = 0  # since the last speed
+        variables = [*dynamics.state_names, *dynamics.disturbance_names]
+        self._variable_count = len(variables)
+        self._measured_variables = [
+            (sensor, variables.index(name)) for sensor, name in enumerate(config.sensors) if name in variables
+        ]
+        self._actuator_signals = [dynamics.index[name] for name in config.actuators]
 
-    def _load_and_inertia(self, signals: list[float]) -> list[float]:
-        known = signals[: self._known]
-        for sensor, place in self._measured:
-            if self._usable[sensor]:
-                known[place] = self._reading.values[sensor]
-        self._equation.inputs[0][:] = known + [signals[place] for place in self._commands]
-        self._equation.run()
-        return self._equation.outputs[0].tolist()
+        sample_time = max(self._period, config.io.cycle)
+        self._least_averaging_time = max(AVERAGING_SHARE * actuator.follow_time, 2 * sample_time)
+        speed_noise = 0.0 if self._speed_sensor is None else config.sensors[machine.signal("speed")].deviation
+        self._averaging_time_per_inertia = speed_noise / (TORQUE_NOISE * actuator.span)
+        self._response_time = self._least_averaging_time + actuator.lag + actuator.dead_time
+
+        self._load = self._inertia = math.nan
+        self._delivered = self._expected = math.nan
+        self._last_speed = math.nan
+        self._periods_since_last_speed = 0
 
     def is_not_following(self, expected: float, lost_sensors: set[int]) -> bool | None:
-        self._periods += self._reading.elapsed
-        if self._signals is None or not self._applies:
+        self._periods_since_last_speed += self._reading.elapsed
+        if self._signals is None or not self._has_shaft_equation:
             self._last_speed = self._load = math.nan
             return None
-        if not (self.is_measured or self._sensor is None or self._sensor in lost_sensors):
-            return None
+        if not (self.is_measured or self._speed_sensor is None or self._speed_sensor in lost_sensors):
+            return None  # the transmitter has a short gap, so wait for its next reading
+
+        # τ = load + J·Δω/Δt
         self._load, self._inertia = self._load_and_inertia(self._signals)
-        time, self._periods = self._periods * self._period, 0
-        torque, self._last_speed = self._load + self._inertia * (self.speed - self._last_speed) / time, self.speed
+        time = self._periods_since_last_speed * self._period
+        torque = self._load + self._inertia * (self.speed - self._last_speed) / time
+        self._last_speed = self.speed
+        self._periods_since_last_speed = 0
+
+        # Both torques pass through the same low-pass filter. It starts again after a NaN.
         if not math.isfinite(torque + self._delivered):
             self._delivered = self._expected = expected
             return None
-        share = -math.expm1(-time / max(self._averaging, abs(self._inertia) * self._averaging_per_inertia))
-        self._delivered += share * (torque - self._delivered)
-        self._expected += share * (expected - self._expected)
-        given, asked, span = self._delivered, self._expected, self.actuator.span
-        if given < ANSWERING_SHARE * asked:
-            return asked - max(given, 0.0) > self._least_missing
-        in_excess = asked < ANSWERING_SHARE * given and given - asked > TORQUE_IN_EXCESS * span
-        return in_excess and given > CARRIED_SHARE * self._load
+        averaging_time = max(self._least_averaging_time, abs(self._inertia) * self._averaging_time_per_inertia)
+        gain = -math.expm1(-time / averaging_time)
+        self._delivered += gain * (torque - self._delivered)
+        self._expected += gain * (expected - self._expected)
+
+        # Is torque missing, or in excess?
+        if self._delivered < FOLLOWING_SHARE * self._expected:
+            return self._expected - max(self._delivered, 0.0) > self._least_missing
+        return (
+            self._expected < FOLLOWING_SHARE * self._delivered
+            and self._delivered - self._expected > LEAST_EXCESS_SHARE * self.actuator.span
+            and self._delivered > CARRIED_LOAD_SHARE * self._load
+        )
+
+    def _load_and_inertia(self, signals: list[float]) -> list[float]:
+        """Return the model's load in N·m and inertia in kg·m², with usable readings in place of estimates."""
+        variables = signals[: self._variable_count]
+        for sensor, variable in self._measured_variables:
+            if self._usable[sensor]:
+                variables[variable] = self._reading.values[sensor]
+        self._equation.inputs[0][:] = variables + [signals[signal] for signal in self._actuator_signals]
+        self._equation.run()
+        return self._equation.outputs[0].tolist()
 
     @property
     def _balance(self) -> float:
-        """The torque that balances the load, corrected by the error of the model as the shaft has lately shown it."""
+        """The command that holds the speed: the load, corrected by the recent error of the model."""
         return self._load + self._expected - self._delivered
 
     def steady_command(self, command: float) -> float:
         return self._balance if command - self._balance > self._least_lead else command
 
     def hold_speed(self, command: float) -> float:
-        """τ ≤ balance + J·(ω_held − ω)/T, so that a shaft which has slowed may come back, and no further."""
+        """Return balance + J·(ω_held − ω)/T, so that a shaft that has slowed may return to the held speed."""
         if math.isnan(self._held_speed):
             self._held_speed = self.speed
         approach = self._inertia * (self._held_speed - self.speed) / (APPROACH_TIMES * self._response_time)
@@ -107,4 +145,6 @@ class TorqueDrivenShaft(Shaft):
         return ceiling if math.isfinite(ceiling) else command
 
     def delivered_command(self, command: float, *, not_following: bool) -> float:
-        return self._delivered if not_following and self._delivered < ANSWERING_SHARE * self._expected else math.inf
+        if not_following and self._delivered < FOLLOWING_SHARE * self._expected:
+            return self._delivered
+        return math.inf
