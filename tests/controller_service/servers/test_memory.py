@@ -5,14 +5,14 @@ import pytest
 
 LOGINS = """
 import sys, threading, pathlib, psutil
-from controller_service.servers.__main__ import give_large_blocks_back
+from controller_service.servers.__main__ import _return_freed_memory
 from surgeline_core.access.accounts import Accounts
 
 def log_in():
     for _ in range(2):
         accounts.verify("nobody", "not a password")
 
-give_large_blocks_back()
+_return_freed_memory()
 accounts, before = Accounts(pathlib.Path(sys.argv[1])), psutil.Process().memory_info().rss
 threads = [threading.Thread(target=log_in) for _ in range(3)]
 [thread.start() for thread in threads], [thread.join() for thread in threads]

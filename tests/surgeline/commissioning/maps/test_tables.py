@@ -31,7 +31,7 @@ def read(tmp_path_factory):
     def read(content, hints=None):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         file = read_map(path, hints or Hints())
-        return np.array(sorted(zip(file["speed"] / RPM, file["flow"], file[file.value], strict=True)))
+        return np.array(sorted(zip(file["speed"] / RPM, file["flow"], file[file.value_key], strict=True)))
 
     return read
 
