@@ -7,7 +7,8 @@ from surgeline.commissioning.starter_config import extends_lines
 from surgeline_core.config.document import flattened
 from surgeline_core.config.load import Config
 
-# A key, the value to show if the config has none, and its unit and source.
+# One line of the form: a config key, an example value, and a hint that gives the unit and where to find the value.
+# The example is shown if the config has no value. If it is None too, the line is left out.
 Entry = tuple[str, object, str]
 _PARAMETERS: tuple[Entry, ...] = (
     ("plenum_volume", None, "m^3 or l: vessel and pipes from the compressor to the valves, from the drawing"),
@@ -57,10 +58,12 @@ _TIMING: tuple[Entry, ...] = (
 
 
 def _under(prefix: str, entries: tuple[Entry, ...], unit: str = "") -> list[Entry]:
-    return [(f"{prefix}.{key}", example, source.format(unit=unit)) for key, example, source in entries]
+    """Put `prefix` before each entry's key, and fill `unit` into its hint."""
+    return [(f"{prefix}.{key}", example, hint.format(unit=unit)) for key, example, hint in entries]
 
 
 def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
+    """Yield each heading of the form with its entries. The same heading may come several times in a row."""
     model, machines = config.model, config.model.machines
 
     def unit(signal: str) -> str:
@@ -69,8 +72,8 @@ def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
     yield "Pipework", _under("parameters", _PARAMETERS)
     for name in ("suction_pressure", "back_pressure"):
         if name in config.disturbances:
-            source = f"bar, absolute: {model.signals[name].description.lower()}, in normal operation"
-            yield "Pipework", [(f"disturbances.{name}.nominal", None, source)]
+            hint = f"bar, absolute: {model.signals[name].description.lower()}, in normal operation"
+            yield "Pipework", [(f"disturbances.{name}.nominal", None, hint)]
     for valve in model.valves:
         actuator = _under(f"actuators.{valve}", _VALVE_ACTUATOR) if valve in config.actuators else []
         yield model.signals[valve].description, _under(f"valves.{valve}", _VALVE) + actuator
@@ -80,8 +83,8 @@ def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
         yield "Set point", _under(f"setpoints.{name}", _SETPOINT, unit(name))
     for name, interlock in config.interlocks.items():
         if interlock.signal in model.signals and interlock.action == "trip":
-            source = f"{unit(interlock.signal)}: the machine trips above this; from its rating"
-            yield "Limits", [(f"interlocks.{name}.max", None, source)]
+            hint = f"{unit(interlock.signal)}: the machine trips above this; from its rating"
+            yield "Limits", [(f"interlocks.{name}.max", None, hint)]
     flow_title = (
         "Flow element at the inlet. Without a flow, the surge margin rests on the valves' data sheets.\n"
         "## For a flow meter, write mass_flow in place of flow_dp, with values in kg/s, and leave flow_element out."
@@ -98,18 +101,31 @@ def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
 
 
 def data_sheet_form(name: str, config: Config) -> str:
-    """As it stands it changes nothing. A key that has no example is left out where the config lacks it."""
-    present, title = flattened(config.document.table), ""
+    """Return the text of a config that extends `name`, with a commented line for each value of the hardware.
+
+    The text changes nothing until the user removes the `#` from a line.
+
+    Args:
+        name: The preset or file to extend.
+        config: That preset or file, loaded.
+    """
+    inherited = flattened(config.document.table)
     text = (
         "## Your hardware's data sheet. Remove the # from each line that you know, and enter your value: those shown\n"
         "## are inherited, or examples. Then run: surgeline tune THIS_FILE --out tuned.toml\n"
     ) + extends_lines(name)
+    last_heading = ""
     for heading, entries in _sections(config):
-        for key, example, source in entries:
-            if key.endswith(".kvs") and (cv := f"{key[:-3]}cv") in present:
-                key = cv
-            if (value := present.get(key, example)) is not None:
-                text += f"\n## {heading}\n" * (heading != title)
-                title = heading
-                text += f"# {f'{key} = {json.dumps(value, ensure_ascii=False)}':<50} # {source}\n"
+        for key, example, hint in entries:
+            # A valve has either a Kvs or a Cv. Show the one that the config uses.
+            if key.endswith(".kvs") and (cv_key := f"{key.removesuffix('kvs')}cv") in inherited:
+                key = cv_key
+            value = inherited.get(key, example)
+            if value is None:
+                continue
+            if heading != last_heading:
+                text += f"\n## {heading}\n"
+                last_heading = heading
+            setting = f"{key} = {json.dumps(value, ensure_ascii=False)}"
+            text += f"# {setting:<50} # {hint}\n"
     return text

@@ -46,37 +46,66 @@ _SERVICES = """
 
 
 def _commented(text: str) -> str:
-    lines = (line for line in text.splitlines() if not line.startswith("version ="))
-    return "".join(f"#{line}\n" if line.startswith("#") else f"# {line}".rstrip("# ") + "\n" for line in lines)
+    """Comment out TOML, and drop its version. A setting gets one `#`, and a comment then has two."""
+    result = ""
+    for line in text.splitlines():
+        if line.startswith("#"):
+            result += f"#{line}\n"
+        elif not line.startswith("version ="):
+            result += f"# {line}".rstrip("# ") + "\n"  # an empty line stays empty
+    return result
 
 
 def extends_lines(name: str) -> str:
+    """Return the first lines of a config that extends the preset or file `name`."""
     base = name if name in shipped("presets") else str(Path(name).resolve())
     return f"version = {FORMAT_VERSION}\nextends = {json.dumps(base)}\n"
 
 
+def _example_tags(config: Config) -> str:
+    """Return an example line of `[io.tags]` for each tag that a PLC may have."""
+    text = ""
+    for group, names in (("Sensors", config.sensors), ("Commands", config.actuators)):
+        for signal in names:
+            node = f"nsu=urn:lab:plc;s={group}.{signal}"
+            unit = config.model.signals[signal].dimension.display
+            text += f'# "{group}.{signal}" = {{ node = \'{node}\', unit = "{unit}" }}\n'
+    for tag in config.inputs.values():
+        text += f"# \"{tag.name}\" = {{ node = 'nsu=urn:lab:plc;s={tag.name}' }}\n"
+    text += "# \"Commands.heartbeat\" = { node = 'nsu=urn:lab:plc;s=Commands.heartbeat' }\n"
+    for optional, purpose in _OPTIONAL_TAGS.items():
+        text += f"## {purpose}:\n## \"{optional}\" = {{ node = 'nsu=urn:lab:plc;s={optional}' }}\n"
+    return text
+
+
 def starter_config(name: str, config: Config) -> str:
-    """As it stands it changes nothing; each line with one `#` can be brought into use."""
-    signals, table, layers = config.model.signals, config.document.table, config.document.layers
+    """Return the text of a config that extends `name`, with all of its settings commented out.
+
+    The text changes nothing until the user removes the `#` from a line. Lines with `##` are explanations.
+
+    Args:
+        name: The preset or file to extend.
+        config: That preset or file, loaded.
+    """
+    table, layers = config.document.table, config.document.layers
+    inherited = layers[0].text if len(layers) == 1 else tomli_w.dumps(table)
+    is_emulated = not {"endpoint", "tags", "security"} & config.io.model_fields_set
+    rig = ""
+    if is_emulated:
+        io_table = "[io]"
+        # TOML allows each table only once, so an inherited [io] moves to the part about the rig.
+        if inherited_io := re.search(r"(?m)^\[io\]\n(?:\w.*\n)*", inherited):
+            io_table = inherited_io[0]
+            inherited = inherited.replace(io_table, "")
+        rig = _RIG.format(io=_commented(io_table)) + _example_tags(config)
+        if not config.inputs:
+            rig += _INPUTS
+
     text = "## Remove the # from a table's heading and from the keys that you change.\n"
     text += "## For a real rig, begin with the short form of its hardware: surgeline init --data-sheet\n"
     text += extends_lines(name)
-    inherited = layers[0].text if len(layers) == 1 else tomli_w.dumps(table)
-    is_emulated = not {"endpoint", "tags", "security"} & config.io.model_fields_set
-    own_io = re.search(r"(?m)^\[io\]\n(?:\w.*\n)*", inherited) if is_emulated else None
-    if own_io:  # a table may stand only once, so it moves to the part on the rig
-        inherited = inherited.replace(own_io[0], "")
     text += f"\n## The values that this file inherits.\n{_commented(inherited)}"
-    if is_emulated:
-        text += _RIG.format(io=_commented(own_io[0] if own_io else "[io]"))
-        for group, names in (("Sensors", config.sensors), ("Commands", config.actuators)):
-            for signal in names:
-                node, unit = f"nsu=urn:lab:plc;s={group}.{signal}", signals[signal].dimension.display
-                text += f'# "{group}.{signal}" = {{ node = \'{node}\', unit = "{unit}" }}\n'
-        for tag in config.inputs.values():
-            text += f"# \"{tag.name}\" = {{ node = 'nsu=urn:lab:plc;s={tag.name}' }}\n"
-        text += "# \"Commands.heartbeat\" = { node = 'nsu=urn:lab:plc;s=Commands.heartbeat' }\n"
-        for optional, purpose in _OPTIONAL_TAGS.items():
-            text += f"## {purpose}:\n## \"{optional}\" = {{ node = 'nsu=urn:lab:plc;s={optional}' }}\n"
-        text += "" if config.inputs else _INPUTS
-    return text + ("" if "servers" in table else _SERVICES.format(config.servers))
+    text += rig
+    if "servers" not in table:
+        text += _SERVICES.format(config.servers)
+    return text

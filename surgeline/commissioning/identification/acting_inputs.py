@@ -1,4 +1,8 @@
-"""From the inputs in a log to those that acted on the plant: before the transmitter, and after the dead time."""
+"""Reconstructing the inputs that acted on the plant from those in a log.
+
+A logged reading comes after its transmitter's lag. A logged command comes before its actuator's dead band, rate limits
+and dead time. Each `time` here is in s, and has one entry for each sample.
+"""
 
 import numpy as np
 
@@ -8,13 +12,15 @@ from surgeline_core.trace import Array
 
 
 def before_lag(time: Array, readings: Array, lag: float) -> Array:
-    """u = y + lag·dy/dt. The slope is taken over one whole lag, so the noise grows only by a factor of 1.6."""
-    later, earlier = (np.interp(time + shift, time, readings) for shift in (lag / 2, -lag / 2))
+    """Undo a transmitter's first-order `lag`, in s, and return the true values."""
+    # u = y + lag·dy/dt. The slope is taken over one whole lag, so the noise grows only by a factor of 1.6.
+    later = np.interp(time + lag / 2, time, readings)
+    earlier = np.interp(time - lag / 2, time, readings)
     return (later + earlier) / 2 + (later - earlier)
 
 
 def after_deadband(commands: Array, actuator: Actuator) -> Array:
-    """Where the commands send the actuator."""
+    """Return the positions that the commands send the actuator to, given its dead band."""
     if not actuator.deadband:
         return commands
     paths = CommandPaths([actuator.model_copy(update={"dead_time": 0.0})], step=1.0)
@@ -23,14 +29,18 @@ def after_deadband(commands: Array, actuator: Actuator) -> Array:
 
 
 def within_rates(time: Array, commands: Array, actuator: Actuator) -> Array:
-    """The positions of an actuator that has no lag, and so no state in the model."""
+    """Apply the actuator's rate limits. This is for an actuator with no lag, which has no state in the model."""
     positions = commands.tolist()
     for i, interval in enumerate(np.diff(time).tolist()):
-        lowest, highest = positions[i] - actuator.fall_limit * interval, positions[i] + actuator.rate * interval
+        lowest = positions[i] - actuator.fall_limit * interval
+        highest = positions[i] + actuator.rate * interval
         positions[i + 1] = min(max(positions[i + 1], lowest), highest)
     return np.array(positions)
 
 
 def delayed(time: Array, commands: Array, delay: float) -> Array:
-    """For a command that is held between even samples, this is its mean over each interval."""
+    """Delay the commands by `delay`, in s.
+
+    If the samples are evenly spaced and each command is held until the next, this gives the mean over each interval.
+    """
     return np.interp(time - delay, time, commands)

@@ -1,4 +1,4 @@
-"""An identification in words, as a config, and as a page."""
+"""The result of an identification as text, as a config, as JSON and as an HTML report."""
 
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from surgeline_core.trace import Array
 
 ESTIMATE_HEADER = ("parameter", "config", "fitted", "± (95 %)", "verdict")
 CHANNEL_HEADER = ("sensor", "RMS error before", "after", "noise")
-PLOTTED_POINTS = 8000
+PLOTTED_POINTS = 8000  # a longer series is reduced to about this many points
 
 
 def _verdict(estimate: Estimate) -> str:
@@ -24,37 +24,50 @@ def _verdict(estimate: Estimate) -> str:
         return "doubtful: the model does not follow this run by itself"
     if estimate.status == "conditional":
         return f"holds only if the config is right about {others}"
-    return (
-        f"not determined: acts like {others}" if others else "not determined: its effect does not stand out in this run"
-    )
+    if others:
+        return f"not determined: acts like {others}"
+    return "not determined: its effect does not stand out in this run"
+
+
+def _interval(estimate: Estimate) -> str:
+    """Format half of the 95 % interval. It is in per cent of the value, unless the value may be zero."""
+    if estimate.unknown.additive:
+        return f"{estimate.uncertainty:.2g}"
+    return f"{100 * estimate.uncertainty / estimate.value:.2g} %"
 
 
 def estimate_rows(result: Identification) -> list[tuple[str, ...]]:
+    """Return one row under ESTIMATE_HEADER for each unknown."""
     rows: list[tuple[str, ...]] = []
     for estimate in result.estimates:
-        unknown, value = estimate.unknown, estimate.value
-        spread = f"{estimate.uncertainty:.2g}" if unknown.additive else f"{100 * estimate.uncertainty / value:.2g} %"
-        fitted = ("–", "–") if estimate.status == "undetermined" else (str(unknown.written(value)), spread)
-        rows.append((unknown.name, str(unknown.written(unknown.start)), *fitted, _verdict(estimate)))
+        unknown = estimate.unknown
+        if estimate.status == "undetermined":
+            fitted = interval = "–"
+        else:
+            fitted = str(unknown.written(estimate.value))
+            interval = _interval(estimate)
+        rows.append((unknown.name, str(unknown.written(unknown.start)), fitted, interval, _verdict(estimate)))
     return rows
 
 
 def channel_rows(result: Identification) -> list[tuple[str, ...]]:
-    return [
-        (
-            c.name,
-            *(f"{x / c.dimension.scale:.4g} {c.dimension.display}" for x in (c.rms(c.before), c.rms(c.after), c.noise)),
-        )
-        for c in result.channels
-    ]
+    """Return one row under CHANNEL_HEADER for each sensor."""
+    rows: list[tuple[str, ...]] = []
+    for channel in result.channels:
+        unit = channel.dimension
+        figures = (channel.rms(channel.before), channel.rms(channel.after), channel.noise)
+        rows.append((channel.name, *(f"{figure / unit.scale:.4g} {unit.display}" for figure in figures)))
+    return rows
 
 
 def title(result: Identification) -> str:
+    """Name the log, and the part of it that was used."""
     time = result.log.time
     return f"{result.log.name}: {len(time)} samples from {time[0]:g} s to {time[-1]:g} s"
 
 
 def warning(result: Identification) -> str | None:
+    """Return a warning if the fitted model does not explain every sensor, or else None."""
     if not result.unexplained:
         return None
     return (
@@ -64,53 +77,61 @@ def warning(result: Identification) -> str | None:
 
 
 def config_table(result: Identification) -> Table:
+    """Return the fitted values as a config's table. Undetermined ones are left out."""
     fitted = (estimate for estimate in result.estimates if estimate.status != "undetermined")
     return nested({estimate.unknown.key: estimate.unknown.written(estimate.value) for estimate in fitted})
 
 
 def config_comments(result: Identification) -> list[str]:
-    lines = [
-        f"{name}: {'' if spread == '–' else f'± {spread}, '}{verdict}"
-        for name, _, _, spread, verdict in estimate_rows(result)
-    ]
-    source = f"Fitted to {Path(result.log.name).name} by `surgeline identify`; uncertainties are at 95 %."
-    return [source, *filter(None, [warning(result)]), *lines, *result.notes]
+    """Return the comments for the top of the fitted config: its source, any warning, and each verdict."""
+    comments = [f"Fitted to {Path(result.log.name).name} by `surgeline identify`; uncertainties are at 95 %."]
+    if text := warning(result):
+        comments.append(text)
+    for estimate in result.estimates:
+        interval = "" if estimate.status == "undetermined" else f"± {_interval(estimate)}, "
+        comments.append(f"{estimate.unknown.name}: {interval}{_verdict(estimate)}")
+    return comments + result.notes
+
+
+def _estimate_json(estimate: Estimate) -> dict[str, Any]:
+    unit = estimate.unknown.dimension
+    return {
+        "key": estimate.unknown.key,
+        "unit": unit.display,
+        "config": estimate.unknown.start / unit.scale,
+        "value": estimate.value / unit.scale,
+        "uncertainty": estimate.uncertainty / unit.scale,
+        "status": estimate.status,
+        "confused_with": estimate.confused_with,
+    }
+
+
+def _channel_json(channel: Channel) -> dict[str, Any]:
+    unit = channel.dimension
+    return {
+        "unit": unit.display,
+        "rms_before": channel.rms(channel.before) / unit.scale,
+        "rms": channel.rms(channel.after) / unit.scale,
+        "noise": channel.noise / unit.scale,
+    }
 
 
 def as_json(result: Identification) -> dict[str, Any]:
-    parameters = {
-        e.unknown.name: {
-            "key": e.unknown.key,
-            "unit": e.unknown.dimension.display,
-            "config": e.unknown.start / e.unknown.dimension.scale,
-            "value": e.value / e.unknown.dimension.scale,
-            "uncertainty": e.uncertainty / e.unknown.dimension.scale,
-            "status": e.status,
-            "confused_with": e.confused_with,
-        }
-        for e in result.estimates
-    }
-    sensors = {
-        c.name: {
-            "unit": c.dimension.display,
-            "rms_before": c.rms(c.before) / c.dimension.scale,
-            "rms": c.rms(c.after) / c.dimension.scale,
-            "noise": c.noise / c.dimension.scale,
-        }
-        for c in result.channels
-    }
+    """Return what `identify --json` prints. Values are in display units."""
     time = result.log.time
-    span = {"samples": len(time), "from_s": float(time[0]), "to_s": float(time[-1])}
-    return span | {
+    return {
+        "samples": len(time),
+        "from_s": float(time[0]),
+        "to_s": float(time[-1]),
         "explained": not result.unexplained,
-        "parameters": parameters,
-        "sensors": sensors,
+        "parameters": {estimate.unknown.name: _estimate_json(estimate) for estimate in result.estimates},
+        "sensors": {channel.name: _channel_json(channel) for channel in result.channels},
         "notes": result.notes,
     }
 
 
 def _series(time: Array, values: Array, name: str, colour: str, width: float) -> Plot:
-    """A long run is drawn by the least and the greatest value of each stretch, so that no spike is lost."""
+    """Return one line of a plot. A long run keeps only the extremes of each stretch, so that no spike is lost."""
     time, values = time[~np.isnan(values)], values[~np.isnan(values)]
     if (size := 2 * len(time) // PLOTTED_POINTS) > 2:
         stretches = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
@@ -138,6 +159,7 @@ def _add_channel(page: Page, time: Array, channel: Channel) -> None:
 
 
 def write_report(path: Path, result: Identification, config: str) -> None:
+    """Write the HTML report. `config` is the text of the fitted config."""
     page = Page("Identified parameters", title(result))
     if text := warning(result):
         page.text(text, "bad")

@@ -1,4 +1,4 @@
-"""What a rig did, from a recording or a logger's table: sensors, commands and known disturbances against time."""
+"""Reading a run from a recording or a logger's table: sensors, commands and known disturbances against time."""
 
 import math
 from collections.abc import Sequence
@@ -22,16 +22,27 @@ from surgeline_core.units import DIFFERENTIAL_PRESSURE, NUMBER, TIME
 
 LIMITS = Limits(bytes=512 * 2**20, rows=2_000_000)
 MIN_SAMPLES = 50
-LONGEST_GAP = 10  # sample intervals that an input may be unknown for
-MAP_OFFSET = "head_error"
-SATURATION = 0.005  # a differential pressure this near to an end of its range may really lie beyond it
+LONGEST_GAP = 10  # the longest time that an input may be missing, in its own sample intervals
+MAP_OFFSET = "head_error"  # the name, or the start of the name, of a disturbance that offsets the map
+# A differential pressure within this share of its span from an end of its range may really lie beyond that end.
+SATURATION = 0.005
 _TIME = Quantity("time", (TIME,), ("t", "timestamp", "time stamp", "date time", "elapsed", "elapsed time", "zeit"))
-_SURGE = "Alarms.surge"
+_SURGE_ALARM = "Alarms.surge"
+# Words in a column's heading that mark it as a measurement or as a command.
+_SENSOR_WORDS = frozenset({"measured", "actual", "sensor", "pv", "feedback"})
+_COMMAND_WORDS = ("command", "cmd", "demand", "setpoint", "sp")
 
 
 @dataclass(frozen=True)
 class RunLog:
-    """SI columns by tag name, NaN where there is no value. Time rises, in seconds."""
+    """The samples of one run.
+
+    Attributes:
+        name: The file's name, for messages.
+        time: The time of each sample, in s and in rising order.
+        columns: The values by tag name, in SI units. They are NaN where a sample has no value.
+        notes: Remarks for the user on how the log was read.
+    """
 
     name: str
     time: Array
@@ -40,73 +51,85 @@ class RunLog:
 
     @property
     def interval(self) -> float:
+        """The median time between samples, in s."""
         return float(np.median(np.diff(self.time)))
 
     def rows(self, rows: slice) -> "RunLog":
+        """Return a log with only these samples."""
         return replace(self, time=self.time[rows], columns={tag: values[rows] for tag, values in self.columns.items()})
 
     def first_of(self, *tags: str) -> str | None:
+        """Return the first of these tags that the log has, or None."""
         return next((tag for tag in tags if tag in self.columns), None)
 
     def filled(self, tag: str) -> Array:
-        """A column with straight lines across its gaps."""
+        """Return a column with its gaps filled by linear interpolation."""
         known = ~np.isnan(self.columns[tag])
         return np.interp(self.time, self.time[known], self.columns[tag][known])
 
 
 def is_measurable(config: Config, signal: str) -> bool:
-    """The errors of the map and of the valves' capacities are signals too, but no rig can log them."""
+    """Whether a rig can log this signal. It cannot log the errors of the map or of the valves' capacities."""
     return not signal.startswith(MAP_OFFSET) and signal not in map(capacity_name, config.model.valves)
 
 
-def _unknown_alarms(config: Config) -> dict[str, str]:
-    """For each command, the tag that is true while its value is only a guess."""
+def _unknown_command_alarms(config: Config) -> dict[str, str]:
+    """Return, for each command's tag, the alarm that is active while the controller does not know its value."""
     return {f"Commands.{name}": f"Alarms.{own_alarm(config, f'{name}_unknown')}" for name in config.actuators}
 
 
-def _without_guesses(columns: dict[str, Array], config: Config) -> dict[str, Array]:
+def _without_unknown_commands(columns: dict[str, Array], config: Config) -> dict[str, Array]:
+    """Set each command to NaN while its alarm says that it is unknown, and remove those alarms' columns."""
     known = dict(columns)
-    for command, alarm in _unknown_alarms(config).items():
+    for command, alarm in _unknown_command_alarms(config).items():
         if (unknown := known.pop(alarm, None)) is not None and command in known:
             known[command] = np.where(unknown > 0, np.nan, known[command])
     return known
 
 
 def _quantities(config: Config) -> list[Quantity]:
-    """A log may hold sensors that the controller lacks, such as a flow meter. The truth of a simulation is not read."""
-    model, measured = config.model, frozenset({"measured", "actual", "sensor", "pv", "feedback"})
+    """List the columns to look for in a log, with the other names that a logger may give them.
+
+    A log may hold sensors that the controller lacks, such as a flow meter. A simulation's `Truth` tags are not read.
+    """
+    model = config.model
     signals = {name: signal for name, signal in model.signals.items() if is_measurable(config, name)}
     sensed = {*config.true_sensors, *(state.name for state in model.states), *config.actuators, *config.disturbances}
-    commanded = ("command", "cmd", "demand", "setpoint", "sp")
-    return [
-        _TIME,
-        *(Quantity(f"Sensors.{n}", (s.dimension,), (n,), measured) for n, s in signals.items() if n in sensed),
-        *(
-            Quantity(f"Commands.{n}", (signals[n].dimension,), (f"commanded {n}", *(f"{n} {c}" for c in commanded)))
-            for n in config.actuators
-        ),
-        *(Quantity(f"Disturbances.{n}", (signals[n].dimension,)) for n in config.disturbances if n in signals),
-        *(Quantity(machine.signal(_SURGE), (NUMBER,)) for machine in model.machines),
-        *(Quantity(alarm, (NUMBER,)) for alarm in _unknown_alarms(config).values()),
-    ]
+    quantities = [_TIME]
+    for name, signal in signals.items():
+        if name in sensed:
+            quantities.append(Quantity(f"Sensors.{name}", (signal.dimension,), (name,), _SENSOR_WORDS))
+    for name in config.actuators:
+        aliases = (f"commanded {name}", *(f"{name} {word}" for word in _COMMAND_WORDS))
+        quantities.append(Quantity(f"Commands.{name}", (signals[name].dimension,), aliases))
+    for name in config.disturbances:
+        if name in signals:
+            quantities.append(Quantity(f"Disturbances.{name}", (signals[name].dimension,)))
+    alarms = [*(machine.signal(_SURGE_ALARM) for machine in model.machines), *_unknown_command_alarms(config).values()]
+    return quantities + [Quantity(alarm, (NUMBER,)) for alarm in alarms]
 
 
 def _check_ranges(table: Table, config: Config) -> None:
-    """A column that lies outside its transmitter's range is in another unit than it says, or is another signal."""
+    """Refuse a column whose median is outside its signal's range. It has the wrong unit, or it is another signal."""
     for tag, column in table.columns.items():
         signal = tag.partition(".")[2]
         if signal in config.model.signals and not np.isnan(column.values).all():
-            (low, high), usual = signal_range(config, signal), float(np.nanmedian(column.values))
-            if not low - 0.02 * (high - low) <= usual <= high + 0.02 * (high - low):
+            low, high = signal_range(config, signal)
+            median = float(np.nanmedian(column.values))
+            if not low - 0.02 * (high - low) <= median <= high + 0.02 * (high - low):
                 show = column.dimension.show
                 raise BadInputError(
-                    f"{table.name}: column {column.heading!r} is near {show(usual)}, outside the config's {show(low)} "
-                    f"to {show(high)}; give its unit with --unit {tag}=UNIT (barg for gauge), or the rig with --config"
+                    f"{table.name}: column {column.heading!r} is near {show(median)}, outside the config's "
+                    f"{show(low)} to {show(high)}; give its unit with --unit {tag}=UNIT (barg for gauge), "
+                    "or the rig with --config"
                 )
 
 
 def _in_time_order(table: Table) -> tuple[Array, dict[str, Array]]:
-    """Rows of one time are joined, as some loggers give each channel a row of its own."""
+    """Sort the rows by time, and return the times in s and the other columns.
+
+    Rows with the same time are joined, because some loggers write a separate row for each channel.
+    """
     stamps = table.columns["time"].values
     if np.isnan(stamps).any():
         raise BadInputError(f"{table.name}:{table.lines[np.isnan(stamps).argmax()]:.0f}: the time is missing")
@@ -114,14 +137,18 @@ def _in_time_order(table: Table) -> tuple[Array, dict[str, Array]]:
     columns = {}
     for tag in (tag for tag in table.columns if tag != "time"):
         values = table.columns[tag].values
-        known = np.flatnonzero(~np.isnan(values))[::-1]
-        columns[tag] = merged = np.full(len(time), np.nan)
-        merged[slots[known]] = values[known]
-        if len(clashes := known[merged[slots[known]] != values[known]]):
+        # The rows are written in reverse, so that the first row of each time remains and a later one can clash with it.
+        rows = np.flatnonzero(~np.isnan(values))[::-1]
+        merged = np.full(len(time), np.nan)
+        merged[slots[rows]] = values[rows]
+        columns[tag] = merged
+        clashes = rows[merged[slots[rows]] != values[rows]]
+        if len(clashes):
             raise BadInputError(
                 f"{table.name}:{table.lines[clashes[-1]]:.0f}: this time occurs before with other values; "
                 "the file must hold one run, with time stamps finer than its sampling"
             )
+    # Dates, clock times and Unix times count from the first sample.
     is_clock = table.columns["time"].is_clock or (len(time) and time[0] > 1e9)
     return time - (time[0] if is_clock else 0.0), columns
 
@@ -132,6 +159,7 @@ def _without_empty(columns: dict[str, Array]) -> dict[str, Array]:
 
 def _read_log(path: Path, config: Config, hints: Hints) -> RunLog:
     table = read_table(open_rows(path, LIMITS, hints.sheet), _quantities(config), hints)
+    # Each entry lists alternatives: the log needs the time, each drive, and at least one measured state.
     required = [["time"], *([f"Commands.{m.drive}", f"Sensors.{m.drive}"] for m in config.model.machines)]
     required.append([f"Sensors.{state.name}" for state in config.model.states])
     for tags in required:
@@ -139,10 +167,11 @@ def _read_log(path: Path, config: Config, hints: Hints) -> RunLog:
             raise missing_column(table, tags[:2])
     _check_ranges(table, config)
     time, columns = _in_time_order(table)
-    return RunLog(table.name, time, _without_empty(_without_guesses(columns, config)))
+    return RunLog(table.name, time, _without_empty(_without_unknown_commands(columns, config)))
 
 
 def _read_recording(recording: Recording, config: Config, after: float, before: float) -> RunLog:
+    """Read the scans between two times, in s. A value is NaN while the link is down or its quality is bad."""
     tags = [quantity.key for quantity in _quantities(config) if quantity.key in recording.tags]
     quality = {tag: tag.replace("Sensors.", "Quality.") for tag in tags if tag.startswith("Sensors.")}
     if sum(block.scans for block in recording.blocks if block.end >= after and block.start <= before) > LIMITS.rows:
@@ -150,35 +179,66 @@ def _read_recording(recording: Recording, config: Config, after: float, before: 
     trace = recording.trace([*tags, *quality.values(), "Scan.link_ok"], after, before)
     columns = {}
     for tag in tags:
-        good = (trace["Scan.link_ok"] > 0) & (trace[quality[tag]] == 0 if tag in quality else True)
+        good = trace["Scan.link_ok"] > 0
+        if tag in quality:
+            good &= trace[quality[tag]] == 0
         columns[tag] = np.where(good, trace[tag], np.nan)
-    return RunLog(str(recording.path), trace.time, _without_empty(_without_guesses(columns, config)))
+    return RunLog(str(recording.path), trace.time, _without_empty(_without_unknown_commands(columns, config)))
 
 
-def _unusable(log: RunLog, config: Config) -> dict[str, Array | np.ndarray]:
-    """For each reason, the samples that a simulation cannot follow."""
-    gaps, stopped, surging = (np.zeros(len(log.time), bool) for _ in range(3))
+def _in_gap(log: RunLog, config: Config) -> np.ndarray:
+    """Mark the samples at which an input of the model is missing for longer than LONGEST_GAP."""
+    gaps = np.zeros(len(log.time), bool)
     inputs = [log.first_of(f"Commands.{name}", f"Sensors.{name}") for name in config.actuators]
     inputs += [log.first_of(f"Sensors.{name}", f"Disturbances.{name}") for name in config.disturbances]
     for tag in filter(None, inputs):
-        known = log.time[~np.isnan(log.columns[tag])]
-        if len(known) < 2:
+        known_times = log.time[~np.isnan(log.columns[tag])]
+        if len(known_times) < 2:
             continue
-        around = np.diff(np.concatenate([log.time[:1], known, log.time[-1:]]))
-        gaps |= (around > LONGEST_GAP * np.median(np.diff(known)))[np.searchsorted(known, log.time)]
+        intervals = np.diff(np.concatenate([log.time[:1], known_times, log.time[-1:]]))
+        is_too_long = intervals > LONGEST_GAP * np.median(np.diff(known_times))
+        gaps |= is_too_long[np.searchsorted(known_times, log.time)]
+    return gaps
+
+
+def _below_map(log: RunLog, config: Config) -> np.ndarray:
+    """Mark the samples at which a machine turns more slowly than its map covers."""
+    too_slow = np.zeros(len(log.time), bool)
     for machine in config.model.machines:
         if speed := log.first_of(machine.signal("Sensors.speed"), machine.signal("Commands.speed")):
-            stopped |= log.filled(speed) < 0.95 * config.model.speed_range[0]
-        if machine.signal(_SURGE) in log.columns:
-            onsets = log.time[np.diff(log.columns[machine.signal(_SURGE)], prepend=0) > 0]
-            window = config.protection.detection.window if config.protection.detection else 0.0
-            for onset in onsets:  # the alarm comes late, and stays until it is reset
-                surging[slice(*np.searchsorted(log.time, [onset - 2 * window, onset + 10 * window]))] = True
-    return {"gaps": gaps, "speeds below the map": stopped, "surge": surging}
+            too_slow |= log.filled(speed) < 0.95 * config.model.speed_range[0]
+    return too_slow
+
+
+def _near_surge_alarm(log: RunLog, config: Config) -> np.ndarray:
+    """Mark the samples around the moment when a surge alarm is raised.
+
+    The alarm comes late, and it stays until it is reset. So its own duration does not show when the machine surged.
+    """
+    surging = np.zeros(len(log.time), bool)
+    window = config.protection.detection.window if config.protection.detection else 0.0
+    for machine in config.model.machines:
+        if (alarm := machine.signal(_SURGE_ALARM)) in log.columns:
+            for onset in log.time[np.diff(log.columns[alarm], prepend=0) > 0]:
+                first, last = np.searchsorted(log.time, [onset - 2 * window, onset + 10 * window])
+                surging[first:last] = True
+    return surging
+
+
+def _unusable(log: RunLog, config: Config) -> dict[str, np.ndarray]:
+    """Mark the samples that a simulation cannot follow, for each reason that occurs in this log."""
+    reasons = {
+        "gaps": _in_gap(log, config),
+        "speeds below the map": _below_map(log, config),
+        "surge": _near_surge_alarm(log, config),
+    }
+    return {reason: samples for reason, samples in reasons.items() if samples.any()}
 
 
 def _without_saturation(log: RunLog, config: Config) -> RunLog:
-    columns, notes = dict(log.columns), list(log.notes)
+    """Set each differential pressure to NaN where it is at an end of its transmitter's range."""
+    columns = dict(log.columns)
+    notes = list(log.notes)
     for name, sensor in config.sensors.items():
         if config.model.signals[name].dimension == DIFFERENTIAL_PRESSURE and (tag := f"Sensors.{name}") in columns:
             near = SATURATION * sensor.span
@@ -190,15 +250,16 @@ def _without_saturation(log: RunLog, config: Config) -> RunLog:
 
 
 def _usable_stretch(log: RunLog, config: Config, after: float, before: float) -> RunLog:
-    """The longest part of a window that has no gap, no standstill and no surge."""
+    """Return the longest part of the log between two times, in s, that has no gap, no standstill and no surge."""
     log = log.rows(slice(*np.searchsorted(log.time, [after - 1e-9, before + 1e-9])))
     log = _without_saturation(log, config)
     log = replace(log, columns=_without_empty(log.columns))
     if len(log.time) < MIN_SAMPLES:
         raise BadInputError(f"{log.name}: {len(log.time)} samples to fit to; at least {MIN_SAMPLES} are needed")
-    reasons = {reason: samples for reason, samples in _unusable(log, config).items() if samples.any()}
+    reasons = _unusable(log, config)
     if not reasons:
         return log
+    # `edges` holds the index + 1 of each unusable sample, with one more added before the log and one after it.
     edges = np.flatnonzero(np.concatenate([[True], np.any(list(reasons.values()), axis=0), [True]]))
     longest = int(np.diff(edges).argmax())
     part = log.rows(slice(edges[longest], edges[longest + 1] - 1))
@@ -210,7 +271,13 @@ def _usable_stretch(log: RunLog, config: Config, after: float, before: float) ->
 
 @dataclass(frozen=True)
 class Run:
-    """`config` is `settings` laid over `base`. A recording's own config has no base, and is all in `settings`."""
+    """A log, and the config of the rig that it comes from.
+
+    Attributes:
+        config: `settings` laid over `base`.
+        base: The preset or file that the config extends. It is None for a recording's own config.
+        settings: The settings beyond `base`. Without a base, they are the whole config.
+    """
 
     log: RunLog
     config: Config
@@ -226,7 +293,15 @@ def load_run(
     after: float = -math.inf,
     before: float = math.inf,
 ) -> Run:
-    """The usable part of a recording or a log, with the config of its rig."""
+    """Read the usable part of a recording or a logger's table. Raises BadInputError.
+
+    Args:
+        base: The rig's preset or file. The default is a recording's own config, or else the default preset.
+        layers: Settings to lay over that config.
+        hints: What the user's flags say about a table's columns and units.
+        after: Use the run from this time on, in s.
+        before: Use the run up to this time, in s.
+    """
     if is_recording(path):
         with open_recording(path) as recording:
             config = load_config(base, layers) if base else recording.config.with_layers(*layers)

@@ -1,4 +1,4 @@
-"""The settings of a config that a run can be asked to determine."""
+"""The settings of a config that can be fitted to a run."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,54 +15,83 @@ from surgeline_core.physics.model import Expression
 from surgeline_core.schema.section import Section, Unit
 from surgeline_core.units import NUMBER, TIME, Dimension
 
-# How far off a config is thought to be before any data: a factor of e, but a map only by this share of its head.
-MAP_DOUBT = 0.15
+# The prior standard deviation of a map's parameter, as a share of its head. Other parameters have a factor of e.
+MAP_PRIOR = 0.15
 SectionT = TypeVar("SectionT", bound=Section)
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """The fit moves a number z from 0, in units of the `doubt`: value = start·exp(doubt·z), or start + doubt·z."""
+    """One setting to fit.
+
+    The fit does not vary the value itself, but a normalised number z. At z = 0 the value is the config's, and z = 1
+    is one prior standard deviation away from it.
+
+    Attributes:
+        name: The short name that `--fit` and the report use.
+        key: The dotted key in the config.
+        start: The config's value, in SI units.
+        prior: The standard deviation before any data: of the value if `additive`, or else of its logarithm.
+        additive: Whether the value may be zero or negative. If not, it is fitted on a logarithmic scale.
+        by_default: Whether it is fitted when `--fit` names nothing.
+        is_limit: Whether it is an upper limit, which has no effect on a run that stays below it.
+    """
 
     name: str
     key: str
     dimension: Dimension
     start: float
-    doubt: float = 1.0
+    prior: float = 1.0
     additive: bool = False
-    usual: bool = True  # fitted unless --fit says otherwise
-    is_limit: bool = False  # an upper limit, which has no effect on a run that stays below it
+    by_default: bool = True
+    is_limit: bool = False
 
     def value(self, z: Expression) -> Expression:
-        return self.start + self.doubt * z if self.additive else self.start * ca.exp(self.doubt * z)
+        """Return the value at z, in SI units."""
+        if self.additive:
+            return self.start + self.prior * z
+        return self.start * ca.exp(self.prior * z)
 
     def deviation(self, z: float, z_deviation: float) -> float:
-        return self.doubt * z_deviation * (1.0 if self.additive else self.value(z))
+        """Convert a standard deviation of z into one of the value, in SI units."""
+        # σ_value = d(value)/dz · σ_z
+        return self.prior * z_deviation * (1.0 if self.additive else self.value(z))
 
     def written(self, value: float) -> str | float:
-        """As a config holds it."""
+        """Format an SI value as a config holds it."""
         shown = rounded(value / self.dimension.scale, 5)
         return f"{shown:g} {self.dimension.display}" if self.dimension.display else shown
 
 
 def _parameters(section: Section, prefix: str = "") -> Iterator[Unknown]:
+    """Yield each positive, finite quantity of the model's parameters. Those with a `prefix` belong to a map."""
     for field, info in type(section).model_fields.items():
-        value, name = getattr(section, field), prefix + field
+        value = getattr(section, field)
+        name = prefix + field
         units = [item for item in info.metadata if isinstance(item, Unit)]
         if isinstance(value, Section):
             yield from _parameters(value, f"{name}.")
         elif isinstance(value, float) and units and 0 < value < math.inf:
-            doubt = MAP_DOUBT if prefix else 1.0
-            usual = name.endswith(("_volume", "_constant", ".head_scale"))
-            yield Unknown(name, f"parameters.{name}", units[0].dimension(), value, doubt, usual=usual)
+            prior = MAP_PRIOR if prefix else 1.0
+            by_default = name.endswith(("_volume", "_constant", ".head_scale"))
+            yield Unknown(name, f"parameters.{name}", units[0].dimension(), value, prior, by_default=by_default)
 
 
 def _replaced_constants(config: Config) -> dict[str, list[str]]:
-    """The model's valve constants that have no effect, each with the names of the Kvs or Cv that stand in for it."""
-    model = config.model
-    given = {unknown.name.partition(".")[0]: unknown.name for unknown in _capacities(config)}
-    users = {constant: [v for v in model.valves if model.valves[v] == constant] for constant in model.valves.values()}
-    return {constant: [given[v] for v in valves] for constant, valves in users.items() if given.keys() >= set(valves)}
+    """Find the valve constants that have no effect, because each valve that uses one has its own Kvs or Cv.
+
+    Returns:
+        For each such constant, the names of the unknowns that replace it.
+    """
+    capacity_of = {capacity.name.partition(".")[0]: capacity.name for capacity in _capacities(config)}
+    valves_using: dict[str, list[str]] = {}
+    for valve, constant in config.model.valves.items():
+        valves_using.setdefault(constant, []).append(valve)
+    return {
+        constant: [capacity_of[valve] for valve in valves]
+        for constant, valves in valves_using.items()
+        if all(valve in capacity_of for valve in valves)
+    }
 
 
 def _capacities(config: Config) -> Iterator[Unknown]:
@@ -73,7 +102,8 @@ def _capacities(config: Config) -> Iterator[Unknown]:
 
 
 def _actuator_unknowns(config: Config, name: str) -> Iterator[Unknown]:
-    actuator, per_second = config.actuators[name], config.model.signals[name].dimension.per_second()
+    actuator = config.actuators[name]
+    per_second = config.model.signals[name].dimension.per_second()
     for field, time in (("lag", actuator.lag), ("dead_time", actuator.dead_time)):
         if time > 0:
             yield Unknown(f"{name}.{field}", f"actuators.{name}.{field}", TIME, time)
@@ -82,7 +112,7 @@ def _actuator_unknowns(config: Config, name: str) -> Iterator[Unknown]:
     for field, rate in (("rate", actuator.rate), ("fall_rate", actuator.fall_rate or math.inf)):
         if actuator.lag > 0 and rate < math.inf:
             key = f"actuators.{name}.{field}"
-            yield Unknown(f"{name}.{field}", key, per_second, rate, usual=has_stroke, is_limit=True)
+            yield Unknown(f"{name}.{field}", key, per_second, rate, by_default=has_stroke, is_limit=True)
 
 
 def _all_unknowns(config: Config) -> Iterator[Unknown]:
@@ -91,25 +121,39 @@ def _all_unknowns(config: Config) -> Iterator[Unknown]:
     yield from _capacities(config)
     for name, disturbance in config.disturbances.items():
         if name.startswith(MAP_OFFSET):
-            doubt = MAP_DOUBT * disturbance.span / 0.8  # the presets let it range over ±40 % of the head
-            yield Unknown(name, f"disturbances.{name}.nominal", NUMBER, disturbance.nominal, doubt, additive=True)
+            # The presets give it a range of ±40 % of the head, so the head is span / 0.8.
+            prior = MAP_PRIOR * disturbance.span / 0.8
+            yield Unknown(name, f"disturbances.{name}.nominal", NUMBER, disturbance.nominal, prior, additive=True)
     for name in config.actuators:
         yield from _actuator_unknowns(config, name)
 
 
-def choose_unknowns(config: Config, wanted: Sequence[str]) -> list[Unknown]:
-    """Those named, by their short name or their config key; or else volumes, valves, lags and the map's correction."""
-    known = list(_all_unknowns(config))
-    names = {name.strip().lower() for text in wanted for name in text.split(",")}
-    for name in sorted(names - {spelling for u in known for spelling in (u.name, u.key)}):
+def choose_unknowns(config: Config, requested: Sequence[str]) -> list[Unknown]:
+    """Return the settings to fit. Raises BadInputError for a name that cannot be fitted.
+
+    Args:
+        requested: Short names or config keys; one text may list several, separated by commas. If it is empty, the
+            volumes, the valves, the actuators' times and the map's correction are fitted.
+    """
+    candidates = list(_all_unknowns(config))
+    names = {name.strip().lower() for text in requested for name in text.split(",")}
+    if not names:
+        return [candidate for candidate in candidates if candidate.by_default]
+    valid_names = {spelling for candidate in candidates for spelling in (candidate.name, candidate.key)}
+    for name in sorted(names - valid_names):
         if instead := _replaced_constants(config).get(name.removeprefix("parameters.")):
             raise BadInputError(f"--fit: {name} has no effect in this config; fit {' and '.join(instead)}")
-        raise BadInputError(f"--fit: {unknown('parameter', name, (u.name for u in known))}")
-    return [u for u in known if ({u.name, u.key} & names if names else u.usual)]
+        raise BadInputError(f"--fit: {unknown('parameter', name, (candidate.name for candidate in candidates))}")
+    return [candidate for candidate in candidates if candidate.name in names or candidate.key in names]
 
 
 def with_values(section: SectionT, values: Mapping[str, Expression], prefix: str = "parameters.") -> SectionT:
-    """The section with symbols in place of some numbers."""
+    """Return a copy of a config's section with some fields replaced. They are not validated, so they may be symbols.
+
+    Args:
+        values: The new values, by dotted key. Keys outside this section are ignored.
+        prefix: The section's own dotted key, with a dot at its end.
+    """
     changed = {}
     for field in type(section).model_fields:
         if prefix + field in values:

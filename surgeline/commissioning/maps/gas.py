@@ -1,4 +1,4 @@
-"""The gas at a compressor's inlet, as far as converting a map needs it."""
+"""The properties of the gas at a compressor's inlet that are needed to convert a map."""
 
 import re
 from dataclasses import dataclass
@@ -9,18 +9,20 @@ from surgeline_core.units import PRESSURE, TEMPERATURE, Dimension, parse_quantit
 
 GAS_CONSTANT = 8.314462618  # J/(mol·K)
 MOLAR_MASS = Dimension("kg/mol", "g/mol", 1e-3)
-# Commas divide a list, unless they stand between digits.
+# A semicolon or a comma separates the items of a list. A comma between two digits is a decimal mark.
 _LIST_SEPARATOR = re.compile(r"\s*(?:;|(?<!\d),|,(?!\d))\s*")
 
 
 @dataclass(frozen=True)
 class InletState:
+    """The absolute pressure, in Pa, and the temperature, in K, at a compressor's inlet."""
+
     pressure: float
     temperature: float
 
     @classmethod
     def parse(cls, flag: str, text: str) -> "InletState":
-        """From text such as "96.18 kPa, 302.8 K"."""
+        """Parse text such as "96.18 kPa, 302.8 K". Raises BadInputError, whose message names `flag`."""
         parts = _LIST_SEPARATOR.split(text.strip())
         try:
             if len(parts) != 2:
@@ -38,27 +40,46 @@ class InletState:
 
 @dataclass(frozen=True)
 class GasProperties:
+    """A gas at one inlet state.
+
+    Attributes:
+        pressure: p, in Pa.
+        density: ρ, in kg/m³.
+        exponent: The isentropic exponent κ = ρ·a²/p, where a is the speed of sound.
+    """
+
     pressure: float
     density: float
-    exponent: float  # isentropic: ρ·a²/p
+    exponent: float
 
     @property
     def sound_speed(self) -> float:
+        """a = √(κ·p/ρ), in m/s."""
         return (self.exponent * self.pressure / self.density) ** 0.5
 
     def pressure_ratio(self, head: Array, efficiency: Array | float) -> Array:
-        """Π = (1 + σ·H·ρ/p)^(1/σ), with σ = (κ − 1)/(κ·η). For isentropic head, η is 1."""
+        """Convert head to pressure ratio.
+
+        Args:
+            head: H, in J/kg.
+            efficiency: The polytropic efficiency η, as a share of 1. For isentropic head it is 1.
+        """
+        # Π = (1 + σ·H·ρ/p)^(1/σ), with σ = (κ − 1)/(κ·η)
         sigma = (self.exponent - 1) / (self.exponent * efficiency)
         return (1 + sigma * head * self.density / self.pressure) ** (1 / sigma)
 
 
 @dataclass(frozen=True)
 class DataSheetGas:
+    """A gas that is given by its molar mass M in kg/mol, its isentropic exponent, and its compressibility Z."""
+
     molar_mass: float
     exponent: float
     compressibility: float = 1.0
 
     def at(self, state: InletState) -> GasProperties:
+        """Return the gas's properties at this state."""
+        # ρ = p·M / (Z·R·T)
         density = state.pressure * self.molar_mass / (self.compressibility * GAS_CONSTANT * state.temperature)
         return GasProperties(state.pressure, density, self.exponent)
 
@@ -70,6 +91,7 @@ class NamedGas:
     text: str
 
     def _composition(self) -> tuple[list[str], list[float]]:
+        """Return the components' names, and their mole fractions as shares of 1."""
         parts = [part.partition("=") for part in _LIST_SEPARATOR.split(self.text.strip())]
         names = [name.strip() for name, _, _ in parts]
         shares = [float(share.replace(",", ".").strip(" %") or 100) for _, _, share in parts]
@@ -80,6 +102,7 @@ class NamedGas:
         return names, [share / sum(shares) for share in shares]
 
     def at(self, state: InletState) -> GasProperties:
+        """Return the gas's properties at this state. Raises BadInputError for an unknown fluid or a liquid."""
         import CoolProp
 
         try:
@@ -87,7 +110,7 @@ class NamedGas:
             fluid = CoolProp.AbstractState("HEOS", "&".join(name.upper() for name in names))
             fluid.set_mole_fractions(shares)
             if len(names) > 1:
-                fluid.specify_phase(CoolProp.iphase_gas)  # the search for a second phase takes seconds
+                fluid.specify_phase(CoolProp.iphase_gas)  # skips a search for the phase, which takes seconds
             fluid.update(CoolProp.PT_INPUTS, state.pressure, state.temperature)
             if fluid.phase() in (CoolProp.iphase_liquid, CoolProp.iphase_supercritical_liquid):
                 raise ValueError("it is a liquid there")

@@ -1,4 +1,4 @@
-"""A map in the model's terms: speed lines of pressure ratio against mass flow, at the rig's inlet."""
+"""Converting a map file to the model's terms: speed lines of pressure ratio against mass flow, at the rig's inlet."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -13,17 +13,24 @@ from surgeline_core.physics.speed_lines import MAX_LINES
 from surgeline_core.trace import Array
 from surgeline_core.units import SPEED
 
-GRAVITY = 9.80665
-SAME_SPEED = 0.01  # measured speeds this close to one another belong to one line
-WIDEST_LINE = 0.04
-MIN_POINTS = 3
-MAX_RATIO = 100.0
+GRAVITY = 9.80665  # m/s²
+SAME_SPEED = 0.01  # points whose speeds differ by less than this share belong to one speed line
+WIDEST_LINE = 0.04  # the speeds within one line may differ by at most this share
+MIN_POINTS = 3  # on each speed line
+MAX_RATIO = 100.0  # a higher pressure ratio means that the file was read wrongly
 HeadKind = Literal["polytropic", "isentropic"]
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """`reference` is the inlet state at which the map holds, and `inlet` is the rig's."""
+    """What the user says about a map beyond its file.
+
+    Attributes:
+        reference: The inlet state at which the map holds.
+        inlet: The inlet state of the rig.
+        head: The kind of head in the file.
+        efficiency: The polytropic efficiency: one value as a share of 1, or a file of curves.
+    """
 
     reference: InletState | None = None
     inlet: InletState | None = None
@@ -34,7 +41,10 @@ class Conditions:
 
 @dataclass(frozen=True)
 class MeasuredLine:
-    """In order of rising flow; the first point is on the surge line."""
+    """The points of one speed line, in order of rising flow. The first point is on the surge line.
+
+    `speed` is in rad/s, `flow` is in kg/s, and `ratio` is the pressure ratio.
+    """
 
     speed: float
     flow: Array
@@ -43,6 +53,8 @@ class MeasuredLine:
 
 @dataclass(frozen=True)
 class MeasuredMap:
+    """A map's speed lines at the rig's `inlet`, in order of rising speed. `name` is that of its file."""
+
     name: str
     lines: list[MeasuredLine]
     inlet: InletState | None
@@ -50,7 +62,7 @@ class MeasuredMap:
     notes: list[str]  # how the file was read and converted
 
 
-def _efficiency(file: MapFile) -> Array:
+def _checked_efficiency(file: MapFile) -> Array:
     values = file["efficiency"]
     file.require(~np.isnan(values), "the efficiency is missing")
     file.require(values <= 1, "the efficiency is over 1; if it is in per cent, add --unit efficiency=%")
@@ -58,46 +70,57 @@ def _efficiency(file: MapFile) -> Array:
     return values
 
 
-def _efficiency_from(curves: MapFile, file: MapFile) -> Array:
-    """At each point of the map, from the curve of the same speed; beyond a curve's ends it is held."""
+def _interpolated_efficiency(curves: MapFile, file: MapFile) -> Array:
+    """Interpolate the efficiency at each point of `file`, on the curve of the same speed.
+
+    Beyond the end of a curve, its last value is used.
+    """
     if curves.columns["flow"].dimension != file.columns["flow"].dimension:
         raise BadInputError(f"{curves.name}: must have the same kind of flow as {file.name}")
-    values, found = _efficiency(curves), np.full(len(file.lines), np.nan)
-    for rows in _groups(curves):
-        here = np.abs(file["speed"] / curves["speed"][rows].mean() - 1) < WIDEST_LINE / 2
-        found[here] = np.interp(file["flow"][here], curves["flow"][rows], values[rows])
+    values = _checked_efficiency(curves)
+    found = np.full(len(file.lines), np.nan)
+    for rows in _rows_by_line(curves):
+        same_speed = np.abs(file["speed"] / curves["speed"][rows].mean() - 1) < WIDEST_LINE / 2
+        found[same_speed] = np.interp(file["flow"][same_speed], curves["flow"][rows], values[rows])
     file.require(~np.isnan(found), f"{curves.name} has no curve at this speed")
     return found
 
 
 def _head_kind(file: MapFile, conditions: Conditions) -> HeadKind | None:
+    """Return the kind of head that the user gave, or else the one that the column's heading names."""
+    if conditions.head:
+        return conditions.head
     heading = set(words(file.columns["head"].heading))
-    if conditions.head or heading & {"polytropic", "poly"}:
-        return conditions.head or "polytropic"
-    return "isentropic" if heading & {"isentropic", "adiabatic"} else None
+    if heading & {"polytropic", "poly"}:
+        return "polytropic"
+    if heading & {"isentropic", "adiabatic"}:
+        return "isentropic"
+    return None
 
 
 def _check_complete(file: MapFile, conditions: Conditions, *, corrected: bool) -> None:
-    """Name at once everything that the conversion lacks."""
-    needs, flags = [], []
-    if file.columns["flow"].dimension == VOLUME_FLOW:
-        needs.append("volume flow into mass flow")
-    if file.value == "head":
-        needs.append("head into pressure ratio")
-    if corrected and (needs or conditions.inlet) and not conditions.reference:
-        needs.append("corrected flow into actual flow")
+    """Raise one BadInputError that names every flag that the conversion still needs."""
+    has_volume_flow = file.columns["flow"].dimension == VOLUME_FLOW
+    has_head = file.value_key == "head"
+    conversions, flags = [], []
+    if has_volume_flow:
+        conversions.append("volume flow into mass flow")
+    if has_head:
+        conversions.append("head into pressure ratio")
+    if corrected and (conversions or conditions.inlet) and not conditions.reference:
+        conversions.append("corrected flow into actual flow")
         flags.append('--reference "PRESSURE, TEMPERATURE"')
-    elif needs and not (conditions.reference or conditions.inlet):
+    elif conversions and not (conditions.reference or conditions.inlet):
         flags.append('--inlet "PRESSURE, TEMPERATURE"')
-    if (file.value == "head" or file.columns["flow"].dimension == VOLUME_FLOW) and not conditions.gas:
+    if (has_head or has_volume_flow) and not conditions.gas:
         flags.append("--gas NAME (or --molar-mass with --kappa)")
-    if file.value == "head":
+    if has_head:
         if not (kind := _head_kind(file, conditions)):
             flags.append("--head polytropic or --head isentropic")
         elif kind == "polytropic" and conditions.efficiency is None and "efficiency" not in file.columns:
             flags.append("--efficiency VALUE (or a file of curves)")
     if flags:
-        raise BadInputError(f"{file.name}: to turn {' and '.join(needs)}, add {'; '.join(flags)}")
+        raise BadInputError(f"{file.name}: to turn {' and '.join(conversions)}, add {'; '.join(flags)}")
 
 
 def _ratio_from_head(file: MapFile, conditions: Conditions, gas: GasProperties) -> Array:
@@ -106,12 +129,12 @@ def _ratio_from_head(file: MapFile, conditions: Conditions, gas: GasProperties) 
     if _head_kind(file, conditions) == "isentropic":
         return gas.pressure_ratio(head, 1.0)
     if isinstance(given, MapFile):
-        return gas.pressure_ratio(head, _efficiency_from(given, file))
-    return gas.pressure_ratio(head, given or _efficiency(file))
+        return gas.pressure_ratio(head, _interpolated_efficiency(given, file))
+    return gas.pressure_ratio(head, given or _checked_efficiency(file))
 
 
-def _groups(file: MapFile) -> list[np.ndarray]:
-    """The rows of each speed line, in order of speed and then of flow."""
+def _rows_by_line(file: MapFile) -> list[np.ndarray]:
+    """Group the file's rows into speed lines. The lines are in order of speed, and their rows in order of flow."""
     speed = file["speed"]
     order = np.argsort(speed, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(np.log(speed[order])) > SAME_SPEED) + 1)
@@ -121,13 +144,14 @@ def _groups(file: MapFile) -> list[np.ndarray]:
         if speed[rows[-1]] > (1 + WIDEST_LINE) * speed[rows[0]]:
             span = f"from {SPEED.show(speed[rows[0]])} to {SPEED.show(speed[rows[-1]])}"
             raise BadInputError(f"{file.name}: the points {span} do not fall into lines of one speed each")
-    return [rows[np.lexsort((speed[rows], file[file.value][rows], file["flow"][rows]))] for rows in groups]
+    return [rows[np.lexsort((speed[rows], file[file.value_key][rows], file["flow"][rows]))] for rows in groups]
 
 
-def _line(file: MapFile, rows: np.ndarray, speed: Array, flow: Array, ratio: Array) -> MeasuredLine:
-    """The fan laws bring each point to its line's speed."""
+def _measured_line(file: MapFile, rows: np.ndarray, speed: Array, flow: Array, ratio: Array) -> MeasuredLine:
+    """Build and check one speed line from these rows. Each point is scaled to the line's median speed."""
     nominal = float(np.median(speed[rows]))
     factor = nominal / speed[rows]
+    # The fan laws: w ∝ N, and Π − 1 ∝ N²
     points = np.unique(np.column_stack([flow[rows] * factor, 1 + (ratio[rows] - 1) * factor**2]), axis=0)
     line = MeasuredLine(nominal, points[:, 0], points[:, 1])
     place = f"{file.name}:{file.lines[rows].min():.0f}: the line at {SPEED.show(file['speed'][rows[0]])}"
@@ -138,33 +162,47 @@ def _line(file: MapFile, rows: np.ndarray, speed: Array, flow: Array, ratio: Arr
     return line
 
 
+def _units_note(file: MapFile) -> str:
+    units = {key: file.columns[key].unit for key in ("speed", "flow", file.value_key)}
+    return f"Read {', '.join(f'{key} in {unit}' if unit else key for key, unit in units.items())}."
+
+
 def measured_map(file: MapFile, conditions: Conditions) -> MeasuredMap:
-    """Raises BadInputError, naming the flags, where the conversion lacks something."""
+    """Convert a map's points to speed lines at the rig's inlet.
+
+    Raises BadInputError if the points are implausible, or if `conditions` lacks something. It then names the flags.
+    """
     corrected = bool({"corrected", "corr", "reduced", "wc"} & set(words(file.columns["flow"].heading)))
     _check_complete(file, conditions, corrected=corrected)
-    reference, inlet = conditions.reference or conditions.inlet, conditions.inlet or conditions.reference
-    speed, flow, ratio = file["speed"], file["flow"], file[file.value]
-    used = {key: file.columns[key] for key in ("speed", "flow", file.value)}
-    notes = [f"Read {', '.join(f'{key} in {c.unit}' if c.unit else key for key, c in used.items())}."]
+    # If only one of the two states is given, it counts as both.
+    reference = conditions.reference or conditions.inlet
+    inlet = conditions.inlet or conditions.reference
+    speed, flow, ratio = file["speed"], file["flow"], file[file.value_key]
+    notes = [_units_note(file)]
+
     if conditions.gas and reference:
         gas = conditions.gas.at(reference)
         notes.append(
             f"At {reference} the gas has {gas.density:.4g} kg/m³ and an isentropic exponent of {gas.exponent:.4g}."
         )
-        if used["flow"].dimension == VOLUME_FLOW:
+        if file.columns["flow"].dimension == VOLUME_FLOW:
             flow = flow * gas.density
-        if file.value == "head":
+        if file.value_key == "head":
             with np.errstate(all="ignore"):
                 ratio = _ratio_from_head(file, conditions, gas)
+
     if reference and inlet and reference != inlet:
         # Equal Mach numbers: N ∝ √T and w ∝ p/√T, at the same pressure ratio.
-        warmer = (inlet.temperature / reference.temperature) ** 0.5
-        speed, flow = speed * warmer, flow * inlet.pressure / reference.pressure / warmer
+        sound_speed_ratio = (inlet.temperature / reference.temperature) ** 0.5
+        speed = speed * sound_speed_ratio
+        flow = flow * inlet.pressure / reference.pressure / sound_speed_ratio
         notes.append(f"Speed and flow are converted from {reference} to {inlet}.")
     elif corrected and not reference:
         notes.append("Corrected flow is taken as it stands. To convert it to your rig, add --reference and --inlet.")
+
     file.require(ratio < MAX_RATIO, f"the pressure ratio is over {MAX_RATIO:g}; check the units and --decimal")
-    lines = [_line(file, rows, speed, flow, ratio) for rows in _groups(file)]
+    lines = [_measured_line(file, rows, speed, flow, ratio) for rows in _rows_by_line(file)]
     if min(line.ratio.max() for line in lines) < 1.001:
         raise BadInputError(f"{file.name}: a line's pressure ratio never exceeds 1; it must be discharge over suction")
-    return MeasuredMap(file.name, lines, inlet, conditions.gas.at(inlet) if conditions.gas and inlet else None, notes)
+    inlet_gas = conditions.gas.at(inlet) if conditions.gas and inlet else None
+    return MeasuredMap(file.name, lines, inlet, inlet_gas, notes)

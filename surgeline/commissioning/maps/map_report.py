@@ -1,5 +1,6 @@
-"""The fit over the data, with its residuals, as a page."""
+"""The summary and the HTML report of a map fit: each fit over the data, with its residuals."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ _FLOW_AXIS = {"title": {"text": "Mass flow [kg/s]"}}
 
 
 def summary_rows(result: MapFit) -> list[tuple[str, ...]]:
+    """Return one row under SUMMARY_HEADER for each fit. The errors are in pressure ratio."""
     return [
         (fit.name, f"{fit.rms:.4f}", f"{fit.worst:.4f}", "–" if fit.left_out_rms is None else f"{fit.left_out_rms:.4f}")
         for fit in result.fits.values()
@@ -26,23 +28,36 @@ def _curve(flow: Array, ratio: Array, colour: str, name: str = "", **line: objec
     return {"x": flow, "y": ratio, "mode": "lines", "line": style, "name": name, "showlegend": bool(name)}
 
 
-def _limits(result: MapFit) -> list[Plot]:
-    """The surge branch, the lines between the measured ones, and the two limits that protection respects."""
-    model, lines, traces = result.speed_lines, result.measured.lines, []
-    for i, line in enumerate(lines):
+def _surge_branches(result: MapFit) -> list[Plot]:
+    """Draw the assumed part of each speed line, left of its first measured point."""
+    traces = []
+    for i, line in enumerate(result.measured.lines):
         flow = np.linspace(0, line.flow[0], 40)
-        ratio = evaluate(model.pressure_ratio, flow, line.speed)
-        traces.append(_curve(flow, ratio, GREY, "" if i else "surge branch (assumed)", dash="dot", width=1))
-    for i, speed in enumerate(np.convolve([line.speed for line in model.lines], [0.5, 0.5], "valid")):
+        ratio = evaluate(result.speed_lines.pressure_ratio, flow, line.speed)
+        legend = "surge branch (assumed)" if i == 0 else ""
+        traces.append(_curve(flow, ratio, GREY, legend, dash="dot", width=1))
+    return traces
+
+
+def _interpolated_lines(result: MapFit) -> list[Plot]:
+    """Draw a speed line halfway between each two fitted ones."""
+    model = result.speed_lines
+    traces = []
+    for i, (slower, faster) in enumerate(pairwise(model.lines)):
+        speed = 0.5 * slower.speed + 0.5 * faster.speed
         flow = np.linspace(float(model.surge_flow(speed)), float(model.end_flow(speed)), 60)
-        traces.append(
-            _curve(flow, evaluate(model.pressure_ratio, flow, speed), GREY, "" if i else "between", width=0.6)
-        )
+        legend = "between" if i == 0 else ""
+        traces.append(_curve(flow, evaluate(model.pressure_ratio, flow, speed), GREY, legend, width=0.6))
+    return traces
+
+
+def _surge_lines(result: MapFit) -> list[Plot]:
+    """Draw the measured surge line, and the surge limit that protection uses."""
+    model = result.speed_lines
     speeds = np.linspace(model.min_speed, model.max_speed, 120)
     limit = evaluate(model.surge_flow, speeds)
-    surge = np.array([[line.flow[0], line.ratio[0]] for line in lines])
+    surge = np.array([[line.flow[0], line.ratio[0]] for line in result.measured.lines])
     return [
-        *traces,
         _curve(surge[:, 0], surge[:, 1], RED, "measured surge line", dash="dash", width=1),
         _curve(limit, evaluate(model.pressure_ratio, limit, speeds), RED, "surge limit", width=2),
     ]
@@ -50,31 +65,27 @@ def _limits(result: MapFit) -> list[Plot]:
 
 def _add_fit(page: Page, result: MapFit, fit: Fit) -> None:
     page.section(TITLES[fit.name])
+    traces, residuals = [], []
     if fit.formula:
         page.facts({"Pressure ratio": fit.formula, "Coefficients": ", ".join(f"{c:.9g}" for c in fit.coefficients)})
-    over, residuals = [] if fit.formula else _limits(result), []
+    else:
+        traces += [*_surge_branches(result), *_interpolated_lines(result), *_surge_lines(result)]
     for i, (line, errors) in enumerate(zip(result.measured.lines, fit.errors, strict=True)):
-        colour, flow = COLOURS[i % len(COLOURS)], np.linspace(line.flow[0], line.flow[-1], 120)
+        colour = COLOURS[i % len(COLOURS)]
+        flow = np.linspace(line.flow[0], line.flow[-1], 120)
         points = {"x": line.flow, "name": SPEED.show(line.speed), "marker": {"color": colour, "size": 6}}
-        over += [_curve(flow, fit.curve(flow, line.speed), colour), points | {"y": line.ratio, "mode": "markers"}]
+        traces += [_curve(flow, fit.curve(flow, line.speed), colour), points | {"y": line.ratio, "mode": "markers"}]
         residuals.append(points | {"y": errors, "mode": "lines+markers", "line": {"width": 1}, "showlegend": False})
-    flows = _FLOW_AXIS | {"range": [0, 1.04 * max(line.flow[-1] for line in result.measured.lines)]}
-    page.figure(over, {"xaxis": flows, "yaxis": {"title": {"text": "Pressure ratio"}}}, height=520, group=fit.name)
-    errors_axis = {"title": {"text": "Fit − data"}, "zeroline": True, "zerolinecolor": GREY}
-    page.figure(residuals, {"xaxis": flows, "yaxis": errors_axis}, height=240, group=fit.name)
-
-
-def write_map_report(path: Path, result: MapFit, notes: list[str], config: str) -> None:
-    lines, smooth = result.measured.lines, result.fits["speed_lines"]
-    page = Page(
-        "Compressor map", f"{result.measured.name}: {sum(len(x.flow) for x in lines)} points on {len(lines)} lines"
+    flow_axis = _FLOW_AXIS | {"range": [0, 1.04 * max(line.flow[-1] for line in result.measured.lines)]}
+    page.figure(
+        traces, {"xaxis": flow_axis, "yaxis": {"title": {"text": "Pressure ratio"}}}, height=520, group=fit.name
     )
-    page.table(SUMMARY_HEADER, summary_rows(result), numeric=True)
-    page.text("Errors are in pressure ratio. For the last column, each inner line is predicted from the others.")
-    for note in notes:
-        page.text(note)
-    for fit in result.fits.values():
-        _add_fit(page, result, fit)
+    errors_axis = {"title": {"text": "Fit − data"}, "zeroline": True, "zerolinecolor": GREY}
+    page.figure(residuals, {"xaxis": flow_axis, "yaxis": errors_axis}, height=240, group=fit.name)
+
+
+def _add_line_table(page: Page, result: MapFit) -> None:
+    smooth = result.fits["speed_lines"]
     page.section("Each speed line")
     header = ("speed", "points", "surge flow [kg/s]", "peak flow [kg/s]", "RMS error", "RMS, left out")
     rows = [
@@ -86,8 +97,22 @@ def write_map_report(path: Path, result: MapFit, notes: list[str], config: str) 
             f"{rms([errors]):.4f}",
             f"{rms([smooth.left_out[line.speed]]):.4f}" if line.speed in smooth.left_out else "–",
         )
-        for line, errors in zip(lines, smooth.errors, strict=True)
+        for line, errors in zip(result.measured.lines, smooth.errors, strict=True)
     ]
     page.table(header, rows, numeric=True)
+
+
+def write_map_report(path: Path, result: MapFit, notes: list[str], config: str) -> None:
+    """Write the HTML report. `notes` are remarks for the user, and `config` is the text of the fitted config."""
+    lines = result.measured.lines
+    points = sum(len(line.flow) for line in lines)
+    page = Page("Compressor map", f"{result.measured.name}: {points} points on {len(lines)} lines")
+    page.table(SUMMARY_HEADER, summary_rows(result), numeric=True)
+    page.text("Errors are in pressure ratio. For the last column, each inner line is predicted from the others.")
+    for note in notes:
+        page.text(note)
+    for fit in result.fits.values():
+        _add_fit(page, result, fit)
+    _add_line_table(page, result)
     page.listing("The config", config)
     page.write(path)

@@ -1,5 +1,6 @@
-"""From a config's hardware to a whole tuning, before any proof."""
+"""Deriving a whole tuning from a config's hardware. The proof in simulation comes afterwards."""
 
+import math
 from collections.abc import Iterator
 
 from surgeline.commissioning.tuning import rules
@@ -7,21 +8,26 @@ from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE, THROTTLE, V
 from surgeline.commissioning.tuning.law_gains import TUNABLE_LAWS, Design, anti_surge_design, law_designs
 from surgeline.commissioning.tuning.provenance import can_be_tuned
 from surgeline.commissioning.tuning.settings import Settings, seconds
-from surgeline.commissioning.tuning.surge_signature import detection
+from surgeline.commissioning.tuning.surge_signature import derive_detection
 from surgeline.commissioning.tuning.user_limits import UserLimits
 from surgeline_core import units
 from surgeline_core.config.load import Config, config_from_table
 from surgeline_core.errors import BadInputError, SurgelineError
 
-# In s. A trip waits for the recycle valve to open, so a slower one leaves the machine in surge for too long.
+# In s. A trip waits for the recycle valve to open, so a slower valve leaves the machine in surge for too long.
 SLOWEST_STROKE = 25.0
+# When a law is slowed down, its new bandwidth is less than this share of the old one.
+SLOWDOWN = 0.7
 
 
 class NoSafeTuningError(SurgelineError):
+    """No safe tuning was found for this hardware. The message says why."""
+
     exit_status = 1
 
 
-def _check_kind(config: Config) -> None:
+def _check_hardware(config: Config) -> None:
+    """Refuse a plant of another kind, and a rig that lacks what surge protection needs."""
     if not can_be_tuned(config):
         raise BadInputError(
             f"the model {config.model_name} cannot be tuned: `tune` needs one stage with a speed drive and a recycle "
@@ -43,91 +49,96 @@ def _check_kind(config: Config) -> None:
         )
 
 
-def believed(config: Config) -> Config:
-    """The config without what only its emulator knows: a tuning must not use that."""
-    hidden = ("preset", "model", "parameters", "valves", "actuators", "sensors")
+def _without_emulator_hardware(config: Config) -> Config:
+    """Remove the hardware that `[plant]` gives the emulator alone. A tuning may use only the data sheet."""
+    emulator_only = ("preset", "model", "parameters", "valves", "actuators", "sensors")
     table = config.document.table
-    table["plant"] = {key: value for key, value in table["plant"].items() if key not in hidden}
+    table["plant"] = {key: value for key, value in table["plant"].items() if key not in emulator_only}
     return config_from_table(table, config.document.layers[-1].source)
 
 
 class Derivation:
-    """`settings` is the tuning so far, and `config` the believed config with it. Raises NoSafeTuningError.
+    """Derives a tuning when it is created. Raises NoSafeTuningError if there is none.
 
-    `widening` moves the control line right of its usual place.
+    Args:
+        extra_margin: Moves the control line right of its usual place; a surge margin, as a share of 1.
+
+    Attributes:
+        settings: The tuning, by dotted key.
+        config: The given config with `settings` applied, and without the emulator's own hardware.
+        envelope: The operating range of `config`.
+        limits: The limits that the user has set, and which of them were kept.
+        laws: The design of each tunable law's pressure loop.
+        anti_surge: The design of the anti-surge loop.
+        detection: The settings of surge detection, and the runs that they come from.
     """
 
-    def __init__(self, config: Config, widening: float = 0.0) -> None:
-        _check_kind(config)
-        self.limits, self._base = UserLimits(config.document.layers), believed(config)
+    def __init__(self, config: Config, extra_margin: float = 0.0) -> None:
+        _check_hardware(config)
+        self.limits = UserLimits(config.document.layers)
+        self._base = _without_emulator_hardware(config)
         self.settings: Settings = {}
-        self._add({"protection.enabled": True} | rules.lines(config, widening))
+
+        # The order matters: each stage reads the settings that the stages before it have applied.
+        self._apply({"protection.enabled": True} | rules.protection_lines(config, extra_margin))
         if not self.limits.sets("control.period"):
-            self._add({"control.period": seconds(rules.longest_period(self.envelope))})
-        envelope = self.envelope
+            self._apply({"control.period": seconds(rules.control_period(self.envelope))})
         self._check_steady_states()
+
         self._candidates: dict[str, Iterator[Design]] = {
-            name: law_designs(envelope, name) for name in config.laws if name in TUNABLE_LAWS
+            name: law_designs(self.envelope, name) for name in config.laws if name in TUNABLE_LAWS
         }
         self.laws = {name: self._next_design(name) for name in self._candidates}
-        anti_surge = anti_surge_design(envelope)
-        if anti_surge is None:
-            raise NoSafeTuningError("no gain keeps the anti-surge loop stable on the control line")
-        self.anti_surge = anti_surge
-        bandwidth = min(design.bandwidth for design in self.laws.values())
-        self._add(rules.integration(envelope) | rules.estimator(envelope) | rules.protection(envelope, bandwidth))
-        self.detection = detection(self.envelope)
-        self._check_detection()
-        laws = {key: value for design in self.laws.values() for key, value in design.settings.items()}
-        self._add(anti_surge.settings | self.detection.settings | rules.sequences(self.envelope) | laws)
-        least_delay_margin = min(design.margins.delay for design in (anti_surge, *self.laws.values()))
-        self._add(rules.command_delay(self.config, least_delay_margin))
+        self.anti_surge = self._design_anti_surge()
+        self._apply_filter_and_protection()
 
-    def _add(self, settings: Settings) -> None:
+        self.detection = derive_detection(self.envelope)
+        self._check_detection()
+        self._apply_max_period()
+
+        self._apply_gains_and_sequences()
+        self._apply_command_delay()
+
+    def slow_down(self, law: str) -> None:
+        """Replace this law's design by a slower one. Raises NoSafeTuningError if none is left."""
+        self.laws[law] = self._next_design(law, SLOWDOWN * self.laws[law].bandwidth)
+        self._apply(self.laws[law].settings)
+
+    def _apply(self, settings: Settings) -> None:
+        """Add settings to the tuning, keep the user's tighter limits, and update `config` and `envelope`."""
         self.settings |= self.limits.respected(settings)
         self.config = self._base.with_settings(self.settings)
         self.envelope = Envelope(self.config)
 
     def _check_steady_states(self) -> None:
-        envelope, show = self.envelope, units.PRESSURE.show
+        """Check that the plant can hold the initial set point, at the nominal load and with the throttle shut."""
+        envelope = self.envelope
+        show = units.PRESSURE.show
+        tolerance = 0.01 * envelope.rise
         try:
-            design = envelope.design.signals
+            design = envelope.design_point.signals
         except ValueError as error:
             raise NoSafeTuningError(
                 f"{error}; check setpoints.{PRESSURE}.initial and the throttle's capacity"
             ) from None
-        if abs(design[PRESSURE] - envelope.pressure) > 0.01 * envelope.rise:
+        if abs(design[PRESSURE] - envelope.pressure) > tolerance:
             raise NoSafeTuningError(
                 f"setpoints.{PRESSURE}.initial is {show(envelope.pressure)}, but at the nominal load the drive's range "
                 f"gives {show(design[PRESSURE])} at best; check it, the throttle's capacity and its nominal opening"
             )
-        speed, throttle = design[DRIVE], self.config.disturbances[THROTTLE]
-        shut = [plant for plant in envelope.plants if plant.point.signals[THROTTLE] == throttle.min]
-        if not any(abs(plant.point.signals[PRESSURE] - envelope.pressure) < 0.01 * envelope.rise for plant in shut):
-            flows = (envelope.open_valve_flow(speed), envelope.surge_flow(speed))
-            passes, surges = (f"{flow:.3g} kg/s" for flow in flows)
+        least_opening = self.config.disturbances[THROTTLE].min
+        shut = [plant.point.signals for plant in envelope.plants if plant.point.signals[THROTTLE] == least_opening]
+        if not any(abs(signals[PRESSURE] - envelope.pressure) < tolerance for signals in shut):
+            valve_flow = envelope.open_valve_flow(design[DRIVE])
+            surge_flow = envelope.surge_flow(design[DRIVE])
             raise NoSafeTuningError(
-                f"the recycle valve is too small: at {show(envelope.pressure)} it passes {passes} when fully open, and "
-                f"the machine surges below {surges}. Check valves.{VALVE}. If the throttle never shuts, "
-                f"say so in disturbances.{THROTTLE}.min"
+                f"the recycle valve is too small: at {show(envelope.pressure)} it passes {valve_flow:.3g} kg/s when "
+                f"fully open, and the machine surges below {surge_flow:.3g} kg/s. Check valves.{VALVE}. "
+                f"If the throttle never shuts, say so in disturbances.{THROTTLE}.min"
             )
 
-    def _check_detection(self) -> None:
-        found, period = self.detection, self.config.control.period
-        if period > found.longest_period:
-            raise NoSafeTuningError(
-                f"control.period is too long to see surge in; use {seconds(found.longest_period)} or less"
-            )
-        if found.runs and not any(found.detected):
-            sensor = self.config.sensors[PRESSURE]
-            raise NoSafeTuningError(
-                f"surge would go undetected: a cycle lasts {found.runs[-1].period:.2g} s, and the pressure "
-                f"transmitter, with a lag of {sensor.lag:.2g} s and noise of {units.PRESSURE.show(sensor.deviation)}, "
-                "does not show it"
-            )
-        self._add({"control.max_period": seconds(min(found.longest_period, 2 * period))})
-
-    def _next_design(self, law: str, slower_than: float = float("inf")) -> Design:
+    def _next_design(self, law: str, slower_than: float = math.inf) -> Design:
+        """Take the law's next robust design with a bandwidth below `slower_than`, in rad/s."""
         design = next((design for design in self._candidates[law] if design.bandwidth < slower_than), None)
         if design is None:
             drive, sensor = self.config.actuators[DRIVE], self.config.sensors[PRESSURE]
@@ -138,7 +149,43 @@ class Derivation:
             )
         return design
 
-    def slow_down(self, law: str) -> None:
-        """Take a gentler tuning of this law."""
-        self.laws[law] = self._next_design(law, 0.7 * self.laws[law].bandwidth)
-        self._add(self.laws[law].settings)
+    def _design_anti_surge(self) -> Design:
+        design = anti_surge_design(self.envelope)
+        if design is None:
+            raise NoSafeTuningError("no gain keeps the anti-surge loop stable on the control line")
+        return design
+
+    def _apply_filter_and_protection(self) -> None:
+        envelope = self.envelope
+        bandwidth = min(design.bandwidth for design in self.laws.values())
+        self._apply(rules.integration(envelope) | rules.estimator(envelope) | rules.protection(envelope, bandwidth))
+
+    def _check_detection(self) -> None:
+        """Check that the scan is fast enough to detect surge, and that the pressure transmitter shows it."""
+        detection = self.detection
+        if self.config.control.period > detection.longest_period:
+            raise NoSafeTuningError(
+                f"control.period is too long to see surge in; use {seconds(detection.longest_period)} or less"
+            )
+        if detection.runs and not any(detection.detected_cycles):
+            sensor = self.config.sensors[PRESSURE]
+            raise NoSafeTuningError(
+                f"surge would go undetected: a cycle lasts {detection.runs[-1].period:.2g} s, and the pressure "
+                f"transmitter, with a lag of {sensor.lag:.2g} s and noise of {units.PRESSURE.show(sensor.deviation)}, "
+                "does not show it"
+            )
+
+    def _apply_max_period(self) -> None:
+        # max_period = min(the longest period that detects surge, 2·control period)
+        max_period = min(self.detection.longest_period, 2 * self.config.control.period)
+        self._apply({"control.max_period": seconds(max_period)})
+
+    def _apply_gains_and_sequences(self) -> None:
+        settings = self.anti_surge.settings | self.detection.settings | rules.sequences(self.envelope)
+        for design in self.laws.values():
+            settings |= design.settings
+        self._apply(settings)
+
+    def _apply_command_delay(self) -> None:
+        least_delay_margin = min(design.margins.delay for design in (self.anti_surge, *self.laws.values()))
+        self._apply(rules.command_delay(self.config, least_delay_margin))

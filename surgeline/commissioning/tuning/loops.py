@@ -1,6 +1,6 @@
 """Open-loop frequency responses of the pressure loop and the anti-surge loop, and their margins.
 
-A transmitter's lag counts in full, although the filter makes up for most of it. So these margins err on the safe side.
+A transmitter's lag counts in full, although the filter makes up for most of it. So these margins are conservative.
 """
 
 import math
@@ -14,31 +14,46 @@ from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE, VALVE, Line
 from surgeline_core.config.load import Config
 from surgeline_core.trace import Array
 
-# A peak of 1/(1 + L) of at most this gives a gain margin of 2.7 and a phase margin of 36°, or more.
-MOST_SENSITIVITY = 1.6
-# And one of L/(1 + L) of at most this keeps the overshoot small.
-MOST_RESONANCE = 1.3
-PROBE = 1e-4  # of a state's typical size
+# The limit on the peak of |S| = |1/(1 + L)|. It gives a gain margin of at least 2.7 and a phase margin of at least 36°.
+MAX_SENSITIVITY = 1.6
+# The limit on the peak of |T| = |L/(1 + L)|. It keeps the overshoot small.
+MAX_COMPLEMENTARY_SENSITIVITY = 1.3
+# The step that measures a law's response, as a share of the state's typical size.
+PROBE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
 class Loop:
+    """The open-loop response L(jω) at one operating point, with `frequencies` in rad/s."""
+
     label: str
-    frequencies: Array  # rad/s
+    frequencies: Array
     response: Response
 
     @property
     def is_robust(self) -> bool:
+        """Whether the closed loop is stable, and the peaks of S and T are within their limits."""
         sensitivity = 1 / (1 + self.response)
-        # A stable plant's loop is stable if 1 + L does not go round zero.
-        turns = np.unwrap(np.angle(1 + self.response))[-1]
-        peaks = np.abs(sensitivity).max() <= MOST_SENSITIVITY and np.abs(1 - sensitivity).max() <= MOST_RESONANCE
-        return bool(peaks and abs(turns) < math.pi)
+        # Nyquist: with a stable plant, the closed loop is stable if 1 + L does not encircle zero.
+        final_phase = np.unwrap(np.angle(1 + self.response))[-1]
+        return bool(
+            np.abs(sensitivity).max() <= MAX_SENSITIVITY
+            and np.abs(1 - sensitivity).max() <= MAX_COMPLEMENTARY_SENSITIVITY
+            and abs(final_phase) < math.pi
+        )
 
 
 @dataclass(frozen=True)
 class Margins:
-    """The least over the operating points. The gain margin is a factor, the crossover in rad/s, the delay in s."""
+    """The stability margins of one loop. Each is the least over the operating points.
+
+    Attributes:
+        gain: The gain margin, as a factor.
+        phase_degrees: The phase margin.
+        crossover: The gain crossover frequency, in rad/s. It is NaN if the gain never crosses 1.
+        delay: The delay margin, in s.
+        loops: The loop at each operating point.
+    """
 
     gain: float
     phase_degrees: float
@@ -48,46 +63,59 @@ class Margins:
 
 
 def margins(loops: Sequence[Loop]) -> Margins:
+    """Compute the least stability margins of these loops. A margin that has no limit is infinite."""
     import control
 
-    gains, phases, delays, crossovers = [math.inf], [math.inf], [math.inf], []
+    gains, phases, delays, crossovers = [], [], [], []
     for loop in loops:
         gain, phase, _, _, crossover, _ = control.stability_margins(
             control.frd(loop.response, loop.frequencies, smooth=True), returnall=True
         )
         gains += [factor for factor in gain if factor > 1]
         phases += np.abs(phase).tolist()
+        # delay margin = phase margin / crossover frequency
         delays += (np.radians(np.abs(phase)) / crossover).tolist()
         crossovers += crossover[:1].tolist()
-    return Margins(float(min(gains)), min(phases), min(crossovers, default=math.nan), min(delays), loops)
-
-
-def frequency_grid(config: Config) -> Array:
-    return np.geomspace(2e-3, 0.95 * math.pi / config.control.period, 500)
-
-
-def _delay(config: Config, actuator: str, frequencies: Array) -> Response:
-    """The actuator's dead time, the PLC's cycle, and a scan to compute and half a scan of hold."""
-    return np.exp(
-        -1j * frequencies * (config.actuators[actuator].dead_time + config.io.cycle + 1.5 * config.control.period)
+    return Margins(
+        gain=float(min([math.inf, *gains])),
+        phase_degrees=min([math.inf, *phases]),
+        crossover=min(crossovers, default=math.nan),
+        delay=min([math.inf, *delays]),
+        loops=loops,
     )
 
 
-def _lag(config: Config, sensor: str, frequencies: Array) -> Response:
-    return 1 / (1 + 1j * frequencies * (config.sensors[sensor].lag if sensor in config.sensors else 0.0))
+def frequency_grid(config: Config) -> Array:
+    """Return the frequencies at which loops are evaluated, in rad/s. They end just below the Nyquist frequency."""
+    return np.geomspace(2e-3, 0.95 * math.pi / config.control.period, 500)
+
+
+def _command_delay(config: Config, actuator: str, frequencies: Array) -> Response:
+    # e^(−jω·T), where T = dead time + the PLC's cycle + one scan to compute + half a scan of zero-order hold
+    delay = config.actuators[actuator].dead_time + config.io.cycle + 1.5 * config.control.period
+    return np.exp(-1j * frequencies * delay)
+
+
+def _sensor_lag(config: Config, sensor: str, frequencies: Array) -> Response:
+    # 1 / (1 + jω·lag)
+    lag = config.sensors[sensor].lag if sensor in config.sensors else 0.0
+    return 1 / (1 + 1j * frequencies * lag)
 
 
 def _law_response(config: Config, law: Law, plant: LinearPlant, state: int, frequencies: Array) -> Response:
-    """From one state to the drive's command, found by stepping that state under the law itself.
+    """Measure the law's frequency response from the state with this index to the drive's command.
 
-    Its moves are Δu = k₁, k₂, k₂·r, k₂·r², …: a PI has r = 1, and an MPC without limits has r < 1.
+    The law itself is run for three scans after a small step in that state. Its command then changes by
+    Δu = k₁, k₂, k₂·r, k₂·r², …, where r = 1 for a PI, and r < 1 for an MPC with no active limit.
     """
-    point, drive = plant.point, config.dynamics.command_names.index(DRIVE)
-    pressure, line = [point.signals[PRESSURE]], [config.protection.control_line]
-    step = PROBE * config.dynamics.typical[state]
+    point = plant.point
+    drive = config.dynamics.command_names.index(DRIVE)
+    pressure = [point.signals[PRESSURE]]
+    control_line = [config.protection.control_line]
+    step = PROBE_STEP * config.dynamics.typical[state]
 
-    def moves(offset: float) -> Array:
-        situation = Situation(list(point.signals.values()), pressure, pressure, point.commands.tolist(), line)
+    def command_changes(offset: float) -> Array:
+        situation = Situation(list(point.signals.values()), pressure, pressure, point.commands.tolist(), control_line)
         law.engage(situation)
         situation.signals[state] += offset
         commands = [situation.applied[drive]]
@@ -97,31 +125,38 @@ def _law_response(config: Config, law: Law, plant: LinearPlant, state: int, freq
             law.track(situation.applied)
         return np.diff(commands)
 
-    first, second, third = (moves(step) - moves(0.0)) / step
+    first, second, third = (command_changes(step) - command_changes(0.0)) / step
     ratio = min(third / second, 1.0) if abs(second) > 1e-9 * abs(first) else 0.0
-    earlier = np.exp(-1j * frequencies * config.control.period)
-    return first + second * earlier / (1 - ratio * earlier)
+    # C(z) = k₁ + k₂·z⁻¹ / (1 − r·z⁻¹)
+    z_inverse = np.exp(-1j * frequencies * config.control.period)
+    return first + second * z_inverse / (1 - ratio * z_inverse)
 
 
 def pressure_loop(config: Config, law: Law, plant: LinearPlant) -> Loop:
-    """The loop opened at the drive's command, with the recycle valve at rest."""
-    frequencies, names = frequency_grid(config), config.dynamics.state_names
+    """Return the pressure loop under this law, opened at the drive's command, with the recycle valve at rest."""
+    frequencies = frequency_grid(config)
     states = plant.response(config.dynamics.command_names.index(DRIVE), frequencies)
+    # L = −Σ over the states (law · plant · sensor lag) · command delay
+    # The speed has a sensor of its own. The other states are given the lag of the pressure transmitter.
     response = sum(
         -_law_response(config, law, plant, i, frequencies)
         * states[:, i]
-        * _lag(config, name if name == DRIVE else PRESSURE, frequencies)
-        for i, name in enumerate(names)
+        * _sensor_lag(config, DRIVE if name == DRIVE else PRESSURE, frequencies)
+        for i, name in enumerate(config.dynamics.state_names)
         if name != VALVE
     )
-    return Loop(plant.label, frequencies, response * _delay(config, DRIVE, frequencies))
+    return Loop(plant.label, frequencies, response * _command_delay(config, DRIVE, frequencies))
 
 
 def margin_response(config: Config, plant: LinearPlant) -> Response:
-    """From the share of the recycle valve's capacity that is commanded, to the measured surge margin."""
-    frequencies, valve = frequency_grid(config), config.dynamics.command_names.index(VALVE)
-    trim, opening = config.model.trim(VALVE), plant.point.commands[valve]
+    """Return the response from the commanded share of the recycle valve's capacity to the measured surge margin."""
+    frequencies = frequency_grid(config)
+    valve = config.dynamics.command_names.index(VALVE)
+    trim = config.model.trim(VALVE)
+    opening = plant.point.commands[valve]
+    # The inverse of the trim's slope at this opening
     travel_per_share = 0.02 / (trim.share(opening + 0.01) - trim.share(opening - 0.01))
+    # Without a flow sensor, the margin is inferred from the valve's position.
     sensor = next(iter(config.flow_sensors(config.model.machines[0])), VALVE)
     response = plant.response(valve, frequencies) @ plant.margin_slopes * travel_per_share
-    return response * _lag(config, sensor, frequencies) * _delay(config, VALVE, frequencies)
+    return response * _sensor_lag(config, sensor, frequencies) * _command_delay(config, VALVE, frequencies)

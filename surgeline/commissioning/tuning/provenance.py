@@ -1,13 +1,13 @@
-"""Telling whether a config's tuning was made for its present hardware.
+"""Checking whether a config's tuning was made for its present hardware.
 
-`tuned_for` holds a checksum of the hardware, and then one of each limit that `surgeline tune` derived for it.
+`tuned_for` holds a checksum of the hardware, followed by a checksum of each limit that `surgeline tune` derived.
 """
 
 import json
 import zlib
 from fnmatch import fnmatch
 
-from surgeline_core.config.document import Table, flattened
+from surgeline_core.config.document import Layer, Table, flattened
 from surgeline_core.config.load import Config
 from surgeline_core.plants.gt2252 import Gt2252
 
@@ -21,11 +21,12 @@ _HARDWARE_KEYS = (
 
 
 def can_be_tuned(config: Config) -> bool:
+    """Whether `tune` supports this plant: one stage with a speed drive and a recycle valve."""
     return isinstance(config.model, Gt2252) and "recycle_opening" in config.actuators
 
 
 def _checksum(table: Table) -> str:
-    """Numbers count to six digits, so that a change of unit is no change."""
+    """Return a checksum of the table. Numbers are rounded to six digits, so that a change of unit has no effect."""
     plain = json.loads(json.dumps(table, default=str), parse_float=lambda text: f"{float(text):.6g}")
     return f"{zlib.crc32(json.dumps(plain, sort_keys=True).encode()):08x}"
 
@@ -40,36 +41,54 @@ def _hardware_checksum(config: Config) -> str:
         ("sensors", config.sensors, _SENSOR_KEYS),
     ):
         table[group] = {
-            n: s.model_dump(include=keys, exclude_defaults=True, warnings=False) for n, s in sections.items()
+            name: section.model_dump(include=keys, exclude_defaults=True, warnings=False)
+            for name, section in sections.items()
         }
     load = {name: config.disturbances[name].nominal for name in config.line_valves}
     return _checksum(table | {"io.cycle": config.io.cycle, "load": load})
 
 
 def tuned_for(config: Config, limit_checksums: list[str]) -> str:
+    """Return the value of `tuned_for` for this hardware and these checksums of derived limits."""
     return "-".join([_hardware_checksum(config), *limit_checksums])
 
 
-def outdated_tuning(config: Config) -> str | None:
-    """Why the tuning may not suit the hardware. A file that sets the gains of the law in use counts as a tuning."""
-    changed: dict[str, None] = {}
+def _latest_tuning(config: Config) -> tuple[Layer, list[str]]:
+    """Return the last layer that holds a tuning, and the hardware keys that later layers set.
+
+    A preset counts as a tuning. So does a file that `tune` wrote, and one that sets the gains of the law in use.
+    """
     tuning = config.document.layers[0]
+    changed: list[str] = []
     for layer in config.document.layers:
         keys = flattened(layer.table)
-        if layer.is_shipped or "tuned_for" in keys or any(k.startswith(f"laws.{config.control.law}.") for k in keys):
-            changed, tuning = {}, layer
+        sets_gains = any(key.startswith(f"laws.{config.control.law}.") for key in keys)
+        if layer.is_shipped or "tuned_for" in keys or sets_gains:
+            tuning = layer
+            changed = []
         else:
-            changed |= {key: None for key in keys if any(fnmatch(key, pattern) for pattern in _HARDWARE_KEYS)}
+            changed += [key for key in keys if any(fnmatch(key, pattern) for pattern in _HARDWARE_KEYS)]
+    return tuning, changed
+
+
+def _list_in_brackets(keys: list[str]) -> str:
+    """List the first three groups of these keys, such as " (actuators.speed, io.cycle)"."""
+    groups = list(dict.fromkeys(".".join(key.split(".")[:2]) for key in keys))
+    if len(groups) > 3:
+        groups = [*groups[:3], "…"]
+    return f" ({', '.join(groups)})" if groups else ""
+
+
+def outdated_tuning(config: Config) -> str | None:
+    """Explain why the config's tuning may not suit its hardware. Returns None if the tuning is up to date."""
+    tuning, changed = _latest_tuning(config)
     if "tuned_for" in tuning.table:
-        if str(tuning.table["tuned_for"]).startswith(_hardware_checksum(config)):
-            return None
-    elif not changed:
+        is_up_to_date = str(tuning.table["tuned_for"]).startswith(_hardware_checksum(config))
+    else:
+        is_up_to_date = not changed
+    if is_up_to_date:
         return None
-    groups = list(dict.fromkeys(".".join(key.split(".")[:2]) for key in changed))
-    which = f" ({', '.join(groups[:3])}{', …' * (len(groups) > 3)})" if groups else ""
-    whose = (
-        f"the preset {tuning.source.removeprefix('presets/').removesuffix('.toml')}"
-        if tuning.is_shipped
-        else tuning.source
-    )
-    return f"the hardware has changed{which}, but the tuning is still that of {whose}"
+    source = tuning.source
+    if tuning.is_shipped:
+        source = f"the preset {source.removeprefix('presets/').removesuffix('.toml')}"
+    return f"the hardware has changed{_list_in_brackets(changed)}, but the tuning is still that of {source}"

@@ -7,26 +7,37 @@ from typing import Any
 import numpy as np
 
 from surgeline.commissioning.config_text import nested
+from surgeline.commissioning.tuning.derivation import Derivation
 from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE, THROTTLE, VALVE
 from surgeline.commissioning.tuning.hardware_limits import slowest_parts
 from surgeline.commissioning.tuning.loops import Margins
 from surgeline.commissioning.tuning.proof import CLOSURES, Tuning
 from surgeline.commissioning.tuning.provenance import tuned_for
 from surgeline.commissioning.tuning.settings import quantity
-from surgeline.commissioning.tuning.trials import Trial
+from surgeline.commissioning.tuning.trials import SETPOINT_TAG, Trial
 from surgeline.reports.page import COLOURS, GREY, RED, Page, Plot
 from surgeline.scenarios.measures import while_turning
 from surgeline_core import units
 from surgeline_core.config.document import Table
+from surgeline_core.trace import Array
 
 MARGINS_HEADER = ("loop", "gain margin", "phase margin", "crossover")
 ANTI_SURGE = "anti-surge"
-MOST_POINTS = 3000
+MAX_PLOTTED_POINTS = 3000  # for each line of a trend
+_TREND_TITLES = {PRESSURE: "Pressure", "surge_margin": "Surge margin", VALVE: "Recycle valve", DRIVE: "Speed"}
+# The tag and the label of the dashed line that a trend is compared with.
+_GUIDE_LINES = {
+    PRESSURE: (SETPOINT_TAG, "set point"),
+    "surge_margin": ("Protection.control_line", "control line"),
+    VALVE: (f"Truth.{THROTTLE}", "throttle"),
+}
 
 
 def config_table(tuning: Tuning) -> Table:
-    config, settings, limits = tuning.derivation.config, tuning.derivation.settings, tuning.derivation.limits
-    return {"tuned_for": tuned_for(config, limits.checksums(settings))} | nested(settings)
+    """Return the table of the tuned config: the derived settings, and `tuned_for`."""
+    derivation = tuning.derivation
+    limit_checksums = derivation.limits.checksums(derivation.settings)
+    return {"tuned_for": tuned_for(derivation.config, limit_checksums)} | nested(derivation.settings)
 
 
 def _margins(tuning: Tuning) -> dict[str, Margins]:
@@ -35,6 +46,7 @@ def _margins(tuning: Tuning) -> dict[str, Margins]:
 
 
 def margin_rows(tuning: Tuning) -> list[tuple[str, ...]]:
+    """Return one row under MARGINS_HEADER for each loop."""
     return [
         (
             name if name == ANTI_SURGE else f"pressure, {name}",
@@ -50,36 +62,53 @@ def _bar(pressure: float) -> str:
     return quantity(pressure, units.PRESSURE)
 
 
+def _closure_limit(tuning: Tuning) -> str:
+    if tuning.fastest_closure == CLOSURES[0]:
+        return "No faster one was tried."
+    first, *others = slowest_parts(tuning.derivation.config)
+    text = f"What limits it: {first}."
+    if others:
+        text += f" Next: {'; '.join(others)}."
+    return text
+
+
 def findings(tuning: Tuning) -> list[str]:
+    """Describe the fastest closure, what limits it, and the surge margins."""
     config = tuning.derivation.config
-    throttle, protection, percent = config.disturbances[THROTTLE], config.protection, units.FRACTION.show
-    pressures = " and at ".join(map(_bar, sorted({t.trace[f"Setpoints.{PRESSURE}"][0] for t in tuning.closures})))
-    first, *others = slowest_parts(config)
-    limit = "No faster one was tried." if tuning.closure == CLOSURES[0] else f"What limits it: {first}."
+    throttle = config.disturbances[THROTTLE]
+    protection = config.protection
+    percent = units.FRACTION.show
+    setpoints = sorted({trial.trace[SETPOINT_TAG][0] for trial in tuning.closures})
+    pressures = " and at ".join(map(_bar, setpoints))
     return [
-        f"The fastest closure that this hardware survives takes {tuning.closure:g} s, "
+        f"The fastest closure that this hardware survives takes {tuning.fastest_closure:g} s, "
         f"from {percent(throttle.nominal)} to {percent(throttle.min)} of the throttle, at {pressures}.",
-        limit + (f" Next: {'; '.join(others)}." if others and tuning.closure > CLOSURES[0] else ""),
+        _closure_limit(tuning),
         f"The control line is at a surge margin of {percent(protection.control_line)}, and the trip line at "
         f"{percent(protection.trip_line)}. The least margin in any trial was {100 * tuning.least_margin:.1f} %.",
     ]
 
 
-def cautions(tuning: Tuning) -> list[str]:
-    derivation = tuning.derivation
+def _tuning_cautions(derivation: Derivation) -> list[str]:
     found = [
-        f"{key} stays at your {given}, which is tighter than the derived {derived}"
-        for key, (given, derived) in derivation.limits.kept.items()
+        f"{key} stays at your {limit.given}, which is tighter than the derived {limit.derived}"
+        for key, limit in derivation.limits.kept.items()
     ]
     found += [
         f"at {run.speed / units.RPM:.0f} rpm, surge is too faint for the pressure transmitter, and goes undetected"
-        for run, cycles in zip(derivation.detection.runs, derivation.detection.detected, strict=True)
+        for run, cycles in zip(derivation.detection.runs, derivation.detection.detected_cycles, strict=True)
         if not cycles
     ]
     found += [
         f"{law} keeps its gains, which were not proven" for law in derivation.config.laws if law not in derivation.laws
     ]
-    safe, setpoint = derivation.envelope.highest_safe_pressure, derivation.config.setpoints[PRESSURE]
+    return found
+
+
+def _hardware_cautions(derivation: Derivation) -> list[str]:
+    found = []
+    safe = derivation.envelope.highest_safe_pressure
+    setpoint = derivation.config.setpoints[PRESSURE]
     if safe < setpoint.min:
         found.append("if the recycle valve is smaller than its data sheet says, it cannot take a full closure")
     elif safe < setpoint.max:
@@ -104,13 +133,19 @@ def cautions(tuning: Tuning) -> list[str]:
     return found
 
 
+def cautions(tuning: Tuning) -> list[str]:
+    """List what the user should know before running the rig with this tuning."""
+    return _tuning_cautions(tuning.derivation) + _hardware_cautions(tuning.derivation)
+
+
 def as_json(tuning: Tuning) -> dict[str, Any]:
+    """Return the figures that `tune --json` prints."""
     return {
         "margins": {
             name: {"gain": m.gain, "phase_deg": m.phase_degrees, "crossover_rad_s": m.crossover}
             for name, m in _margins(tuning).items()
         },
-        "fastest_closure_s": tuning.closure,
+        "fastest_closure_s": tuning.fastest_closure,
         "limited_by": slowest_parts(tuning.derivation.config),
         "least_surge_margin": tuning.least_margin,
         "cautions": cautions(tuning),
@@ -133,38 +168,33 @@ def _add_bode(page: Page, name: str, margins: Margins) -> None:
         phases.append(_line(loop.frequencies, np.degrees(np.unwrap(np.angle(loop.response))), "", colour))
     ends = margins.loops[0].frequencies[[0, -1]]
     middle = margins.crossover if math.isfinite(margins.crossover) else ends[1] / 100
-    shown = np.log10([middle / 20, min(100 * middle, ends[1])]).tolist()
-    frequency = _axis("Frequency [rad/s]", type="log", range=shown, dtick=1)
+    log_range = np.log10([middle / 20, min(100 * middle, ends[1])]).tolist()
+    frequency = _axis("Frequency [rad/s]", type="log", range=log_range, dtick=1)
     gains.append(_line(ends, [0, 0], "", RED, dash="dot"))
     phases.append(_line(ends, [-180, -180], "", RED, dash="dot"))
     page.figure(gains, {"xaxis": frequency, "yaxis": _axis("Gain [dB]", range=[-50, 35])}, height=280, group=name)
     page.figure(phases, {"xaxis": frequency, "yaxis": _axis("Phase [°]", range=[-300, 0])}, height=230, group=name)
 
 
+def _true_values(trial: Trial, signal: str) -> Array:
+    tag = f"Truth.{signal}"
+    if signal == "surge_margin":  # it has no meaning at standstill
+        return while_turning(trial.config, trial.trace, trial.config.model.machines[0], tag)
+    return trial.trace[tag]
+
+
 def _add_trends(page: Page, group: str, runs: dict[str, Trial]) -> None:
+    """Plot each of _TREND_TITLES against time, with one line for each run. `runs` is keyed by the line's label."""
     first = next(iter(runs.values()))
-    signals, rows = first.config.model.signals, slice(None, None, len(first.trace.time) // MOST_POINTS + 1)
-    guides = {
-        PRESSURE: (f"Setpoints.{PRESSURE}", "set point"),
-        "surge_margin": ("Protection.control_line", "control line"),
-        VALVE: (f"Truth.{THROTTLE}", "throttle"),
-    }
-    for signal, title in (
-        (PRESSURE, "Pressure"),
-        ("surge_margin", "Surge margin"),
-        (VALVE, "Recycle valve"),
-        (DRIVE, "Speed"),
-    ):
-        unit, lines = signals[signal].dimension, []
+    rows = slice(None, None, len(first.trace.time) // MAX_PLOTTED_POINTS + 1)
+    for signal, title in _TREND_TITLES.items():
+        unit = first.config.model.signals[signal].dimension
+        lines = []
         for (label, trial), colour in zip(runs.items(), COLOURS, strict=False):
-            values = (
-                while_turning(trial.config, trial.trace, trial.config.model.machines[0], f"Truth.{signal}")
-                if signal == "surge_margin"
-                else trial.trace[f"Truth.{signal}"]
-            )
-            lines.append(_line(trial.trace.time[rows], values[rows] / unit.scale, label * (signal == PRESSURE), colour))
-        if signal in guides:
-            tag, label = guides[signal]
+            legend = label if signal == PRESSURE else ""  # only the top plot names the runs
+            lines.append(_line(trial.trace.time[rows], _true_values(trial, signal)[rows] / unit.scale, legend, colour))
+        if signal in _GUIDE_LINES:
+            tag, label = _GUIDE_LINES[signal]
             lines.append(_line(first.trace.time[rows], first.trace[tag][rows] / unit.scale, label, GREY, dash="dash"))
         layout = {"xaxis": _axis("Time [s]"), "yaxis": _axis(f"{title} [{unit.display}]")}
         page.figure(lines, layout, height=230, group=group)
@@ -174,9 +204,9 @@ def _add_trials(page: Page, tuning: Tuning) -> None:
     page.section("The fastest closure")
     hardest = min(tuning.closures, key=lambda trial: trial.least_margin)
     page.text(f"The hardest case: {hardest.law}, on a plant with {hardest.plant.label}.")
-    runs = {f"in {tuning.closure:g} s": hardest}
-    if tuning.too_fast and tuning.too_fast.danger:
-        page.text(f"With a faster one, {tuning.too_fast.explain(tuning.too_fast.danger)}.")
+    runs = {f"in {tuning.fastest_closure:g} s": hardest}
+    if tuning.too_fast and tuning.too_fast.safety_problem:
+        page.text(f"With a faster one, {tuning.too_fast.explain(tuning.too_fast.safety_problem)}.")
         runs["faster"] = tuning.too_fast
     _add_trends(page, "closure", runs)
     for law in tuning.derivation.laws:
@@ -187,6 +217,7 @@ def _add_trials(page: Page, tuning: Tuning) -> None:
 
 
 def write_report(path: Path, name: str, tuning: Tuning, config: str) -> None:
+    """Write the HTML report. `name` is the config that was tuned, and `config` is the text of the tuned config."""
     page = Page("Tuning", name)
     page.text(" ".join(findings(tuning)), "good")
     for caution in cautions(tuning):

@@ -1,88 +1,133 @@
 """The simulated runs that prove a tuning, and what counts as passing one."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from controller_service.protection.modes import Mode
 from controller_service.protection.modes import Sequence as Step
 from controller_service.protection.required_recycle import reaction_time
+from surgeline.commissioning.config_text import rounded
 from surgeline.commissioning.tuning.derivation import Derivation, NoSafeTuningError
 from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE, THROTTLE, VALVE
 from surgeline.commissioning.tuning.model_errors import ModelError
-from surgeline.commissioning.tuning.rules import starting_time, stroke_time, surge_line_doubt
+from surgeline.commissioning.tuning.rules import starting_time, stroke_time, surge_line_uncertainty
 from surgeline.scenarios.measures import least_surge_margins
 from surgeline.scenarios.scenario import Event, Scenario, scenario_tags
 from surgeline.scenarios.simulation import simulate
 from surgeline_core import units
 from surgeline_core.config.load import Config, config_from_table
 from surgeline_core.errors import SurgelineError
-from surgeline_core.trace import Trace
+from surgeline_core.trace import Array, Trace
 
-SETPOINT_TAG, THROTTLE_TAG = f"Setpoints.{PRESSURE}", f"Disturbances.{THROTTLE}"
-STEP = 0.1  # of the pressure rise
-# At rest, the mean error is within this share of the pressure rise, and a command within this share of its range.
-REST_ERROR, REST_SWING = 0.02, 0.1
-SETTLING_TIMES = 8  # of the pressure loop's time constant
-Change = tuple[str, float, float, float]  # a tag, when its ramp begins and ends, and the value that it ends at
+SETPOINT_TAG = f"Setpoints.{PRESSURE}"
+THROTTLE_TAG = f"Disturbances.{THROTTLE}"
+SETPOINT_STEP = 0.1  # as a share of the pressure rise
+REST_ERROR = 0.02  # the largest mean pressure error at rest, as a share of the pressure rise
+REST_SWING = 0.1  # the largest swing of a command at rest, as a share of its range
+SETTLING_TIME_CONSTANTS = 8  # a loop has settled after this many of its time constants
+Interval = tuple[float, float]  # from and to, in s
+
+
+class _Ramp(NamedTuple):
+    """A tag moves to `value`, in SI units, between the times `begin` and `end`, in s. Equal times give a step."""
+
+    tag: str
+    begin: float
+    end: float
+    value: float
+
+
+class _Stage(NamedTuple):
+    """A tag moves to `value`, in SI units, over `ramp_time`. The plant then has `settling_time`. Both are in s."""
+
+    tag: str
+    value: float
+    ramp_time: float
+    settling_time: float
+
+
+def _largest_fall(values: Array) -> float:
+    """Return the largest drop from any value to a later one."""
+    return np.max(np.maximum.accumulate(values) - values)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`rests` are the times, from and to, in which the plant should be steady."""
+    """One simulated run of a law on a plant. `rests` are the intervals in which the plant should be steady."""
 
     law: str
     plant: ModelError
     config: Config
     trace: Trace
-    rests: Sequence[tuple[float, float]] = ()
+    rests: Sequence[Interval] = ()
 
     @cached_property
     def least_margin(self) -> float:
+        """The least true surge margin in the run, as a share of 1."""
         return least_surge_margins(self.config, self.trace)["least_surge_margin"].value
 
     @cached_property
-    def danger(self) -> str | None:
-        """What would have harmed or stopped a real machine."""
+    def safety_problem(self) -> str | None:
+        """What would have harmed or stopped a real machine, or None."""
         trace = self.trace
         if trace["Truth.surge_cycles"][-1] or self.least_margin < 0:
             return "the machine surges"
         if (tripped := trace["Control.mode"] == Mode.SAFE).any():
-            raised = [name[7:] for name in trace.columns if name.startswith("Alarms.") and trace[name][tripped][0]]
-            return f"the controller trips, with the alarms {', '.join(n for n in raised if n != 'safe_mode')}"
-        if self.least_margin < surge_line_doubt(self.config):
+            raised = [tag for tag in trace.columns if tag.startswith("Alarms.") and trace[tag][tripped][0]]
+            causes = [tag.removeprefix("Alarms.") for tag in raised if tag != "Alarms.safe_mode"]
+            return f"the controller trips, with the alarms {', '.join(causes)}"
+        if self.least_margin < surge_line_uncertainty(self.config):
             return f"the surge margin falls to {100 * self.least_margin:.0f} %, which the map is not sure of"
-        return "surge is detected where there is none" if trace["Protection.surge_cycles"][-1] else None
+        if trace["Protection.surge_cycles"][-1]:
+            return "surge is detected where there is none"
+        return None
 
     @cached_property
-    def unrest(self) -> str | None:
-        """What shows that the law does not suit this plant."""
-        return next(filter(None, (self._unrest_in(self.trace.between(*rest)) for rest in self.rests)), None)
+    def settling_problem(self) -> str | None:
+        """The first sign that the plant does not come to rest under this law, or None."""
+        for begin, end in self.rests:
+            rest = self.trace.between(begin, end)
+            if problem := self._hunting(rest) or self._steady_state_error(rest):
+                return problem
+        return None
 
-    def _unrest_in(self, rest: Trace) -> str | None:
-        config, drive = self.config, self.config.actuators[DRIVE]
+    def _hunting(self, rest: Trace) -> str | None:
         for name in (DRIVE, VALVE):
-            command, actuator = rest[f"Commands.{name}"], config.actuators[name]
-            # A command that is still on its way is slow, which is no fault. One that turns back is hunting.
-            rebound = min(np.max(np.maximum.accumulate(c) - c) for c in (command, -command))
-            if rebound > REST_SWING * actuator.span + 2 * actuator.deadband:
-                return f"Commands.{name} swings by {100 * rebound / actuator.span:.0f} % of its range at rest"
-        setpoint, speed = rest[SETPOINT_TAG][-1], rest[f"Commands.{DRIVE}"][-1]
-        error = abs(float(np.mean(rest[f"Truth.{PRESSURE}"][len(rest.time) // 2 :])) - setpoint)
+            command = rest[f"Commands.{name}"]
+            actuator = self.config.actuators[name]
+            # A command that moves in one direction is only slow, which is allowed. One that moves both ways is hunting.
+            swing = min(_largest_fall(command), _largest_fall(-command))
+            if swing > REST_SWING * actuator.span + 2 * actuator.deadband:
+                return f"Commands.{name} swings by {100 * swing / actuator.span:.0f} % of its range at rest"
+        return None
+
+    def _steady_state_error(self, rest: Trace) -> str | None:
+        drive = self.config.actuators[DRIVE]
+        setpoint = rest[SETPOINT_TAG][-1]
+        speed = rest[f"Commands.{DRIVE}"][-1]
+        second_half = rest[f"Truth.{PRESSURE}"][len(rest.time) // 2 :]
+        error = abs(float(np.mean(second_half)) - setpoint)
+        rise = setpoint - self.config.disturbances["suction_pressure"].nominal
+        # No law can remove an error while the drive is at a limit.
         at_limit = min(speed - drive.min, drive.max - speed) < 0.01 * drive.span or rest["Alarms.pressure_limited"][-1]
-        if error > REST_ERROR * (setpoint - config.disturbances["suction_pressure"].nominal) and not at_limit:
-            return f"the pressure stays {units.PRESSURE.show(float(f'{error:.2g}'))} off its set point"
+        if error > REST_ERROR * rise and not at_limit:
+            return f"the pressure stays {units.PRESSURE.show(rounded(error, 2))} off its set point"
         return None
 
     def explain(self, problem: str) -> str:
+        """Add the law and the plant of this trial to the description of a problem."""
         return f"{problem} ({self.law}, on a plant with {self.plant.label})"
 
 
-def _with_only(law: str, config: Config) -> Config:
-    """Building the other laws would take as long as a short run. Without its fallback, a law that fails trips."""
+def _with_single_law(law: str, config: Config) -> Config:
+    """Remove the other laws, because building them would take as long as a short run.
+
+    This removes the law's fallback too, so the controller trips if the law fails.
+    """
     table = config.document.table
     table["laws"] = {law: {key: value for key, value in table["laws"][law].items() if key != "fallback"}}
     table["control"] = table["control"] | {"law": law}
@@ -90,7 +135,7 @@ def _with_only(law: str, config: Config) -> Config:
 
 
 class Trials:
-    """The times of each run follow from the tuning, so that they suit any size of machine."""
+    """Simulates the trials of one derivation. Their times follow from the tuning, so they suit any size of machine."""
 
     def __init__(self, derivation: Derivation) -> None:
         self._derivation = derivation
@@ -100,13 +145,14 @@ class Trials:
         law: str,
         plant: ModelError,
         pressure: float,
-        changes: Sequence[Change],
+        ramps: Sequence[_Ramp],
         end: float,
-        rests: Sequence[tuple[float, float]] = (),
+        rests: Sequence[Interval] = (),
     ) -> Trial:
-        config = plant.applied_to(_with_only(law, self._derivation.config))
+        """Simulate until `end`, in s. The run begins in automatic mode at the set point `pressure`, in Pa."""
+        config = plant.applied_to(_with_single_law(law, self._derivation.config))
         tags = scenario_tags(config)
-        events = [Event(tags[name], at, until, value) for name, at, until, value in changes]
+        events = [Event(tags[ramp.tag], ramp.begin, ramp.end, ramp.value) for ramp in ramps]
         initial = {"Control.mode": float(Mode.AUTO), SETPOINT_TAG: pressure}
         scenario = Scenario("tune", "", config, end, 1, initial, events, [], tags, config.document)
         try:
@@ -114,50 +160,74 @@ class Trials:
         except SurgelineError as error:
             raise NoSafeTuningError(f"a plant with {plant.label} cannot be simulated: {error}") from None
 
-    def _settling(self, law: str, pressure_change: float = 0.0) -> float:
-        """How long the loops need after a change, in s."""
-        config, envelope = self._derivation.config, self._derivation.envelope
+    def _settling_time(self, law: str, pressure_change: float = 0.0) -> float:
+        """Return how long the loops need to settle, in s, after the set point changes by `pressure_change`, in Pa."""
+        config = self._derivation.config
+        # T = the reference's ramp + SETTLING_TIME_CONSTANTS / the lower bandwidth + the recycle valve's stroke
         ramp = pressure_change / min(config.setpoints[PRESSURE].rate, config.protection_limits.reference_fall_rate)
-        loops = (self._derivation.laws[law], self._derivation.anti_surge)
-        return ramp + SETTLING_TIMES / min(loop.bandwidth for loop in loops) + stroke_time(envelope.valve)
+        bandwidth = min(self._derivation.laws[law].bandwidth, self._derivation.anti_surge.bandwidth)
+        return ramp + SETTLING_TIME_CONSTANTS / bandwidth + stroke_time(self._derivation.envelope.valve)
 
     def closure(self, law: str, plant: ModelError, pressure: float, duration: float) -> Trial:
-        """The throttle goes from its nominal opening to its least."""
-        config, valve = self._derivation.config, self._derivation.envelope.valve
+        """Close the throttle from its nominal opening to its least.
+
+        Args:
+            pressure: The set point, in Pa.
+            duration: The time that the closure takes, in s.
+        """
+        config = self._derivation.config
         begin = 5 * reaction_time(config, config.model.machines[0])
-        ramp = THROTTLE_TAG, begin, begin + duration, config.disturbances[THROTTLE].min
-        return self._run(law, plant, pressure, [ramp], begin + duration + stroke_time(valve) + self._settling(law) / 2)
+        ramp = _Ramp(THROTTLE_TAG, begin, begin + duration, config.disturbances[THROTTLE].min)
+        end = ramp.end + stroke_time(self._derivation.envelope.valve) + self._settling_time(law) / 2
+        return self._run(law, plant, pressure, [ramp], end)
 
     def operation(self, law: str, plant: ModelError, closure: float) -> Trial:
-        """A step up, a full closure, a step down on the control line, and the throttle open again."""
-        envelope, throttle = self._derivation.envelope, self._derivation.config.disturbances[THROTTLE]
-        low, high = envelope.step_ends(STEP)
+        """Step the set point up, close the throttle, step down on the control line, and open the throttle again.
+
+        Args:
+            closure: The time in which the throttle closes, in s.
+        """
+        envelope = self._derivation.envelope
+        throttle = envelope.config.disturbances[THROTTLE]
+        low, high = envelope.step_ends(SETPOINT_STEP)
+        after_step = self._settling_time(law, high - low)
+        after_load_change = self._settling_time(law, SETPOINT_STEP * envelope.rise)
+        # When the throttle opens, the recycle valve has to shut at its slow closing rate. This is half of its travel.
+        valve_closing = 0.5 / envelope.config.protection.close_rate
         stages = [
-            (SETPOINT_TAG, 0.0, high, self._settling(law, high - low)),
-            (THROTTLE_TAG, closure, throttle.min, self._settling(law, STEP * envelope.rise)),
-            (SETPOINT_TAG, 0.0, low, self._settling(law, high - low)),
-            (THROTTLE_TAG, max(closure, 0.5 / envelope.config.protection.close_rate), throttle.nominal, math.nan),
+            _Stage(SETPOINT_TAG, high, 0.0, after_step),
+            _Stage(THROTTLE_TAG, throttle.min, closure, after_load_change),
+            _Stage(SETPOINT_TAG, low, 0.0, after_step),
+            _Stage(THROTTLE_TAG, throttle.nominal, max(closure, valve_closing), after_load_change + valve_closing),
         ]
-        changes, rests, now = [], [], self._settling(law) / 5
-        for tag, ramp, value, settling in stages:
-            changes.append((tag, now, now + ramp, value))
-            if math.isnan(settling):  # the recycle valve has to shut, at its slow closing rate
-                settling = self._settling(law, STEP * envelope.rise) + 0.5 / envelope.config.protection.close_rate
-            rests.append((now + ramp + settling, now + ramp + settling + self._settling(law) / 2))
-            now = rests[-1][1]
-        return self._run(law, plant, low, changes, now, rests)
+        ramps, rests = [], []
+        now = self._settling_time(law) / 5
+        for stage in stages:
+            ramps.append(_Ramp(stage.tag, now, now + stage.ramp_time, stage.value))
+            settled = now + stage.ramp_time + stage.settling_time
+            now = settled + self._settling_time(law) / 2
+            rests.append((settled, now))
+        return self._run(law, plant, low, ramps, now, rests)
 
     def stop_and_start(self, law: str, plant: ModelError) -> tuple[Trial, str | None]:
-        """The run, and what of the two sequences did not finish. A stop is the safe action."""
+        """Stop the machine and start it again. A stop runs the safe action, so this proves that too.
+
+        Returns:
+            The trial, and a description of the sequence that did not finish, or None if both did.
+        """
         config, envelope = self._derivation.config, self._derivation.envelope
-        stop = self._settling(law) / 5
-        start = stop + config.supervision.shutdown_timeout + 5 * envelope.drive.lag
+        stop = self._settling_time(law) / 5
+        stop_deadline = stop + config.supervision.shutdown_timeout
+        start = stop_deadline + 5 * envelope.drive.lag
         running = start + starting_time(config, envelope.drive.safe_delay, envelope.drive.start_rate)
-        end = running + self._settling(law, envelope.rise)
-        changes = [("Control.stop", stop, stop, 1.0), ("Control.start", start, start, 1.0)]
-        rests = [(end, end + self._settling(law) / 2)]
-        trial = self._run(law, plant, envelope.pressure, changes, rests[0][1], rests)
+        settled = running + self._settling_time(law, envelope.rise)
+        end = settled + self._settling_time(law) / 2
+        requests = [_Ramp("Control.stop", stop, stop, 1.0), _Ramp("Control.start", start, start, 1.0)]
+        trial = self._run(law, plant, envelope.pressure, requests, end, [(settled, end)])
+
         steps = trial.trace["Control.sequence"]
-        if Step.STOPPED not in steps[trial.trace.time <= stop + config.supervision.shutdown_timeout]:
+        if Step.STOPPED not in steps[trial.trace.time <= stop_deadline]:
             return trial, "the machine does not stop in time"
-        return trial, None if steps[-1] == Step.RUNNING else "the start does not finish"
+        if steps[-1] != Step.RUNNING:
+            return trial, "the start does not finish"
+        return trial, None
