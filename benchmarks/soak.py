@@ -18,7 +18,7 @@ def measure(first: float = 120.0, last: float = 1200.0) -> list[Row]:
         after = controller_megabytes(stand)
         stand.reconnect()
         if not stand.controller or stand.controller.value("Control.mode") != Mode.AUTO:
-            raise RuntimeError(f"the controller did not stay in auto: {stand.trouble}")
+            raise RuntimeError(f"the controller did not stay in auto: {stand.recent_warnings}")
     name = f"Memory from minute {first / 60:g} to {last / 60:g}, load scada"
     return [
         Row(name, f"{before:.1f} to {after:.1f} MB", "", f"{after - before:+.1f} MB", "under 5 MB", after - before < 5)

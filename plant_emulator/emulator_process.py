@@ -18,7 +18,7 @@ from surgeline_core.config.load import Config
 from surgeline_core.opcua.server import TagServer
 from surgeline_core.realtime.clock import ticking
 from surgeline_core.realtime.event_loop import run_event_loop
-from surgeline_core.realtime.setup import Grant, enter_realtime, own_cpu
+from surgeline_core.realtime.setup import Grant, default_cpu_for, enter_realtime
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import PLANT_NAMESPACE, Tag
 
@@ -34,7 +34,7 @@ async def _supervise(plant: PacedRig, stop: StopRequest, duration: float) -> Non
     rig = plant.rig
     was_tripped = False
     rounds = 0
-    while not stop.wanted and rig.time < duration:
+    while not stop.requested and rig.time < duration:
         await asyncio.sleep(SUPERVISION_PERIOD)
         if plant.error:
             raise plant.error
@@ -79,8 +79,8 @@ async def _serve(plant: PacedRig, state_dir: Path, stop: StopRequest, duration: 
     server = TagServer("Surgeline plant", PLANT_NAMESPACE, plant.tags, plant, config, endpoint, state_dir, protocol)
     async with server:
         priority = realtime.priority - 1  # just below that of the controller, which waits for the emulator
-        default_cpu = own_cpu(config.control.period, from_last=1)
-        grants = enter_realtime(priority, realtime.plant_cpu, enabled=realtime.enabled, else_cpu=default_cpu)
+        default_cpu = default_cpu_for(config.control.period, from_last=1)
+        grants = enter_realtime(priority, realtime.plant_cpu, enabled=realtime.enabled, default_cpu=default_cpu)
         log.info("plant ready", endpoint=endpoint, model=config.model_name, step_ms=rig.step_size * 1e3)
         plant.start()
         with _stepping(plant, publisher):

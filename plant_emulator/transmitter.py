@@ -2,6 +2,7 @@
 
 import math
 
+from surgeline_core.physics.sensor_lag import ramp_error_gain
 from surgeline_core.schema.signals import Sensor
 
 
@@ -18,10 +19,8 @@ class Transmitter:
     def __init__(self, sensor: Sensor, step: float, value: float, *, saturates: bool) -> None:
         self._sensor = sensor
         self._saturates = saturates
-        # A first-order lag T, over a step h in which the true value x moves in a straight line, has the exact error
-        #   e[k] = a e[k-1] - (T / h) (1 - a) (x[k] - x[k-1]),  with a = exp(-h / T).
         self._decay = math.exp(-step / sensor.lag) if sensor.lag else 0.0
-        self._ramp_lag = sensor.lag / step * (1 - self._decay)
+        self._ramp_lag = ramp_error_gain(sensor.lag, step, self._decay)
         self._last_true = value
         self._error = 0.0
 

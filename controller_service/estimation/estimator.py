@@ -405,7 +405,7 @@ class Estimator:
             elapsed: The number of periods since the previous scan.
             running: Whether the sequence is `running`.
         """
-        self._validator.compare_with(self.signals, on_map=self.on_map, running=running)
+        self._validator.set_estimate(self.signals, on_map=self.on_map, running=running)
 
         if self._recovery_left:
             self._recovery_left = max(self._recovery_left - elapsed, 0)
@@ -427,6 +427,6 @@ class Estimator:
             count = max(self._rejection_counts[i] - elapsed * self._config.control.period, 0.0)
             self._rejection_counts[i] = count
             if count >= IMPLAUSIBLE_REJECTIONS:
-                self._alarms.put(f"{name}_implausible", True)
+                self._alarms.set_cause(f"{name}_implausible", True)
             elif count == 0:
-                self._alarms.put(f"{name}_implausible", False)
+                self._alarms.set_cause(f"{name}_implausible", False)

@@ -2,7 +2,7 @@
 
 import math
 
-from controller_service.signals.alarms import AlarmBoard, own_alarm
+from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Quality
@@ -27,13 +27,13 @@ class Saturation:
     Attributes:
         is_present: Whether any sensor is saturated.
         holds_drives: Whether a saturated reading hides the effect of more speed. No shaft may then speed up in auto.
-        tops: The last reading in SI of each sensor that is saturated at its high limit, by the signal's name.
+        high_limit_readings: By name, the last reading in SI of each sensor that is saturated at its high limit.
     """
 
     def __init__(self, config: Config, alarms: AlarmBoard) -> None:
         self._alarms = alarms
         self._names = names = list(config.sensors)
-        self._alarm_names = [own_alarm(config, f"{name}_saturated") for name in names]
+        self._alarm_names = [builtin_alarm_name(config, f"{name}_saturated") for name in names]
         self._signals = [config.dynamics.index[name] for name in names]
         self._end_stops = [_end_stops(config, name) for name in names]
 
@@ -49,10 +49,10 @@ class Saturation:
 
         self._release_scans = config.control.scans(RELEASE_TIME)
         self._remaining: dict[tuple[int, int], int] = {}  # by sensor and limit, the periods until it is released
-        self.tops: dict[str, float] = {}
+        self.high_limit_readings: dict[str, float] = {}
         self.holds_drives = self.is_present = False
 
-    def judge(
+    def update(
         self,
         limits: dict[int, int],
         reading: Reading,
@@ -78,7 +78,7 @@ class Saturation:
             if limit == Quality.HIGH_LIMIT:
                 if value >= fully_open:
                     continue
-                self.tops[self._names[i]] = value
+                self.high_limit_readings[self._names[i]] = value
                 estimate_is_beyond = estimate is not None and estimate[self._signals[i]] > value
             else:
                 # At standstill, a gauge pressure, a flow and a speed are all at their low limits.
@@ -91,8 +91,8 @@ class Saturation:
 
         for i, _ in self._remaining.keys() ^ remaining.keys():  # the sensors that were saturated or released just now
             if (i, Quality.HIGH_LIMIT) not in remaining:
-                self.tops.pop(self._names[i], None)
-            self._alarms.put(self._alarm_names[i], any(sensor == i for sensor, _ in remaining))
+                self.high_limit_readings.pop(self._names[i], None)
+            self._alarms.set_cause(self._alarm_names[i], any(sensor == i for sensor, _ in remaining))
         self._remaining = remaining
         self.is_present = bool(remaining)
         self.holds_drives = any(self._names[i] in self._critical_signals[Quality(limit)] for i, limit in remaining)

@@ -126,7 +126,7 @@ class Validator:
         # A reading at the end of its range is only a bound. A flow at the top of its range is never used.
         usable = self.usable
         if at_limit or self.saturation.is_present:
-            self.saturation.judge(at_limit, reading, usable, self._estimate, running=self._running)
+            self.saturation.update(at_limit, reading, usable, self._estimate, running=self._running)
         for i, top in self._flow_tops.items():
             usable[i] = usable[i] and reading.values[i] < top
 
@@ -197,14 +197,14 @@ class Validator:
         if problem == channel.problem:
             return
         if channel.problem:
-            self._alarms.put(sensor_alarm(name, channel.problem), False)
+            self._alarms.set_cause(sensor_alarm(name, channel.problem), False)
         if problem:
-            self._alarms.put(sensor_alarm(name, problem), True)  # a trip, if the sensor is required
+            self._alarms.set_cause(sensor_alarm(name, problem), True)  # a trip, if the sensor is required
         channel.problem = problem
         self.lost = {k for k, other in enumerate(self._channels) if other.problem}
-        self._alarms.put("degraded", bool(self.lost.difference(self._required)))
+        self._alarms.set_cause("degraded", bool(self.lost.difference(self._required)))
 
-    def compare_with(self, signals: list[float], *, on_map: bool, running: bool) -> None:
+    def set_estimate(self, signals: list[float], *, on_map: bool, running: bool) -> None:
         """Take the latest estimate. The next `check` uses it to find frozen and saturated readings.
 
         Args:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from controller_service.protection.interlocks import is_healthy
-from controller_service.protection.modes import Mode
-from controller_service.scan.layout import BY_OPERATOR, BY_SHADOW, BY_SHUTDOWN, NO_CAUSE, START_BLOCKED_BY, Layout
+from controller_service.protection.modes import BY_OPERATOR, BY_SHADOW, BY_SHUTDOWN, NO_CAUSE, Mode
+from controller_service.scan.layout import START_BLOCKED_BY, Layout
 from controller_service.signals.alarms import Alarm, Severity
 from surgeline_core.config.load import Config
 

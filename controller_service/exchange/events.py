@@ -7,7 +7,9 @@ from typing import Literal
 import numpy as np
 
 from controller_service.exchange.causes import cause_messages, first_trip_text
-from controller_service.scan.layout import FIRST_TRIP, NO_CAUSE, Layout
+from controller_service.protection.modes import NO_CAUSE
+from controller_service.scan.layout import FIRST_TRIP, Layout
+from controller_service.signals.alarms import Severity
 from surgeline_core.trace import Array
 
 _NO_VALUE_YET = -1.0  # differs from every choice, so the first row gives an event for the mode, sequence and law
@@ -37,7 +39,7 @@ class Event:
     old: str = ""
     new: str = ""
     actor: str = ""
-    severity: int = 100
+    severity: int = Severity.INFORMATION.value
 
 
 class EdgeFinder:

@@ -19,6 +19,7 @@ from controller_service.exchange.quality import QualityRule
 from controller_service.exchange.shared_memory import SharedMemory
 from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import FIRST_TRIP, RECORDER_FAILED, Layout
+from controller_service.signals.alarms import Severity
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Quality, Tag
 from surgeline_core.trace import Array
@@ -138,7 +139,7 @@ class Hub:
         if lost:
             self.lost_rows += lost
             message = f"{lost} scans of telemetry were lost"
-            self.emit(Event(time.time(), "service", "Timing.scans", message, severity=400))
+            self.emit(Event(time.time(), "service", "Timing.scans", message, severity=Severity.WARNING))
         if not len(rows):
             return
         self._update_latest(rows)

@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 
 from controller_service.estimation.validation import SATURATED
 from controller_service.scan.layout import is_from_plant
-from controller_service.signals.alarms import SENSOR_PROBLEMS, name_beside, sensor_alarm
+from controller_service.signals.alarms import SENSOR_PROBLEMS, name_without_clash, sensor_alarm
 from surgeline_core.tags import Quality, Tag
 
 # With these qualities, the true value is equal to the reading or lies beyond it.
@@ -41,12 +41,12 @@ class QualityRule:
         self._link_lost_at = add_column("Alarms.link_lost", is_from_plant(tag.name))
         self._link_ok_at = add_column("Scan.link_ok", is_from_plant(tag.name))
         self._link_quality_at = add_column(f"Quality.{signal}", group in ("Sensors", "Inputs"))
-        self._saturated_at = add_column("Alarms." + name_beside(interlocks, f"{signal}_saturated"), is_sensor)
+        self._saturated_at = add_column("Alarms." + name_without_clash(interlocks, f"{signal}_saturated"), is_sensor)
         self._saturation_level = tag.high - SATURATED * (tag.high - tag.low)
 
         # Each of these alarms gives the tag a quality while it is active.
         alarms = [(add_column(f"Alarms.{sensor_alarm(signal, q)}", is_sensor), q) for q in SENSOR_PROBLEMS]
-        command_unknown = "Alarms." + name_beside(interlocks, f"{signal}_unknown")
+        command_unknown = "Alarms." + name_without_clash(interlocks, f"{signal}_unknown")
         alarms.append((add_column(command_unknown, group == "Commands"), Quality.BAD))
         self._alarm_qualities = [(at, quality) for at, quality in alarms if at != _UNUSED]
 

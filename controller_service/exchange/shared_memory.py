@@ -70,7 +70,7 @@ class SharedMemory:
 
     # For the scan process.
 
-    def touch(self) -> None:
+    def prefault_for_writing(self) -> None:
         """Write to every page of the ring, so that the page faults happen now and not during scans."""
         self._ring[:] = 0.0
 
@@ -109,7 +109,7 @@ class SharedMemory:
 
     # For the server process.
 
-    def look_over(self) -> None:
+    def prefault_for_reading(self) -> None:
         """Read every page of the ring, so that all are mapped now.
 
         Otherwise the reader's resident memory would grow until the ring first wraps, and that looks like a leak.

@@ -43,7 +43,7 @@ class Cycle:
         """Run one scan, `elapsed` periods after the previous one. `is_late` is as in `Controller.step`."""
         reading = self.link.read()
         reading.elapsed = elapsed
-        reading.claim = self.heartbeat.judge(reading)
+        reading.claim = self.heartbeat.update_claim(reading)
         reading.command_delay = self.heartbeat.delay
         commands = self.controller.step(reading, is_late)
         outcome = UNDELIVERED

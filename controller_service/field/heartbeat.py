@@ -25,7 +25,7 @@ class Heartbeat:
     Beats count up from `first`, and wrap from `top` to 1. Two controllers start from different numbers, so each can
     tell the other's beats from its own. A 0 releases the plant, and clears a tripped watchdog.
 
-    In each scan call `judge`. Then call `beat` if commands are sent, or `release` if the controller has stopped
+    In each scan call `update_claim`. Then call `beat` if commands are sent, or `release` if the controller has stopped
     writing. A plant without a heartbeat counts as FREE. The controller is either a listener, as at the start, or the
     plant's owner:
 
@@ -93,7 +93,7 @@ class Heartbeat:
         self._intruded_scans_left = 0
         self._lagging_scans_left = 0
 
-    def judge(self, reading: Reading) -> int:
+    def update_claim(self, reading: Reading) -> int:
         """Update the state and `delay` from this scan's reading, and return the `Claim`. Call it once in each scan."""
         elapsed = reading.elapsed
         self._now += elapsed

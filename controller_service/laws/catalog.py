@@ -30,14 +30,14 @@ class LawEntry:
 
     def build(self, config: Config) -> Law:
         """Construct the law. Its ValueError is reported as an error in the law's table of the config."""
-        with config.document.blame():
+        with config.document.locating_errors():
             return at_key(("laws", self.name), self.law, config, self.tuning)
 
 
 def law_catalog(config: Config) -> dict[str, LawEntry]:
     """Import each law of the config and validate its tuning, without building it. Returns the entries by name."""
     entries = {}
-    with config.document.blame():
+    with config.document.locating_errors():
         for name, table in config.laws.items():
             law: type[Law] = at_key(("laws", name), load_plugin, "law", name)
             entries[name] = LawEntry(name, law, validate(law.Tuning, table, ("laws", name)))

@@ -41,7 +41,7 @@ class LawRunner:
         """Select a law, and clear the alarm `law_fallback`. Call `engage` before the next `command`."""
         self.name = name
         self.law = self.laws[name]
-        self._alarms.put("law_fallback", False)
+        self._alarms.set_cause("law_fallback", False)
 
     def fall_back(self) -> bool:
         """Select the law's fallback, which then has to be engaged. Returns False if there is none."""
@@ -49,7 +49,7 @@ class LawRunner:
         if not fallback:
             return False
         self.select(fallback)
-        self._alarms.put("law_fallback", True)
+        self._alarms.set_cause("law_fallback", True)
         return True
 
     def retune(self, name: str, field: str, value: float) -> None:
@@ -98,7 +98,7 @@ class LawRunner:
         if self._failure_count > self._config.supervision.max_failed_solves:
             if self.fall_back():
                 return None
-            self._alarms.put("law_failed", True)
+            self._alarms.set_cause("law_failed", True)
         return self._planned_commands(situation)
 
     def _planned_commands(self, situation: Situation) -> list[float]:

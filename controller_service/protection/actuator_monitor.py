@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from controller_service.protection.persistence import Persistence
 from controller_service.protection.shaft import Shaft
-from controller_service.signals.alarms import OUTPUT_REFUSALS, AlarmBoard, own_alarm
+from controller_service.signals.alarms import OUTPUT_REFUSALS, AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.physics.command_path import CommandPaths
@@ -41,7 +41,9 @@ def _following_checks(config: Config, alarms: AlarmBoard, shafts: list[Shaft]) -
                 tolerance=actuator.follow_tolerance or 0.0,
                 shaft=shaft_of.get(name),
                 decay=math.exp(-config.control.period / actuator.lag) if actuator.lag else 0.0,
-                timer=Persistence(config, alarms, own_alarm(config, f"{name}_not_following"), actuator.follow_time),
+                timer=Persistence(
+                    config, alarms, builtin_alarm_name(config, f"{name}_not_following"), actuator.follow_time
+                ),
             )
             checks.append(check)
     return checks
@@ -74,15 +76,15 @@ class ActuatorMonitor:
         self._most_catch_up_steps = config.control.scans(link_timeout)
 
         refusals = [f"{name}_refused" for name in config.actuators]
-        refusals += [own_alarm(config, name) for name in OUTPUT_REFUSALS]
+        refusals += [builtin_alarm_name(config, name) for name in OUTPUT_REFUSALS]
         self._refusal_timers = [Persistence(config, alarms, name, link_timeout) for name in refusals]
         self._refusal_is_timed = False
 
         self._shafts = shafts
         stall_time = max(shaft.actuator.follow_time for shaft in shafts)
-        self._stall_timer = Persistence(config, alarms, own_alarm(config, "stalled"), stall_time)
+        self._stall_timer = Persistence(config, alarms, builtin_alarm_name(config, "stalled"), stall_time)
         coasting_time = COASTING_TIMEOUTS * config.supervision.start_timeout
-        self._coasting_timer = Persistence(config, alarms, own_alarm(config, "still_turning"), coasting_time)
+        self._coasting_timer = Persistence(config, alarms, builtin_alarm_name(config, "still_turning"), coasting_time)
 
     def is_not_following(self, actuator: int) -> bool:
         """Return whether the actuator with this index has its `not_following` alarm raised."""

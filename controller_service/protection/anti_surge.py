@@ -62,7 +62,7 @@ class AntiSurge:
         control_line: The margin to keep: the configured one, plus the shifts for surge, lost sensors and flow mismatch.
         shortfall: By how much the measured margin is below the estimated one.
         feed_forward: What this stage adds to the drive's command, in that command's unit.
-        sensor: The index of the sensor that surge detection reads; None if there is no detection.
+        detection_sensor: The index of the sensor that surge detection reads; None if there is no detection.
         cycles: The number of surge cycles since the controller started.
         surging: Whether a surge cycle has just been detected.
     """
@@ -113,9 +113,9 @@ class AntiSurge:
         self.shortfall = 0.0
 
         # Surge detection.
-        self.sensor: int | None = None
+        self.detection_sensor: int | None = None
         if settings.detection and (name := machine.signal(settings.detection.sensor)) in config.sensors:
-            self.sensor = sensors.index(name)
+            self.detection_sensor = sensors.index(name)
             self._surging_scans = SURGING_WINDOWS * config.control.scans(settings.detection.window)
             self._detector = surge_detector(config, machine)
         self._cycle_memory_scans = config.control.scans(settings.cycle_memory)
@@ -298,7 +298,7 @@ class AntiSurge:
         """Look for a surge cycle, and respond to it. Too many cycles raise the trip `repeated_surge`.
 
         Args:
-            measurement: The raw reading of `sensor`, in SI; None if this scan has no new usable one.
+            measurement: The raw reading of `detection_sensor`, in SI; None if this scan has no new usable one.
             armed: Whether the machine runs within the map's speeds. Below them, a cycle is ignored.
         """
         if measurement is not None and self._detector.update(measurement) and armed:
@@ -309,7 +309,7 @@ class AntiSurge:
         self._scans_since_cycle += 1
         self.surging = self._scans_since_cycle < self._surging_scans
         too_many = self._recent_cycles >= self._settings.max_cycles
-        self._alarms.put(self._machine.signal("repeated_surge"), self.surging and too_many)
+        self._alarms.set_cause(self._machine.signal("repeated_surge"), self.surging and too_many)
         if self._scans_since_cycle > self._cycle_memory_scans:
             self._recent_cycles = 0
 
@@ -324,11 +324,11 @@ class AntiSurge:
         self.demand = self._open
         self._hold_left = self._hold_scans
         self._pi.start(self._trim.share(self.demand), 0.0)
-        self._alarms.put(self._machine.signal("surge"), True)
+        self._alarms.set_cause(self._machine.signal("surge"), True)
 
     def restart_detector(self) -> None:
         """Clear the surge detector's samples. Call this after a gap in the readings."""
-        if self.sensor is not None:
+        if self.detection_sensor is not None:
             self._detector.restart()
 
     def reset(self) -> None:
@@ -336,7 +336,7 @@ class AntiSurge:
         self._recent_cycles = 0
         self._surge_shift = 0.0
         self._update_control_line()
-        self._alarms.put(self._machine.signal("surge"), False)
+        self._alarms.set_cause(self._machine.signal("surge"), False)
 
     def set_lost_sensors(self, lost: set[int]) -> None:
         """Take the indices of the sensors that are lost now. Any lost sensor moves the control line right.
@@ -350,10 +350,10 @@ class AntiSurge:
             self._flow_is_measured = not lost.issuperset(self._measured.sensors)
             has_positions = self._positions_are_measured and lost.isdisjoint(self._position_sensors)
             self._margin_unknown = not (self._flow_is_measured or has_positions)
-            self._alarms.put(self._from_valves_alarm, has_positions and not self._flow_is_measured)
+            self._alarms.set_cause(self._from_valves_alarm, has_positions and not self._flow_is_measured)
         else:
             self._margin_unknown = not lost.isdisjoint(self._position_sensors)
-        self._alarms.put(self._unknown_alarm, self._margin_unknown)
+        self._alarms.set_cause(self._unknown_alarm, self._margin_unknown)
 
     def update_mismatch_shift(self, signals: list[float]) -> None:
         """Shift the next scan's control line, if the flow is inferred and the estimate `signals` suggests less flow."""

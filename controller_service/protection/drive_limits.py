@@ -115,8 +115,8 @@ class DriveLimits:
         self._back_off_ceiling = math.inf
         self._command_at_margin_loss: float | None = None
         self._exhausted_scans = self._limited_scans = 0
-        self._alarms.put(self._exhausted_alarm, False)
-        self._alarms.put(self._limited_alarm, False)
+        self._alarms.set_cause(self._exhausted_alarm, False)
+        self._alarms.set_cause(self._limited_alarm, False)
 
     def limit_fall(self, commands: list[float], situation: Situation, margin: float) -> None:
         """Limit how fast the drive slows, in proportion to the surge `margin`. Change `commands` in place.
@@ -168,7 +168,7 @@ class DriveLimits:
             self._limited_scans = 0
         elif at_limit:
             self._limited_scans = min(self._limited_scans + 1, self._settling_scans)
-        self._alarms.put(self._limited_alarm, self._limited_scans == self._settling_scans)
+        self._alarms.set_cause(self._limited_alarm, self._limited_scans == self._settling_scans)
 
     def _update_back_off(self, present: float, fully_open: bool, below_line: bool) -> float:
         """Return the drive's ceiling for an exhausted recycle valve: one that is fully open with too little margin.
@@ -180,14 +180,14 @@ class DriveLimits:
         if self._exhausted_scans > self._settling_scans:
             lowered = min(self._back_off_ceiling, present) - self._back_off_step
             self._back_off_ceiling = max(lowered, self._actuator.min)
-            self._alarms.put(self._exhausted_alarm, True)
+            self._alarms.set_cause(self._exhausted_alarm, True)
         elif self._exhausted_scans:
             return min(self._back_off_ceiling, present)
         elif self._back_off_ceiling < math.inf and not fully_open:
             self._back_off_ceiling += self._back_off_step
             if self._back_off_ceiling > present + CEILING_RELEASE_GAP * self._actuator.span:
                 self._back_off_ceiling = math.inf
-                self._alarms.put(self._exhausted_alarm, False)
+                self._alarms.set_cause(self._exhausted_alarm, False)
         return self._back_off_ceiling
 
     def _useful_speed(self, signals: list[float], reference: float, line: float) -> float:

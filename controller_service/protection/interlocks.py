@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from controller_service.protection.persistence import Persistence
-from controller_service.signals.alarms import AlarmBoard, own_alarm
+from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.schema.signals import Interlock
@@ -63,7 +63,8 @@ class Interlocks:
             if interlock.action == "block_start" or (interlock.action == "trip" and on_input):
                 self._start_conditions.append(timer)
         self._input_alarms = [
-            (own_alarm(config, f"{name}_forced"), own_alarm(config, f"{name}_invalid")) for name in inputs
+            (builtin_alarm_name(config, f"{name}_forced"), builtin_alarm_name(config, f"{name}_invalid"))
+            for name in inputs
         ]
         self.blocking: list[str] = []
 
@@ -98,5 +99,5 @@ class Interlocks:
         for i, interlock, timer in self._input_conditions:
             timer.update(not is_healthy(interlock, values[i], qualities[i]), reading.elapsed)
         for (forced, invalid), value, quality in zip(self._input_alarms, values, qualities, strict=True):
-            self._alarms.put(forced, quality == Quality.FORCED)
-            self._alarms.put(invalid, quality in (Quality.BAD, Quality.STALE) or not math.isfinite(value))
+            self._alarms.set_cause(forced, quality == Quality.FORCED)
+            self._alarms.set_cause(invalid, quality in (Quality.BAD, Quality.STALE) or not math.isfinite(value))

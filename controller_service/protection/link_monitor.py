@@ -3,7 +3,7 @@
 import math
 
 from controller_service.laws.base import LawTuning
-from controller_service.signals.alarms import AlarmBoard, own_alarm
+from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Claim, Reading
 from surgeline_core.config.load import Config
 
@@ -40,7 +40,7 @@ class LinkMonitor:
         self._claim = Claim.FREE
 
         self.lost = True
-        alarms.put("link_lost", True)
+        alarms.set_cause("link_lost", True)
         self._timeout_scans = scans(config.supervision.link_timeout)
         self._silent_for = self._undelivered_for = 0  # in periods
 
@@ -50,7 +50,7 @@ class LinkMonitor:
         self._overrun_share = config.supervision.overrun_share
 
         self.too_slow = False
-        self._too_slow_alarm = own_alarm(config, "link_too_slow")
+        self._too_slow_alarm = builtin_alarm_name(config, "link_too_slow")
         self._longest_delay = longest_command_delay(config)
         self._io_cycle = config.io.cycle
         self._late_scans = self._late_scans_for_law = 0
@@ -74,8 +74,8 @@ class LinkMonitor:
             self._set_lost(lost)
         if reading.claim != self._claim:
             self._claim = reading.claim
-            self._alarms.put("second_controller", reading.claim in (Claim.TAKEN, Claim.INTRUDED))
-            self._alarms.put("link_slow", reading.claim == Claim.LAGGING)
+            self._alarms.set_cause("second_controller", reading.claim in (Claim.TAKEN, Claim.INTRUDED))
+            self._alarms.set_cause("link_slow", reading.claim == Claim.LAGGING)
         if reading.link_ok and (reading.command_delay or self._late_scans or self._late_scans_for_law or self.too_slow):
             self._check_delay(reading, law)
 
@@ -84,9 +84,9 @@ class LinkMonitor:
         self.lost = lost
         self._undelivered_for = 0
         self._failed_share = self._missed_share = 0.0
-        self._alarms.put("link_lost", lost)
-        self._alarms.put("link_unreliable", False)
-        self._alarms.put("overruns", False)
+        self._alarms.set_cause("link_lost", lost)
+        self._alarms.set_cause("link_unreliable", False)
+        self._alarms.set_cause("overruns", False)
 
     @property
     def too_slow_for_law(self) -> bool:
@@ -112,7 +112,7 @@ class LinkMonitor:
             self.too_slow = True
         elif self._in_time_for >= self._scans_per_second:
             self.too_slow = False
-        self._alarms.put(self._too_slow_alarm, self.too_slow)
+        self._alarms.set_cause(self._too_slow_alarm, self.too_slow)
 
     def count_failures(self, reading: Reading, *, undelivered: bool) -> None:
         """Update the moving averages of failed exchanges and of missed scans, and their alarms.
@@ -129,9 +129,9 @@ class LinkMonitor:
         if failed or self._failed_share:
             self._failed_share += (failed - self._failed_share) / self._scans_per_second
             if not UNRELIABLE_SHARE / 2 < self._failed_share < UNRELIABLE_SHARE:
-                self._alarms.put("link_unreliable", self._failed_share >= UNRELIABLE_SHARE)
+                self._alarms.set_cause("link_unreliable", self._failed_share >= UNRELIABLE_SHARE)
         missed = reading.elapsed - 1
         if missed or self._missed_share:
             window = max(self._overrun_window_scans, reading.elapsed)
             self._missed_share += (missed - reading.elapsed * self._missed_share) / window
-            self._alarms.put("overruns", self._missed_share > self._overrun_share)
+            self._alarms.set_cause("overruns", self._missed_share > self._overrun_share)

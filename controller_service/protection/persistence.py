@@ -39,11 +39,11 @@ class Persistence:
         self._missing_for = self._missing_for + elapsed if present is None else 0
         if present is False or self._missing_for > self._longest_gap_scans:
             self.present_for = 0
-            self._alarms.put(self.name, False)
+            self._alarms.set_cause(self.name, False)
             return
         self.present_for += elapsed if self.present_for else 1  # the time before the first sample does not count
         if present and self.present_for >= self._delay_scans:
-            self._alarms.put(self.name, True)
+            self._alarms.set_cause(self.name, True)
 
     @property
     def raised(self) -> bool:

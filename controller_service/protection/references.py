@@ -56,7 +56,7 @@ class References:
             for name, setpoint in config.setpoints.items()
         ]
 
-    def limit_to(self, tops: dict[str, float]) -> None:
+    def update_targets(self, tops: dict[str, float]) -> None:
         """Set the targets. `tops` has the reading of each signal that is saturated at the top of its range, by name."""
         self.targets[:] = self.setpoints
         if tops:

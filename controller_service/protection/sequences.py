@@ -76,7 +76,7 @@ class Sequences:
         return True
 
     def stop(self, applied: list[float], scans: int, periods: int) -> list[float]:
-        """Return the next commands of the safe action: the ramps of `plain_stop`, with a ceiling on each drive.
+        """Return the next commands of the safe action: the ramps of `stop_ramps`, with a ceiling on each drive.
 
         A drive's command that would speed its shaft up falls at once, even during its `safe_delay`:
 
@@ -91,7 +91,7 @@ class Sequences:
         if scans <= self._last_stop_scans:  # the count has started again
             self._begin_stop(applied)
         self._last_stop_scans = scans
-        commands = self.plain_stop(applied, scans, periods)
+        commands = self.stop_ramps(applied, scans, periods)
         for i, shaft in enumerate(self._shafts):
             present = applied[shaft.drive]
             if self._actuator_monitor.is_not_following(shaft.drive):
@@ -110,7 +110,7 @@ class Sequences:
             math.inf if shaft.load_matters else shaft.steady_command(applied[shaft.drive]) for shaft in self._shafts
         ]
 
-    def plain_stop(self, applied: list[float], scans: int, periods: int) -> list[float]:
+    def stop_ramps(self, applied: list[float], scans: int, periods: int) -> list[float]:
         """Return the next commands of the safe action's ramps alone. The arguments are those of `stop`.
 
         Each actuator waits for its `safe_delay`, then moves to `safe` at `safe_rate`. No drive's command rises. This

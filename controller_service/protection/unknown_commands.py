@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from controller_service.signals.alarms import AlarmBoard, own_alarm
+from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Quality
@@ -21,7 +21,7 @@ class UnknownCommands:
     """Tracks the unknown commands and raises their alarms. One is known again once the plant has accepted a write.
 
     Attributes:
-        places: The indices of the unknown commands, in the order of `config.actuators`.
+        indices: The indices of the unknown commands, in the order of `config.actuators`.
         never_written: The indices of the drives whose safe value is above standstill. Writing that value could start
             the shaft, so it is not written while the command is unknown.
     """
@@ -35,7 +35,7 @@ class UnknownCommands:
             for name in config.actuators
         ]
         self._alarm_names = {
-            i: own_alarm(config, f"{name}_unknown")
+            i: builtin_alarm_name(config, f"{name}_unknown")
             for i, name in enumerate(config.actuators)
             if config.is_wired(f"Commands.{name}")
         }
@@ -44,7 +44,7 @@ class UnknownCommands:
             for i, (name, actuator) in enumerate(config.actuators.items())
             if name in config.drives and actuator.safe > 0
         }
-        self.places: set[int] = set()
+        self.indices: set[int] = set()
 
     def present_commands(self, reading: Reading, lost_sensors: set[int]) -> list[float]:
         """Return each command as it is read back, or else its actuator's measured position, or else NaN."""
@@ -67,7 +67,7 @@ class UnknownCommands:
             is_exact = not quality
         return value if is_exact and transmitter.low <= value <= transmitter.high else math.nan
 
-    def mark(self, present: list[float]) -> None:
+    def mark_unknown(self, present: list[float]) -> None:
         """Take the result of `present_commands`: each NaN is unknown from now on, and the others are known."""
         self._set_unknown({i for i in self._alarm_names if math.isnan(present[i])})
 
@@ -77,15 +77,15 @@ class UnknownCommands:
         From an unknown position, only the safe value is sure to be a move toward safety. A NaN is not written.
         `stopping_for` is the time in s since the safe action began, and negative outside the safe action.
         """
-        for i in self.places:
+        for i in self.indices:
             due = stopping_for >= self._actuators[i].safe_delay and i not in self.never_written
             commands[i] = self._actuators[i].safe if due else math.nan
 
     def note_delivery(self, commands: list[float], refused: int) -> None:
         """Mark each command that the plant has accepted as known. Bit i of `refused` is set if it refused command i."""
-        self._set_unknown({i for i in self.places if math.isnan(commands[i]) or refused >> i & 1})
+        self._set_unknown({i for i in self.indices if math.isnan(commands[i]) or refused >> i & 1})
 
     def _set_unknown(self, places: set[int]) -> None:
-        for i in places ^ self.places:
-            self._alarms.put(self._alarm_names[i], i in places)
-        self.places = places
+        for i in places ^ self.indices:
+            self._alarms.set_cause(self._alarm_names[i], i in places)
+        self.indices = places

@@ -47,7 +47,7 @@ def _samples(recording: Recording, tag: Tag, start: float, end: float) -> Iterat
 
 
 def _all_samples(state_dir: Path, tag: Tag, start: float, end: float, model: str | None) -> Iterator[Array]:
-    paths = schema.recordings_in(schema.folder_of(state_dir))
+    paths = schema.recordings_in(schema.recordings_folder(state_dir))
     for path in reversed(paths) if start > end else paths:
         try:
             with Recording(path) as recording:

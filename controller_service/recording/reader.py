@@ -218,7 +218,7 @@ def _connect(path: Path) -> sqlite3.Connection:
 
 def _newest_recording(folder: Path) -> Path | None:
     """`folder` is either a state directory or a folder of recordings."""
-    recordings = schema.recordings_in(schema.folder_of(folder)) or schema.recordings_in(folder)
+    recordings = schema.recordings_in(schema.recordings_folder(folder)) or schema.recordings_in(folder)
     return recordings[-1] if recordings else None
 
 

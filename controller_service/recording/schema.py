@@ -35,7 +35,7 @@ CREATE TABLE events (time REAL, kind TEXT, name TEXT, text TEXT, old TEXT, new T
 """
 
 
-def folder_of(state_dir: Path) -> Path:
+def recordings_folder(state_dir: Path) -> Path:
     """Return the folder that holds the recordings of a state directory."""
     return state_dir / "recordings"
 
@@ -46,7 +46,7 @@ def path_of(state_dir: Path, started: float) -> Path:
     The file's name is that time, so names sort by age.
     """
     stamp = datetime.fromtimestamp(started, UTC).strftime("%Y-%m-%dT%H%M%S.%f")[:-3]
-    return folder_of(state_dir) / f"{stamp}Z{SUFFIX}"
+    return recordings_folder(state_dir) / f"{stamp}Z{SUFFIX}"
 
 
 def recordings_in(folder: Path) -> list[Path]:

@@ -75,7 +75,7 @@ class ScanLoop:
         self._origin, self._wall_origin = time.monotonic(), time.time()
         length = duration or math.inf
         give_up_at = self._origin + max(length, SHORTEST_WAIT_FOR_PLANT)
-        while not stop.wanted:
+        while not stop.requested:
             if self._scan_began >= (self.first_contact + length if self.first_contact else give_up_at):
                 break
             self._scan()

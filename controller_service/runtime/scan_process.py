@@ -16,7 +16,7 @@ from surgeline_core.access.exposure import anonymous_role, check_port_free
 from surgeline_core.config.load import Config
 from surgeline_core.errors import RunError
 from surgeline_core.realtime.clock import Pacer
-from surgeline_core.realtime.setup import enter_realtime, own_cpu
+from surgeline_core.realtime.setup import default_cpu_for, enter_realtime
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import COUNTER_MAX
 
@@ -58,16 +58,16 @@ def run_controller(
     started = time.time()
     controller = Controller(config)
     shared = SharedMemory(servers.handle, len(controller.row))
-    shared.touch()
+    shared.prefault_for_writing()
     with closing(_open_link(config, state_dir)) as link:
         run = {"started": started, "state_dir": str(state_dir), "demo": demo, "retain": retain}
         servers.configure({"config": config.document.table, "summary": True} | run)
         servers.wait_until_ready(shared)
         cycle = Cycle(controller, link, Heartbeat(config, first=1 + secrets.randbelow(COUNTER_MAX)))
-        realtime, spare = config.realtime, own_cpu(config.control.period, 0)
-        grants = enter_realtime(realtime.priority, realtime.controller_cpu, enabled=realtime.enabled, else_cpu=spare)
+        realtime, spare = config.realtime, default_cpu_for(config.control.period, 0)
+        grants = enter_realtime(realtime.priority, realtime.controller_cpu, enabled=realtime.enabled, default_cpu=spare)
         link.start()
         loop = ScanLoop(cycle, link, shared, link.pace or Pacer(config.control.period, realtime.spin).wait)
         loop.run(stop, duration, grants)
-    if loop.first_contact is None and not stop.wanted:
+    if loop.first_contact is None and not stop.requested:
         raise RunError(f"the plant never answered: {link.problem}")

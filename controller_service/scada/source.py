@@ -8,11 +8,10 @@ from controller_service.exchange.hub import Hub, ScanBusyError
 from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import MEASURED_MARGIN
 from surgeline_core.opcua.source import Sample
+from surgeline_core.opcua.status_bits import DATA_VALUE_INFO, HIGH_LIMIT, LOW_LIMIT
 from surgeline_core.opcua.wire import GOOD, Status
 from surgeline_core.tags import Quality, Tag
 
-# The info bits of a StatusCode, from OPC UA Part 4: the info type DataValue, and the limit.
-_DATA_VALUE, _LOW_LIMIT, _HIGH_LIMIT = 0x0400, 0x0100, 0x0200
 _STATUSES = {
     Quality.GOOD: GOOD,
     Quality.BAD: Status.BadDeviceFailure,
@@ -21,8 +20,8 @@ _STATUSES = {
     Quality.OUT_OF_RANGE: Status.UncertainEngineeringUnitsExceeded,
     Quality.FROZEN: Status.UncertainLastUsableValue,
     Quality.FORCED: Status.GoodLocalOverride,
-    Quality.HIGH_LIMIT: GOOD | _DATA_VALUE | _HIGH_LIMIT,
-    Quality.LOW_LIMIT: GOOD | _DATA_VALUE | _LOW_LIMIT,
+    Quality.HIGH_LIMIT: GOOD | DATA_VALUE_INFO | HIGH_LIMIT,
+    Quality.LOW_LIMIT: GOOD | DATA_VALUE_INFO | LOW_LIMIT,
 }
 
 

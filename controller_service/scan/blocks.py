@@ -41,7 +41,7 @@ class Blocks:
         self.modes = StateMachine(config)
         self.laws = LawRunner(config, alarms)
         self.validator = Validator(config, alarms)
-        with config.document.blame():
+        with config.document.locating_errors():
             self.estimator = at_key(("setpoints",), Estimator, config, self.validator, alarms)
         self.link_monitor = LinkMonitor(config, alarms)
         self.interlocks = Interlocks(config, alarms)

@@ -159,7 +159,7 @@ class Controller:
         """Decide which sensors are usable. A required sensor that stays unusable raises a trip alarm here."""
         blocks, validator = self._blocks, self._blocks.validator
         validator.check(reading, acting)
-        blocks.references.limit_to(validator.saturation.tops)
+        blocks.references.update_targets(validator.saturation.high_limit_readings)
         if validator.lost != self._lost_sensors:
             self._lost_sensors = validator.lost
             for anti_surge in blocks.anti_surge:
@@ -176,7 +176,7 @@ class Controller:
         blocks.interlocks.check(reading, usable, estimator.signals)
         for shaft in blocks.shafts:
             shaft.observe(reading, usable, estimator.signals if estimator.ready else None)
-            if shaft.drive in blocks.outputs.unknown.places:
+            if shaft.drive in blocks.outputs.unknown.indices:
                 shaft.assume_top_speed()
         estimator.on_map = in_range = estimator.ready and blocks.sequences.in_range(estimator.signals, acting)
         return in_range
@@ -189,7 +189,7 @@ class Controller:
                 margin.update(reading.values, validator.usable, self.estimator.signals, acting)
         self._surging = False
         for anti_surge in blocks.anti_surge:
-            sensor, sample = anti_surge.sensor, None
+            sensor, sample = anti_surge.detection_sensor, None
             if sensor is not None and validator.usable[sensor] and validator.fresh:
                 sample = reading.values[sensor]
             anti_surge.detect_surge(sample, armed=in_range)
@@ -218,7 +218,7 @@ class Controller:
             return Refusal.NOT_READY
         if self.alarms.trip_causes:
             return Refusal.CAUSE_PRESENT
-        return Refusal.COMMAND_UNKNOWN if self._blocks.outputs.unknown.places else Refusal.NONE
+        return Refusal.COMMAND_UNKNOWN if self._blocks.outputs.unknown.indices else Refusal.NONE
 
     def _auto_refusal(self) -> Refusal:
         if self._blocks.link_monitor.too_slow:
@@ -234,7 +234,7 @@ class Controller:
 
     def _trip_on_error(self, error: Exception) -> None:
         self.error = error
-        self.alarms.put("internal_error", True)
+        self.alarms.set_cause("internal_error", True)
         self._trip()
 
     def _decide(self, reading: Reading, is_late: Callable[[], bool]) -> list[float]:
@@ -255,7 +255,7 @@ class Controller:
         commands = blocks.limiter.limit(demanded, origin, running=modes.is_running, periods=outputs.age)
         if not (modes.writes and reading.link_ok):
             return None
-        if outputs.unknown.places:
+        if outputs.unknown.indices:
             stopping_for = -1.0 if modes.wants_to_run else modes.scans_in_state * self.config.control.period
             outputs.unknown.replace_guesses(commands, stopping_for)
         self._sent = [*commands, *self._run_and_fault()]
@@ -285,18 +285,18 @@ class Controller:
         blocks, modes, elapsed = self._blocks, self.modes, reading.elapsed
         undelivered = modes.writes and not delivered
         blocks.link_monitor.count_failures(reading, undelivered=undelivered)
-        monitor, unknown = blocks.actuator_monitor, blocks.outputs.unknown.places
+        monitor, unknown = blocks.actuator_monitor, blocks.outputs.unknown.indices
         monitor.check_positions(reading, blocks.validator.usable, self._lost_sensors, acting, unknown)
         monitor.check_refusals(None if undelivered else refused, elapsed)
         monitor.check_stall(modes.is_running and modes.writes and not modes.permissives.in_range, elapsed)
         monitor.check_coasting(self._start_stop.commands_are_safe and modes.permissives.standing is False, elapsed)
         self.estimator.check_health(elapsed, running=modes.is_running)
-        self.alarms.age(elapsed)
+        self.alarms.count_down_pulses(elapsed)
 
     def _report(self, reading: Reading, delivered: bool, refused: int) -> None:
         in_safe_mode = self.modes.mode is Mode.SAFE
-        self.alarms.put("safe_mode", in_safe_mode)
+        self.alarms.set_cause("safe_mode", in_safe_mode)
         self._telemetry.write_scan(reading, self._regulator.manual, delivered, refused)
         if in_safe_mode:  # only after the row has shown them
             for name in _CAUSES_ENDED_BY_A_TRIP:
-                self.alarms.put(name, False)
+                self.alarms.set_cause(name, False)

@@ -4,11 +4,7 @@ import math
 from collections.abc import Iterable
 
 from controller_service.laws.catalog import law_catalog
-from controller_service.protection.modes import BY_OPERATOR as BY_OPERATOR
-from controller_service.protection.modes import BY_SHADOW as BY_SHADOW
-from controller_service.protection.modes import BY_SHUTDOWN as BY_SHUTDOWN
-from controller_service.protection.modes import NO_CAUSE as NO_CAUSE
-from controller_service.protection.modes import Mode, Refusal, Sequence
+from controller_service.protection.modes import BY_OPERATOR, BY_SHADOW, BY_SHUTDOWN, NO_CAUSE, Mode, Refusal, Sequence
 from controller_service.signals.alarms import Alarm, Severity, alarm_catalog
 from surgeline_core.config.load import Config
 from surgeline_core.plant_tags import heartbeat_tag, output_tags, setpoint_tags, signal_range, signal_tag
@@ -198,7 +194,7 @@ class Layout:
         self.index = {tag.name: place for place, tag in enumerate(self.tags)}
         if len(self.index) != len(self.tags):
             clash = next(name for name in config.interlocks if sum(a.name == name for a in self.alarms) > 1)
-            with config.document.blame():
+            with config.document.locating_errors():
                 raise SettingError(("interlocks", clash), "another alarm already has this name")
         writable = [tag for tag in self.tags if tag.writer is not None]
         self.requests = [*writable, *ACTIONS, SHUT_DOWN, RECORDER_FAILED, SERVERS_DOWN]

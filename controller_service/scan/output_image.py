@@ -53,7 +53,7 @@ class OutputImage:
         """
         self.has_written = False
         present = self.unknown.present_commands(reading, lost_sensors)
-        self.unknown.mark(present)
+        self.unknown.mark_unknown(present)
         self._adopt(present, stopping=stopping)
 
     def follow_plant(self, reading: Reading, lost_sensors: set[int], *, stopping: bool) -> None:
@@ -83,7 +83,7 @@ class OutputImage:
             refused: A bit for each of them that the plant refused.
         """
         *commands, run, fault = sent
-        if refused or self.unknown.places:
+        if refused or self.unknown.indices:
             self.unknown.note_delivery(commands, refused)
             *commands, run, fault = (
                 old if refused >> i & 1 or math.isnan(new) else new

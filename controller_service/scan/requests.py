@@ -53,7 +53,7 @@ class Requests:
             case "Service", "shut_down":
                 modes.handle(Event.SHUT_DOWN, BY_SHUTDOWN)
             case "Service", _:
-                self._blocks.alarms.put(item, bool(value))
+                self._blocks.alarms.set_cause(item, bool(value))
         return Refusal.NONE
 
     def _select_mode(self, mode: Mode) -> Refusal:

@@ -33,7 +33,7 @@ class StartStop:
     def commands_after_error(self) -> list[float]:
         """The safe action's ramps alone. They use no measurement and no estimate, so they work after any error."""
         blocks = self._blocks
-        return blocks.sequences.plain_stop(blocks.outputs.applied, blocks.modes.scans_in_state, blocks.outputs.age)
+        return blocks.sequences.stop_ramps(blocks.outputs.applied, blocks.modes.scans_in_state, blocks.outputs.age)
 
     def shafts_stand(self) -> bool | None:
         """Whether every shaft is below its standstill speed. None if a speed is not known."""
@@ -46,7 +46,7 @@ class StartStop:
     def _start(self) -> list[float]:
         blocks, modes = self._blocks, self._blocks.modes
         commands, done = blocks.sequences.start(blocks.outputs.applied, modes.scans_in_state, blocks.estimator.signals)
-        blocks.alarms.put("start_failed", modes.scans_in_state > self._start_timeout)
+        blocks.alarms.set_cause("start_failed", modes.scans_in_state > self._start_timeout)
         law_must_wait = modes.mode is Mode.AUTO and modes.permissives.auto_refusal
         if done and modes.permissives.in_range and not law_must_wait:
             modes.handle(Event.START_COMPLETE)
@@ -56,9 +56,9 @@ class StartStop:
         modes, outputs, sequences = self._blocks.modes, self._blocks.outputs, self._blocks.sequences
         unknown, standing = outputs.unknown, modes.permissives.standing
         commands = sequences.stop(outputs.applied, modes.scans_in_state, outputs.age)
-        all_written = unknown.places <= unknown.never_written
-        self.commands_are_safe = all_written and sequences.commands_are_safe(outputs.applied, unknown.places)
-        if modes.sequence is Sequence.STOPPING and self.commands_are_safe and standing and not unknown.places:
+        all_written = unknown.indices <= unknown.never_written
+        self.commands_are_safe = all_written and sequences.commands_are_safe(outputs.applied, unknown.indices)
+        if modes.sequence is Sequence.STOPPING and self.commands_are_safe and standing and not unknown.indices:
             modes.handle(Event.STOP_COMPLETE)
         elif modes.sequence is Sequence.STOPPED and standing is False:
             modes.handle(Event.TURNING_AGAIN)

@@ -12,8 +12,6 @@ from surgeline_core.trace import Array
 
 log = structlog.get_logger()
 
-_INFORMATION = 100  # a severity below that of every alarm
-
 
 class EventLog:
     """Logs every event, and missed scans at most once a second."""
@@ -41,7 +39,7 @@ class EventLog:
     def _log_link(self, rows: Array) -> None:
         status = self._hub.status
         if (link := status.get("link", self._link)) != self._link:
-            self._link, severity = link, Severity.WARNING if status["link_problem"] else _INFORMATION
+            self._link, severity = link, Severity.WARNING if status["link_problem"] else Severity.INFORMATION
             self._hub.emit(Event(time.time(), "service", "Alarms.link_lost", link, severity=severity))
         if not self._has_contact and rows[:, self._hub.index["Scan.link_ok"]].any():
             self._has_contact = True

@@ -46,7 +46,7 @@ async def _serve(settings: dict[str, Any]) -> None:
     config = config_from_table(settings["config"], "the controller's config")
     layout = Layout(config)
     shared = SharedMemory(settings["memory"], len(layout.tags))
-    shared.look_over()
+    shared.prefault_for_reading()
     run = Run(
         settings["started"],
         Path(settings["state_dir"]),

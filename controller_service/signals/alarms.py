@@ -23,6 +23,7 @@ PULSE_TIME = 1.0
 class Severity(IntEnum):
     """An alarm's severity, on OPC UA's scale of 1 to 1000. Only TRIP has an effect on control."""
 
+    INFORMATION = 100  # for events only
     WARNING = 400
     HIGH = 700
     TRIP = 900
@@ -89,7 +90,7 @@ def sensor_alarm(sensor: str, quality: int) -> str:
     return f"{sensor}_{Quality(quality).name.lower()}"
 
 
-def name_beside(interlocks: Container[str], name: str) -> str:
+def name_without_clash(interlocks: Container[str], name: str) -> str:
     """Return `name` for a built-in alarm, or `protection_<name>` if one of the `interlocks` has that name.
 
     Use this for every alarm that release 0.1.0 did not have, so that a config for that release stays valid.
@@ -97,14 +98,14 @@ def name_beside(interlocks: Container[str], name: str) -> str:
     return f"protection_{name}" if name in interlocks else name
 
 
-def own_alarm(config: Config, name: str) -> str:
-    """Return the name that the built-in alarm `name` has under this config. See `name_beside`."""
-    return name_beside(config.interlocks, name)
+def builtin_alarm_name(config: Config, name: str) -> str:
+    """Return the name that the built-in alarm `name` has under this config. See `name_without_clash`."""
+    return name_without_clash(config.interlocks, name)
 
 
 def protection_alarm(config: Config, machine: Machine, name: str) -> str:
     """Return the name that the surge protection alarm `name` has for this machine, under this config."""
-    return own_alarm(config, machine.signal(name))
+    return builtin_alarm_name(config, machine.signal(name))
 
 
 def _interlock_alarm(config: Config, name: str, interlock: Interlock) -> Alarm:
@@ -139,9 +140,9 @@ def _actuator_alarms(config: Config, name: str) -> list[Alarm]:
     unknown = f"{command} cannot be read back, and no sensor shows its value"
     alarms = [
         Alarm(f"{name}_refused", Severity.TRIP, f"The plant refuses {command}"),
-        Alarm(own_alarm(config, f"{name}_unknown"), Severity.WARNING, unknown),
+        Alarm(builtin_alarm_name(config, f"{name}_unknown"), Severity.WARNING, unknown),
     ]
-    not_following = own_alarm(config, f"{name}_not_following")
+    not_following = builtin_alarm_name(config, f"{name}_not_following")
     if actuator.follow_tolerance is not None and name in config.sensors:
         sensor = labelled(f"Sensors.{name}", config.sensors[name].label)
         alarms.append(Alarm(not_following, Severity.TRIP, f"{sensor} does not follow its command"))
@@ -157,15 +158,15 @@ def _sensor_alarms(config: Config, name: str) -> list[Alarm]:
     return [
         *(Alarm(sensor_alarm(name, quality), severity, f"{tag} {text}") for quality, text in SENSOR_PROBLEMS.items()),
         Alarm(f"{name}_implausible", Severity.WARNING, f"{tag} often contradicts the estimate"),
-        Alarm(own_alarm(config, f"{name}_saturated"), Severity.HIGH, f"{tag} is at the end of its range"),
+        Alarm(builtin_alarm_name(config, f"{name}_saturated"), Severity.HIGH, f"{tag} is at the end of its range"),
     ]
 
 
 def _input_alarms(config: Config, name: str) -> list[Alarm]:
     tag = labelled(f"Inputs.{name}", config.inputs[name].label)
     return [
-        Alarm(own_alarm(config, f"{name}_invalid"), Severity.WARNING, f"{tag} is Bad, stale or not a number"),
-        Alarm(own_alarm(config, f"{name}_forced"), Severity.WARNING, f"{tag} is forced in the PLC"),
+        Alarm(builtin_alarm_name(config, f"{name}_invalid"), Severity.WARNING, f"{tag} is Bad, stale or not a number"),
+        Alarm(builtin_alarm_name(config, f"{name}_forced"), Severity.WARNING, f"{tag} is forced in the PLC"),
     ]
 
 
@@ -182,7 +183,7 @@ def _command_alarms(config: Config) -> list[Alarm]:
         Alarm(run_refused, Severity.TRIP, "The plant refuses Outputs.run"),
         Alarm(fault_refused, Severity.WARNING, "The plant refuses Outputs.fault"),
     ]
-    return [replace(alarm, name=own_alarm(config, alarm.name)) for alarm in alarms]
+    return [replace(alarm, name=builtin_alarm_name(config, alarm.name)) for alarm in alarms]
 
 
 def alarm_catalog(config: Config) -> list[Alarm]:
@@ -222,7 +223,7 @@ class AlarmBoard:
         """The names of the active alarms."""
         return self._causes | self._latched | self._pulses.keys()
 
-    def put(self, name: str, present: bool) -> None:
+    def set_cause(self, name: str, present: bool) -> None:
         """Set whether the cause of the alarm `name` is present. For the severity TRIP, this updates `trip_causes`."""
         if present == (name in self._causes):
             return
@@ -256,7 +257,7 @@ class AlarmBoard:
         self._latched.clear()
         self.changed = True
 
-    def age(self, scans: int) -> None:
+    def count_down_pulses(self, scans: int) -> None:
         """Count the pulses down by `scans` periods, and end those that have run out."""
         if self._pulses:
             remaining = {name: left - scans for name, left in self._pulses.items() if left > scans}

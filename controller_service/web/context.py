@@ -8,7 +8,7 @@ from controller_service.exchange.hub import Hub
 from controller_service.web.displays import Displays
 from controller_service.web.emulator import Emulator
 from controller_service.web.logins import Caller, Logins
-from controller_service.web.trend_buffer import History
+from controller_service.web.trend_buffer import TrendBuffer
 from surgeline_core.tags import Tag, find_tag
 
 
@@ -22,7 +22,7 @@ class Site:
         self.displays = Displays(hub, self.emulator.tags if self.emulator else [])
         plant = self.displays.plant
         trended = [pen.tag for pane in plant.trends for pen in pane.pens]
-        self.history = History(hub, trended, [(machine.flow, machine.ratio) for machine in plant.machines])
+        self.history = TrendBuffer(hub, trended, [(machine.flow, machine.ratio) for machine in plant.machines])
 
     def emulator_or_404(self) -> Emulator:
         """Return the emulator. Raises HTTPException 404 if this run is not a demo."""

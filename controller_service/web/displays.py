@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from controller_service.exchange.hub import Hub
 from controller_service.scan.layout import ACTIONS, MEASURED_MARGIN, reference_names
-from controller_service.signals.alarms import own_alarm, protection_alarm
+from controller_service.signals.alarms import builtin_alarm_name, protection_alarm
 from controller_service.web.inputs import input_infos, shown_outputs
 from controller_service.web.schemas import (
     Action,
@@ -119,7 +119,7 @@ class Displays:
         tag = self._if_present(f"Sensors.{signal}") or f"Estimates.{signal}"
         alarms = [name for name, interlock in self._config.interlocks.items() if interlock.signal == signal]
         alarms += [f"{signal}_{problem}" for problem in ("refused", "implausible")]
-        alarms += [own_alarm(self._config, f"{signal}_{p}") for p in ("not_following", "saturated", "unknown")]
+        alarms += [builtin_alarm_name(self._config, f"{signal}_{p}") for p in ("not_following", "saturated", "unknown")]
         title = _title(signal) + (", estimate" if tag.startswith("Estimates.") and mark else "")
         low, high = self._range(scale)
         return Indicator(title=title, tag=tag, min=low, max=high, note=note, mark=mark, alarms=alarms)

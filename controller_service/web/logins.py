@@ -14,6 +14,7 @@ from fastapi import HTTPException
 
 from controller_service.exchange.events import Event
 from controller_service.exchange.hub import Hub
+from controller_service.signals.alarms import Severity
 from surgeline_core.access.accounts import ANONYMOUS, Accounts, User
 from surgeline_core.access.exposure import anonymous_role
 from surgeline_core.errors import BadInputError
@@ -25,7 +26,7 @@ TOKENS_PER_USER = 32  # one more sign-in ends the user's oldest token
 # How many wrong passwords one address may send before each further attempt must wait.
 FREE_TRIES = 5  # for one user name
 FREE_TRIES_PER_ADDRESS = 25  # for all names together
-LONGEST_WAIT = 60.0  # s
+MAX_WAIT = 60.0  # s
 FAILURES_EXPIRE_AFTER = 900.0  # s after the last wrong password, the count starts again from 0
 _MAX_FAILURE_KEYS = 4096
 
@@ -86,7 +87,7 @@ class _Throttle:
         attempts, last_at = self._recent(key, now)
         if attempts < self._free_tries:
             return 0.0
-        wait = min(2.0 ** min(attempts - self._free_tries, 10), LONGEST_WAIT)
+        wait = min(2.0 ** min(attempts - self._free_tries, 10), MAX_WAIT)
         return last_at + wait - now
 
     def add_failure(self, key: str, now: float) -> None:
@@ -181,7 +182,7 @@ class Logins:
         if self._tokens.pop((authorization or "").partition(" ")[2], None):
             self._report("signed out", caller)
 
-    def _report(self, what: str, caller: Caller, severity: int = 100) -> None:
+    def _report(self, what: str, caller: Caller, severity: Severity = Severity.INFORMATION) -> None:
         self._hub.emit(Event(time.time(), "service", "Access", f"{caller.actor} {what}", severity=severity))
 
     def _refuse_if_throttled(self, key: str, address: str) -> None:
@@ -210,7 +211,11 @@ class Logins:
                 self._name_throttle.add_failure(key, time.monotonic())
                 self._address_throttle.add_failure(address, time.monotonic())
                 # An unknown name is left out of the log: it is often a password in the wrong field.
-                self._report("failed to sign in", Caller(account.name if account else None, Role.VIEWER, address), 400)
+                self._report(
+                    "failed to sign in",
+                    Caller(account.name if account else None, Role.VIEWER, address),
+                    Severity.WARNING,
+                )
                 raise unauthorised("wrong user or password")
         self._name_throttle.forget(key)
         self._verified[user.name] = _VerifiedPassword(digest, user)

@@ -10,7 +10,7 @@ import numpy as np
 from controller_service.exchange.events import Event
 from controller_service.exchange.hub import Hub
 from controller_service.scan.layout import MEASURED_MARGIN
-from controller_service.signals.alarms import own_alarm
+from controller_service.signals.alarms import builtin_alarm_name
 from controller_service.web.schemas import EventInfo, Trends, rounded
 from surgeline_core.trace import Array
 
@@ -41,7 +41,9 @@ class _Envelope:
         self._columns = [hub.index[name] for name in names]
         self._scales = np.array([hub.tags[column].dimension.scale for column in self._columns])
         self._is_estimate = np.array([name.startswith(("Estimates.", MEASURED_MARGIN)) for name in names])
-        alarms = {f"Commands.{name}": own_alarm(hub.config, f"{name}_unknown") for name in hub.config.actuators}
+        alarms = {
+            f"Commands.{name}": builtin_alarm_name(hub.config, f"{name}_unknown") for name in hub.config.actuators
+        }
         # For each command's position in `names`, the column of the alarm that says that the command is unknown.
         self._unknown_alarms = {i: hub.index[f"Alarms.{alarms[n]}"] for i, n in enumerate(names) if n in alarms}
         size = round(1.01 * seconds / step)  # 1 % more, for the newest interval, which is not complete yet
@@ -84,7 +86,7 @@ class _Envelope:
         return steps[kept], self._low[slots[kept]], self._high[slots[kept]]
 
 
-class History:
+class TrendBuffer:
     """Listens to the hub, and keeps the recent trends, trails and events.
 
     Args:

@@ -167,7 +167,7 @@ def trust_certificate(which: CertificateName, state_dir: StateDir = DEFAULT_STAT
     trust = TrustList(state_dir)
     certificate = _find_certificate(which, trust.rejected)
     print("trusted", _certificate_line(trust.trust(certificate), certificate))
-    if objection := trust.objection(certificate):
+    if objection := trust.refusal_reason(certificate):
         print(f"warning: it will still be refused, because it {objection}", file=sys.stderr)
 
 

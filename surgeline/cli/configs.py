@@ -155,10 +155,10 @@ def init(
     from surgeline.commissioning.data_sheet_form import data_sheet_form
     from surgeline.commissioning.starter_config import starter_config
     from surgeline_core.config.load import load_config
-    from surgeline_core.files.output import check_new, check_writable, write_text
+    from surgeline_core.files.output import check_writable, refuse_existing_config, write_text
 
     check_writable(out)
-    check_new(out)
+    refuse_existing_config(out)
     make_text = data_sheet_form if data_sheet else starter_config
     text = make_text(name, load_config(name))
     if out:

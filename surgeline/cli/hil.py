@@ -111,7 +111,7 @@ def hil(
     as_json: options.Json = False,
 ) -> None:
     """Run scenarios in real time over OPC UA: on the emulator or a rig, under our controller or another."""
-    from surgeline.cli.results import finish, load_runs
+    from surgeline.cli.run_scenarios import finish, load_runs
     from surgeline.hil.real_time_run import SetUp
     from surgeline.hil.stand import names_a_rig
     from surgeline_core.files.output import check_writable

@@ -17,7 +17,7 @@ from rich.text import Text
 
 from surgeline.cli import options
 from surgeline.cli.progress import progress_bar
-from surgeline.cli.results import exit_status, output_console, print_verdicts
+from surgeline.cli.run_scenarios import exit_status, output_console, print_verdicts
 from surgeline.reports.junit import Suite, write_junit
 from surgeline.reports.sweeps import sweep_report
 from surgeline.scenarios.scenario import Scenario

@@ -61,7 +61,7 @@ def simulate(
     With --vary or --runs it is a robustness sweep, and --out has a row for each run.
     """
     from surgeline.cli.progress import progress_bar
-    from surgeline.cli.results import finish, load_runs
+    from surgeline.cli.run_scenarios import finish, load_runs
     from surgeline.scenarios.simulation import simulate as run
     from surgeline_core.files.output import check_writable
 

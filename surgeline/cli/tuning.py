@@ -23,7 +23,7 @@ def _config_to_tune(name: str, flags: list["Layer"]) -> "Config":
     from surgeline_core.config.load import Config, read_document
 
     layers = [*read_document(name).layers, *flags]
-    if not UserLimits(layers).sets("control.max_period"):
+    if not UserLimits(layers).is_set_by_user("control.max_period"):
         layers.append(Layer(name, {"control": {"max_period": "1 s"}}, is_shipped=True))
     return Config(Document(tuple(layers)))
 

@@ -11,7 +11,7 @@ import tomli_w
 
 from surgeline_core.config.document import FORMAT_VERSION, Layer, Table, merged, shipped
 from surgeline_core.errors import BadInputError
-from surgeline_core.files.output import check_new, check_writable
+from surgeline_core.files.output import check_writable, refuse_existing_config
 
 COMMENT_WIDTH = 116  # characters
 # A list of plain values, as tomli_w writes it: one item on each line.
@@ -39,7 +39,7 @@ def check_outputs(config: Path | None, report: Path | None, inputs: Sequence[Pat
         if output.resolve() in taken:
             raise BadInputError(f"{output}: this command already reads or writes that file; give another name")
         taken.append(output.resolve())
-    check_new(config)
+    refuse_existing_config(config)
 
 
 def _reference_to(base: str, out: Path | None) -> str:

@@ -120,7 +120,9 @@ def _bring_up_rig(stand: Stand, scenario: Scenario, mode: Mode, settle: float) -
         nonlocal settled_since
         present_mode, phase, *values = controller.read(("Control.mode", "Control.sequence", *names))
         if present_mode == Mode.SAFE:
-            raise RunError(f"{scenario.name}: the controller tripped on the way to the initial state: {stand.trouble}")
+            raise RunError(
+                f"{scenario.name}: the controller tripped on the way to the initial state: {stand.recent_warnings}"
+            )
         estimates, targets = values[::2], values[1::2]
         near = mode is not Mode.AUTO or all(
             abs(estimate - target) < SETTLED_SHARE * setpoint.span
@@ -161,7 +163,7 @@ def _restorer(stand: Stand, scenario: Scenario, setup: SetUp) -> Restorer | None
         return None
     played = [event.tag.name for event in scenario.events]
     takes_over = scenario.initial["Control.mode"] != Mode.SHADOW or "Control.mode" in played
-    return Restorer(stand, [*scenario.initial, *played], ours=takes_over)
+    return Restorer(stand, [*scenario.initial, *played], under_our_control=takes_over)
 
 
 def _result(
@@ -173,7 +175,7 @@ def _result(
     not_restored: list[Verdict],
 ) -> Result:
     if not (setup.external or stand.recording):
-        raise RunError(f"{scenario.name}: the controller's scans were not recorded: {stand.trouble}")
+        raise RunError(f"{scenario.name}: the controller's scans were not recorded: {stand.recent_warnings}")
     limit = setup.max_stall or max(LEAST_STALL_LIMIT, 3 * stand.config.control.period)
     trace, spoiled = assemble(scenario, playback, stand.recording, limit, cut_short=error is not None)
     if error:

@@ -94,7 +94,7 @@ class RemoteTags:
         found = [self._found[name] for name in names]
         if names not in self._reads:
             nodes = [item.node for item in found]
-            self._reads[names] = CyclicRead(self._session.channel, nodes, self._session.most_reads)
+            self._reads[names] = CyclicRead(self._session.channel, nodes, self._session.max_nodes_per_read)
         with self._request():
             numbers, statuses, _ = self._reads[names].run()
         return [

@@ -31,7 +31,7 @@ from surgeline_core.tags import Kind, Tag
 PLANT_GROUPS = ("Faults.", "Disturbances.", "Inputs.")
 COAST_TIME = 60.0  # s; the longest wait for the shaft to slow, if a valve has to close
 RAMP_TIME = 5.0  # s; the time over which a disturbance is moved back if the shaft still turns
-PATIENCE = 3.0  # s; the longest wait for the plant to accept a connection, or to show a written value
+RESPONSE_TIMEOUT = 3.0  # s; the longest wait for the plant to accept a connection, or to show a written value
 _TOLERANCE = 0.002  # of a tag's range
 _POLL_PERIOD = 0.05  # s
 
@@ -61,15 +61,15 @@ class Restorer:
     Args:
         stand: A stand that is connected to the plant.
         names: The tags that the scenario may write. Only those in `PLANT_GROUPS` are restored.
-        ours: Our controller runs the machine and stops it at the end, so the shaft can be expected to slow.
+        under_our_control: Our controller runs the machine and stops it at the end, so the shaft should slow.
     """
 
-    def __init__(self, stand: Stand, names: Iterable[str], *, ours: bool) -> None:
+    def __init__(self, stand: Stand, names: Iterable[str], *, under_our_control: bool) -> None:
         assert stand.plant
         self._stand = stand
         self._config = stand.config
         self._plant = stand.plant
-        self._under_our_control = ours
+        self._under_our_control = under_our_control
         self._tags = {name: self._plant.tags[name] for name in names if name.startswith(PLANT_GROUPS)}
         self._original = {name: self._plant.value(name) for name in self._tags}
         self._pending: list[str] = []  # the tags that are still to be restored
@@ -107,7 +107,7 @@ class Restorer:
         for machine in config.model.machines:
             names |= {machine.signal("Sensors.speed"), f"Commands.{machine.drive}"}
         tags = [tag for tag in plant_tags(config) if tag.name in names]
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + RESPONSE_TIMEOUT
         while True:
             try:
                 return RemoteTags(config.io, self._stand.state_dir, tags, plant_points(config, tags))
@@ -190,7 +190,7 @@ class Restorer:
             return _is_near(tag, plant.value(name), before)
 
         refusal = plant.write(name, before)
-        if _wait_until(is_back, 0.0 if refusal else PATIENCE):
+        if _wait_until(is_back, 0.0 if refusal else RESPONSE_TIMEOUT):
             self._finish(name)
             return
         value = plant.value(name)

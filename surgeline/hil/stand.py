@@ -173,13 +173,13 @@ class Stand:
 
     def check(self) -> None:
         """Raise the error of a service that has ended, or AbortedError if the user has asked to stop."""
-        if self._stop and self._stop.wanted:
+        if self._stop and self._stop.requested:
             raise AbortedError("interrupted; a plant under our control was given the safe action")
         for child in self.children.values():
             child.check()
 
     @property
-    def trouble(self) -> str:
+    def recent_warnings(self) -> str:
         """The last three different warnings and errors in the services' logs, for use in an error message."""
         events = (line["event"] for line in self.log.copy() if line.get("level") in ("warning", "error"))
         return "; ".join(list(dict.fromkeys(events))[-3:]) or "no alarm was raised"
@@ -193,7 +193,7 @@ class Stand:
         while not condition():
             self.check()
             if time.monotonic() > deadline:
-                raise RunError(f"{failure} within {timeout:g} s: {self.trouble}")
+                raise RunError(f"{failure} within {timeout:g} s: {self.recent_warnings}")
             time.sleep(0.02)
 
     def wait_until_ready(self) -> None:

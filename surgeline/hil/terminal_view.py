@@ -13,7 +13,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from controller_service.scan.layout import FIRST_TRIP, NO_CAUSE, START_BLOCKED_BY
+from controller_service.protection.modes import NO_CAUSE
+from controller_service.scan.layout import FIRST_TRIP, START_BLOCKED_BY
 from surgeline_core.access.exposure import page_address
 from surgeline_core.config.load import Config
 from surgeline_core.tags import Tag

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from surgeline.reports.page import GREY, RED, Page, plot_text
-from surgeline.reports.trends import Line, Shown, colour, thinned
+from surgeline.reports.trends import Line, PlottedRun, colour, thinned
 from surgeline.scenarios.measures import while_turning
 from surgeline_core.analysis.map_view import Curve, MapView, map_views
 from surgeline_core.physics.model import Machine
@@ -25,7 +25,7 @@ def _background(view: MapView) -> Iterator[Line]:
         yield _curve(view.control_line, in_legend=True, color="#23272b", dash="dash")
 
 
-def _path(run: Shown, view: MapView, machine: Machine, path_colour: str) -> Iterator[Line]:
+def _path(run: PlottedRun, view: MapView, machine: Machine, path_colour: str) -> Iterator[Line]:
     """A run's operating point over time, with markers at both ends. Nothing if the trace lacks the tags."""
     names = view.point_tags(run.trace.columns)
     if names is None or not len(run.trace.time):
@@ -50,7 +50,7 @@ def _path(run: Shown, view: MapView, machine: Machine, path_colour: str) -> Iter
         yield points | shared | {"mode": "markers", "marker": marker, "showlegend": False}
 
 
-def add_maps(page: Page, runs: Sequence[Shown]) -> None:
+def add_maps(page: Page, runs: Sequence[PlottedRun]) -> None:
     """Add each compressor's map, with the path of every run.
 
     A true path is drawn on the emulator's map, and an estimated one on the controller's.

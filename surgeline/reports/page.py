@@ -36,6 +36,12 @@ def plot_text(text: str) -> str:
     return escape(text, quote=False).replace("%{", "%&#123;")
 
 
+def line_trace(x: object, y: object, name: str, colour: str, **style: object) -> Plot:
+    """One line of a plot. It is in the legend if it has a `name`. `style` has further keys of plotly's `line`."""
+    line = {"color": colour, "width": 1.5, **style}
+    return {"x": x, "y": y, "name": name, "showlegend": bool(name), "mode": "lines", "line": line}
+
+
 def _html(content: object) -> str:
     if isinstance(content, Marked):
         return f'<span class="{content.tone}">{escape(content.text)}</span>'

@@ -19,7 +19,7 @@ from surgeline.reports.map_plot import add_maps
 from surgeline.reports.page import COLOURS, GREY, Marked, Page, Tone
 from surgeline.reports.scenarios import add_measures, written_now
 from surgeline.reports.trends import (
-    Shown,
+    PlottedRun,
     add_trend,
     add_trends,
     first_trips,
@@ -59,8 +59,8 @@ def _report_tags(recording: Recording) -> list[str]:
     return [name for name in dict.fromkeys(names) if name in recording.tags]
 
 
-def _shown(recording: Recording, trace: Trace) -> Shown:
-    return Shown("recorded", recording.config, trace, [stretch.start for stretch in recording.stretches[1:]])
+def _shown(recording: Recording, trace: Trace) -> PlottedRun:
+    return PlottedRun("recorded", recording.config, trace, [stretch.start for stretch in recording.stretches[1:]])
 
 
 def _add_facts(page: Page, recording: Recording, trace: Trace) -> None:
@@ -69,7 +69,7 @@ def _add_facts(page: Page, recording: Recording, trace: Trace) -> None:
         {
             "Plant": config.description or config.model_name,
             "Run began": f"{_utc_text(recording.started)} UTC, with {config.control.law}",
-            "Shown": f"{trace.time[0]:g} s to {trace.time[-1]:g} s, {len(trace.time)} scans",
+            "PlottedRun": f"{trace.time[0]:g} s to {trace.time[-1]:g} s, {len(trace.time)} scans",
             "Period": f"{config.control.period * 1e3:g} ms",
             "Recorded by": f"Surgeline {recording.release}",
             **{name.replace("_", " ").capitalize(): m for name, m in least_surge_margins(config, trace).items()},
@@ -81,7 +81,7 @@ def _add_facts(page: Page, recording: Recording, trace: Trace) -> None:
         page.text(f"The size cap has removed scans, or they could not be stored. It holds {more}{kept}.", "warning")
 
 
-def _closed_loop_periods(run: Shown) -> list[tuple[int, int]]:
+def _closed_loop_periods(run: PlottedRun) -> list[tuple[int, int]]:
     """The first and the last row of each period of running in auto. A gap in the recording ends a period."""
     trace = run.trace
     closed = (trace["Control.mode"] == Mode.AUTO) & (trace["Control.sequence"] == Phase.RUNNING)
@@ -90,7 +90,7 @@ def _closed_loop_periods(run: Shown) -> list[tuple[int, int]]:
     return [(start, end - 1) for start, end in zip(starts, ends, strict=True) if end - start > 1 and closed[start]]
 
 
-def _add_measures(page: Page, run: Shown) -> None:
+def _add_measures(page: Page, run: PlottedRun) -> None:
     """Errors from the set point have a meaning only while the loop is closed, so each such period has a column."""
     trace = run.trace
     periods = _closed_loop_periods(run)
@@ -152,7 +152,7 @@ def _add_events(page: Page, recording: Recording, after: float, before: float) -
     page.table(["Time [s]", "UTC", "Tag", "What", "Who"], rows)
 
 
-def _add_trip_banner(page: Page, run: Shown, trips: list[float]) -> None:
+def _add_trip_banner(page: Page, run: PlottedRun, trips: list[float]) -> None:
     causes = {time: f" ({cause})" for time, cause in first_trips(run)}
     times = ", ".join(f"{time:g} s{causes.get(time, '')}" for time in trips[-_MOST_LISTED:])
     plural = "s" if len(trips) > 1 else ""

@@ -7,7 +7,7 @@ import tomli_w
 
 from surgeline.reports.map_plot import add_maps
 from surgeline.reports.page import Marked, Page, Tone
-from surgeline.reports.trends import Shown, add_trends
+from surgeline.reports.trends import PlottedRun, add_trends
 from surgeline.scenarios.expectations import Verdict
 from surgeline.scenarios.measures import Figure
 from surgeline.scenarios.result import Result, by_scenario, tally
@@ -65,7 +65,7 @@ def _add_scenario(page: Page, runs: list[Result], group: str) -> None:
     _add_verdicts(page, runs)
     page.section("Measures", 3)
     add_measures(page, [(run.law, run.measures) for run in runs])
-    shown = [Shown(run.law, run.scenario.config, run.trace) for run in runs]
+    shown = [PlottedRun(run.law, run.scenario.config, run.trace) for run in runs]
     page.section("Trends", 3)
     add_trends(page, shown, group)
     add_maps(page, shown)

@@ -7,7 +7,7 @@ import numpy as np
 from surgeline.reports.map_plot import add_maps
 from surgeline.reports.page import COLOURS, RED, Page, Tone, plot_text
 from surgeline.reports.scenarios import verdict_cell, written_now
-from surgeline.reports.trends import Shown, add_trends
+from surgeline.reports.trends import PlottedRun, add_trends
 from surgeline.scenarios.sweep.cases import Finding, simulate_case
 from surgeline.scenarios.sweep.ranges import Range
 from surgeline.scenarios.sweep.summary import Summary
@@ -73,7 +73,7 @@ def _add_worst_runs(page: Page, summary: Summary, folder: Path, group: str) -> N
     page.table(["Run", "Why", "File that reproduces it"], rows)
     finished = [finding.case for finding, _ in summary.worst if not finding.error][: len(COLOURS)]
     results = [(f"run {case.number}", simulate_case(case)) for case in finished]
-    if shown := [Shown(label, result.scenario.config, result.trace) for label, result in results]:
+    if shown := [PlottedRun(label, result.scenario.config, result.trace) for label, result in results]:
         add_trends(page, shown, group)
         add_maps(page, shown)
 

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller_service.exchange.causes import cause_messages, first_trip_text, is_trip_by_alarm
-from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN, NO_CAUSE
-from controller_service.signals.alarms import alarm_catalog, own_alarm
+from controller_service.protection.modes import NO_CAUSE
+from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN
+from controller_service.signals.alarms import alarm_catalog, builtin_alarm_name
 from surgeline.reports.page import COLOURS, GREY, RED, Page, plot_text
 from surgeline.scenarios.measures import best_column, while_turning
 from surgeline_core.config.load import Config
@@ -24,7 +25,7 @@ Line = dict[str, Any]  # one trace of a plotly.js plot
 
 
 @dataclass(frozen=True)
-class Shown:
+class PlottedRun:
     """A run to plot. `breaks` are the times, in s, at which its trace continues after a gap."""
 
     label: str
@@ -38,7 +39,7 @@ def colour(number: int) -> str:
     return COLOURS[number % len(COLOURS)]
 
 
-def telling_rows(*columns: Array) -> NDArray[np.intp]:
+def rows_to_draw(*columns: Array) -> NDArray[np.intp]:
     """The rows to draw: the first, the last, and each column's extremes in each bucket. So no spike is lost."""
     count = len(columns[0])
     if count <= 2 * BUCKETS:
@@ -54,17 +55,17 @@ def telling_rows(*columns: Array) -> NDArray[np.intp]:
     return np.unique(np.concatenate(rows))
 
 
-def thinned(run: Shown, *columns: Array) -> list[Array]:
+def thinned(run: PlottedRun, *columns: Array) -> list[Array]:
     """The time and the columns, reduced to the rows to draw. Each gap gets a NaN, so that no line crosses it."""
     time = run.trace.time
-    rows = telling_rows(*columns)
+    rows = rows_to_draw(*columns)
     edges = np.searchsorted(time, run.breaks)
     edges = edges[(edges > 0) & (edges < len(time))]
     rows = np.unique(np.concatenate([rows, edges - 1, edges]))
     return [np.insert(values[rows], np.searchsorted(rows, edges), np.nan) for values in (time, *columns)]
 
 
-def line(run: Shown, name: str, label: str, values: Array | None = None, **style: Any) -> Line:
+def line(run: PlottedRun, name: str, label: str, values: Array | None = None, **style: Any) -> Line:
     """One line of a trend, in the tag's display unit.
 
     Args:
@@ -130,10 +131,10 @@ def invalidating_alarms(config: Config) -> dict[str, list[str]]:
     """For each command and input, the alarm tags that mark its value as not valid while they are active."""
     problems = {f"Commands.{name}": [f"{name}_unknown"] for name in config.actuators}
     problems |= {tag.name: [f"{name}_invalid", f"{name}_forced"] for name, tag in config.inputs.items()}
-    return {tag: [f"Alarms.{own_alarm(config, name)}" for name in names] for tag, names in problems.items()}
+    return {tag: [f"Alarms.{builtin_alarm_name(config, name)}" for name in names] for tag, names in problems.items()}
 
 
-def _valid_values(run: Shown, column: str) -> Array:
+def _valid_values(run: PlottedRun, column: str) -> Array:
     """A column, with NaN where an alarm marks it as not valid, or where a surge margin has no meaning."""
     if alarms := [run.trace[name] for name in invalidating_alarms(run.config).get(column, ()) if name in run.trace]:
         return np.where(np.max(alarms, axis=0) > 0, np.nan, run.trace[column])
@@ -143,7 +144,7 @@ def _valid_values(run: Shown, column: str) -> Array:
     return run.trace[column]
 
 
-def _reference_lines(run: Shown, signal: str, *, alone: bool) -> Iterator[Line]:
+def _reference_lines(run: PlottedRun, signal: str, *, alone: bool) -> Iterator[Line]:
     """The signal's set point, or for a surge margin the control line and the surge line.
 
     Protection moves the control line differently in each run. Unless the run is `alone`, the configured one is drawn.
@@ -161,7 +162,7 @@ def _reference_lines(run: Shown, signal: str, *, alone: bool) -> Iterator[Line]:
         yield {"x": ends, "y": [0, 0], "name": "surge line", "mode": "lines", "line": {"color": RED, "width": 1}}
 
 
-def _lines_of_one_run(run: Shown, signal: str) -> Iterator[Line]:
+def _lines_of_one_run(run: PlottedRun, signal: str) -> Iterator[Line]:
     """The signal as measured, estimated, commanded and true. The noisiest is drawn first, at the back."""
     with_truth = f"Truth.{signal}" in run.trace
     views: dict[str, tuple[str, dict[str, Any]]] = {
@@ -179,7 +180,7 @@ def _lines_of_one_run(run: Shown, signal: str) -> Iterator[Line]:
             yield line(run, name, label, _valid_values(run, name), **style)
 
 
-def _lines_of_several_runs(runs: Sequence[Shown], signal: str) -> Iterator[Line]:
+def _lines_of_several_runs(runs: Sequence[PlottedRun], signal: str) -> Iterator[Line]:
     for number, run in enumerate(runs):
         command = f"Commands.{signal}"
         name = command if command in run.trace else best_column(run.trace, signal)
@@ -187,12 +188,12 @@ def _lines_of_several_runs(runs: Sequence[Shown], signal: str) -> Iterator[Line]
             yield line(run, name, run.label, _valid_values(run, name), color=colour(number))
 
 
-def _changes(runs: Sequence[Shown], name: str) -> bool:
+def _changes(runs: Sequence[PlottedRun], name: str) -> bool:
     values = [run.trace[name] for run in runs if name in run.trace]
     return any(np.fmax.reduce(column) > np.fmin.reduce(column) for column in values)
 
 
-def first_trips(run: Shown) -> list[tuple[float, str]]:
+def first_trips(run: PlottedRun) -> list[tuple[float, str]]:
     """The time, in s, and the first cause of each entry into safe mode. Release 0.1.0 did not record the cause."""
     if FIRST_TRIP not in run.trace:
         return []
@@ -202,7 +203,7 @@ def first_trips(run: Shown) -> list[tuple[float, str]]:
     return [(time, cause) for time, cause in changes if cause != NO_CAUSE]
 
 
-def _add_first_trips(page: Page, runs: Sequence[Shown]) -> None:
+def _add_first_trips(page: Page, runs: Sequence[PlottedRun]) -> None:
     for run in runs:
         messages = cause_messages(alarm_catalog(run.config))
         for time, cause in first_trips(run)[-MOST_TRIPS_LISTED:]:
@@ -224,7 +225,13 @@ def _limit_lines(config: Config, tag: Tag, span: Sequence[float]) -> Iterator[Li
 
 
 def _add_step_trend(
-    page: Page, title: str, name: str, runs: Sequence[Shown], span: Sequence[float], group: str, marks: Sequence[float]
+    page: Page,
+    title: str,
+    name: str,
+    runs: Sequence[PlottedRun],
+    span: Sequence[float],
+    group: str,
+    marks: Sequence[float],
 ) -> None:
     """The trend of a state, an input or an output."""
     tag = runs[0].trace.tags[name]
@@ -237,7 +244,9 @@ def _add_step_trend(
     add_trend(page, title, axis, [*lines, *_limit_lines(runs[0].config, tag, span)], span, group, marks)
 
 
-def _add_inputs(page: Page, runs: Sequence[Shown], span: Sequence[float], group: str, marks: Sequence[float]) -> None:
+def _add_inputs(
+    page: Page, runs: Sequence[PlottedRun], span: Sequence[float], group: str, marks: Sequence[float]
+) -> None:
     """Add a trend for each input that changes or becomes invalid, and a table of the others."""
     steady = []
     for tag in (tag for tag in runs[0].config.inputs.values() if tag.name in runs[0].trace):
@@ -254,7 +263,7 @@ def _add_inputs(page: Page, runs: Sequence[Shown], span: Sequence[float], group:
         page.table(["Input that did not change", "Description", "Value"], steady)
 
 
-def add_trends(page: Page, runs: Sequence[Shown], group: str, marks: Sequence[float] = ()) -> None:
+def add_trends(page: Page, runs: Sequence[PlottedRun], group: str, marks: Sequence[float] = ()) -> None:
     """Add the causes of trips, and the standard trends. A disturbance, state or output that never changes is left out.
 
     Args:

@@ -95,6 +95,6 @@ class RecordedHeartbeat(Heartbeat):
     def __init__(self, config: Config) -> None:
         super().__init__(config, first=1)
 
-    def judge(self, reading: Reading) -> int:
+    def update_claim(self, reading: Reading) -> int:
         self.delay = reading.command_delay
         return reading.claim

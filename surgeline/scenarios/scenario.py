@@ -135,7 +135,7 @@ class Scenario:
         """The steady state that `[initial]` implies."""
         commands = self.initial_of("Commands") | self.initial_of("Manual")
         arguments = (self.initial_of("Setpoints"), self.initial_of("Disturbances"), commands)
-        with self.document.blame():
+        with self.document.locating_errors():
             return at_key(("initial",), operating_point, self.config, self.config.true_dynamics, *arguments)
 
 
@@ -216,7 +216,7 @@ def load_scenario(
         raise BadInputError(str(error)) from None
     layer = Layer.read(path)
     document = Document((layer,))
-    with document.blame():
+    with document.locating_errors():
         file = validate(_ScenarioFile, layer.table)
         loaded = _load_scenario_config(file, path, layer.source, overrides, config)
         if config is not None:  # a sweep writes its runs from this table

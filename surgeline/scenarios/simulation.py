@@ -71,7 +71,7 @@ class Simulation:
         for name, value in scenario.initial.items():
             implied = name.partition(".")[0] in ("Commands", "Manual") or (name == "Control.mode" and mode != "safe")
             if not implied and (refusal := self.write(name, value)):
-                with scenario.document.blame():
+                with scenario.document.locating_errors():
                     raise SettingError(("initial", name), refusal)
 
     def value(self, name: str) -> float:

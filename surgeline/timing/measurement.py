@@ -76,7 +76,7 @@ def inject_stall(process_id: int, duration: float) -> None:
 def _wait_for_end(stand: Stand, plan: Plan, stop: StopRequest, on_progress: Callable[[float], None]) -> None:
     """Show progress and inject the stall, until the controller ends or the user interrupts."""
     controller, began, stall = stand.children["controller"], math.inf, plan.stall
-    while controller.process.poll() is None and not stop.wanted:
+    while controller.process.poll() is None and not stop.requested:
         # The test's time runs from the first contact, which may come seconds after the start.
         if began == math.inf and any(line.get("first_contact") for line in stand.log.copy()):
             began = time.monotonic()
@@ -127,7 +127,7 @@ def measure(
                 write_csv(plan.out, [recording.tags[name] for name in _COLUMNS], parts)
     run = stand.summaries["controller"]
     if not run.get("scans"):
-        raise RunError(f"no scan was timed: {stand.trouble}")
+        raise RunError(f"no scan was timed: {stand.recent_warnings}")
     run = _with_nan(run)
     del run["mode"]
     # Every run ends in the safe action, so that alarm says nothing.

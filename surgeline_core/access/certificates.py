@@ -26,7 +26,7 @@ APPLICATION_URIS = {
 }
 LIFETIME = timedelta(days=5 * 365)
 WEB_LIFETIME = timedelta(days=820)  # Safari refuses certificates that last over 825 days
-MOST_REJECTED = 50  # rejected certificates that are kept; the oldest are deleted
+MAX_REJECTED = 50  # rejected certificates that are kept; the oldest are deleted
 _MAX_FILE_BYTES = 2**20
 _PEM = serialization.Encoding.PEM
 
@@ -209,7 +209,7 @@ class TrustList:
             self._changed_at = self.trusted.stat().st_mtime_ns
         return self._changed_at != before
 
-    def objection(self, certificate: x509.Certificate | bytes) -> str | None:
+    def refusal_reason(self, certificate: x509.Certificate | bytes) -> str | None:
         """Return why a certificate is refused, as words that follow "the certificate", or None if it is trusted."""
         certificate = _parsed(certificate)
         trusted = (known for _, known in certificates_in(self.trusted))
@@ -235,8 +235,8 @@ class TrustList:
         return None
 
     def is_trusted(self, certificate: x509.Certificate | bytes) -> bool:
-        """Return whether the certificate passes every check of `objection`."""
-        return self.objection(certificate) is None
+        """Return whether the certificate passes every check of `refusal_reason`."""
+        return self.refusal_reason(certificate) is None
 
     def trust(self, certificate: x509.Certificate) -> Path:
         """Add a certificate to the trusted ones, remove it from the rejected ones, and return its path."""
@@ -269,7 +269,7 @@ class TrustList:
         with suppress(SurgelineError, OSError):
             if not path.exists():
                 self._save(certificate, self.rejected)
-                for old in sorted(_files(self.rejected), key=lambda file: file.stat().st_mtime)[:-MOST_REJECTED]:
+                for old in sorted(_files(self.rejected), key=lambda file: file.stat().st_mtime)[:-MAX_REJECTED]:
                     old.unlink()
         return path
 

@@ -228,7 +228,7 @@ class Document:
         return ": ".join(filter(None, [f"{layer.source}:{line}" if line else layer.source, dotted]))
 
     @contextmanager
-    def blame(self) -> Iterator[None]:
+    def locating_errors(self) -> Iterator[None]:
         """Turn a SettingError in this context into a BadInputError that names the file, the line and the key."""
         try:
             yield

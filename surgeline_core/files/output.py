@@ -22,7 +22,7 @@ def check_writable(*paths: Path | None) -> None:
             raise BadInputError(f"{path}: no permission to write there")
 
 
-def check_new(config: Path | None) -> None:
+def refuse_existing_config(config: Path | None) -> None:
     """Raise BadInputError if this config file exists. People edit their configs, so a config is never overwritten."""
     if config and config.is_file():
         raise BadInputError(f"{config}: exists already, and a config is never overwritten; give another name")

@@ -24,7 +24,7 @@ from surgeline_core.opcua.wire import GOOD, Status
 
 LARGEST_CHUNK = 65535  # bytes
 LARGEST_REQUEST = 2**20  # bytes
-MOST_UNSENT = 8 * 2**20  # bytes; a client that leaves more than this unread is disconnected
+MAX_UNSENT_BYTES = 8 * 2**20  # bytes; a client that leaves more than this unread is disconnected
 _RESPONSE_AFTER_REQUEST = 3  # a response's type id is that of its request plus this
 # Type id, time, handle and result; then no diagnostics, no strings and no additional header.
 _RESPONSE_HEAD = struct.Struct("<BBH8sIIxixxx")
@@ -126,7 +126,7 @@ class Processor(UaProcessor):
         """End the connection unless the client's certificate is trusted."""
         certificate = self.client_certificate
         trust = self._server.trust
-        if certificate and (objection := trust.objection(certificate)):
+        if certificate and (objection := trust.refusal_reason(certificate)):
             rejected_file = trust.reject(certificate)
             self._server.sessions.warn(
                 f"a client's certificate {objection}",
@@ -145,7 +145,7 @@ class Processor(UaProcessor):
         message = _RESPONSE_HEAD.pack(1, 0, type_id, wire.encode_time(time.time()), request.handle, status, 0) + body
         if not self._transport.is_closing():
             self._transport.write(self._connection.message_to_binary(message, request_id=request.id))
-            if self._transport.get_write_buffer_size() > MOST_UNSENT:
+            if self._transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
                 self._transport.abort()
         return message
 

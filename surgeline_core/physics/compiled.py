@@ -16,7 +16,7 @@ WORTH_COMPILING = 1000
 
 
 @cache
-def _say_once(why: str) -> None:
+def _warn_once(why: str) -> None:
     """Warn that the interpreter is used. The cache limits this to one warning for each reason."""
     structlog.get_logger().warning("the model runs in the interpreter, which is slower", why=why)
 
@@ -60,7 +60,7 @@ class BufferedFunction:
         try:
             self._call = CompiledCall(function, [*self.inputs, *self.outputs])
         except NotCompiledError as error:
-            _say_once(str(error))
+            _warn_once(str(error))
             return None
         return self._call.run
 

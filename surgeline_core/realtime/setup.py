@@ -88,7 +88,7 @@ def _lock_memory() -> None:
         raise OSError(0, os.strerror(ctypes.get_errno()))
 
 
-def own_cpu(period: float, from_last: int) -> int | None:
+def default_cpu_for(period: float, from_last: int) -> int | None:
     """Return the default CPU of a service, or None if the period is long or there is only one CPU.
 
     At the shortest periods each service stays on its own CPU. Moving to another CPU, or sharing one, costs a large
@@ -138,7 +138,9 @@ def _none_granted(reason: str, cpu: int | None) -> list[Grant]:
     return [Grant(setting, False, reason) for setting in settings]
 
 
-def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True, else_cpu: int | None = None) -> list[Grant]:
+def enter_realtime(
+    priority: int, cpu: int | None, *, enabled: bool = True, default_cpu: int | None = None
+) -> list[Grant]:
     """Apply the real-time settings, and log once which ones were refused and how to grant them.
 
     Call it from the cyclic thread, once everything is built. Only that thread gets the priority. Threads that already
@@ -148,7 +150,7 @@ def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True, else
         priority: The SCHED_FIFO priority, 1 to 99.
         cpu: The CPU that the user chose, or None. The thread is pinned to it even without the priority.
         enabled: If false, only the interpreter is tuned, and nothing is asked of the operating system.
-        else_cpu: The default CPU, for when `cpu` is None. The thread is pinned to it only if the priority is
+        default_cpu: The default CPU, for when `cpu` is None. The thread is pinned to it only if the priority is
             granted, because a thread without priority must be free to leave a busy CPU.
 
     Returns:
@@ -163,7 +165,7 @@ def enter_realtime(priority: int, cpu: int | None, *, enabled: bool = True, else
     sys.setswitchinterval(200e-6)  # how long a helper thread can keep the interpreter from the cyclic one
     if not enabled:
         return _none_granted("realtime.enabled is false", cpu)
-    grants = _request_all(priority, cpu, else_cpu) if sys.platform == "linux" else _none_granted("needs Linux", cpu)
+    grants = _request_all(priority, cpu, default_cpu) if sys.platform == "linux" else _none_granted("needs Linux", cpu)
     if refused := {grant.setting: grant.detail for grant in grants if not grant.granted}:
         structlog.get_logger().warning("running without some real-time settings, so expect more jitter", **refused)
     return grants

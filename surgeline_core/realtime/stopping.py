@@ -15,11 +15,11 @@ class StopRequest:
             then ends with the parent, even if the parent is killed.
 
     Attributes:
-        wanted: True once a stop was requested.
+        requested: True once a stop was requested.
     """
 
     def __init__(self, *, with_stdin: bool = False) -> None:
-        self.wanted = False
+        self.requested = False
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
             number = getattr(signal, name, None)
             if number is None:  # this platform has no such signal
@@ -31,10 +31,10 @@ class StopRequest:
             threading.Thread(target=self._watch_stdin, name="stdin", daemon=True).start()
 
     def _on_signal(self, *_: object) -> None:
-        self.wanted = True
+        self.requested = True
 
     def _watch_stdin(self) -> None:
         with suppress(OSError):
             while os.read(sys.stdin.fileno(), 64):
                 pass
-        self.wanted = True
+        self.requested = True

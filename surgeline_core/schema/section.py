@@ -25,7 +25,7 @@ Key = tuple[str | int, ...]
 
 
 class SettingError(ValueError):
-    """A wrong value in a config. `Document.blame` turns it into a message with the file and the line.
+    """A wrong value in a config. `Document.locating_errors` turns it into a message with the file and the line.
 
     Args:
         key: The path to the value. Inside a validator of a Section, the path starts at that section.

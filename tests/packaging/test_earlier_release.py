@@ -11,12 +11,10 @@ from importlib.metadata import EntryPoint, version
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
 from controller_service.recording.audit import read_audit
 from controller_service.recording.reader import open_recording
 from controller_service.recording.retained import retained_layers
-from surgeline.cli.main import app
 from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import simulate
 from surgeline_core.access.accounts import Accounts
@@ -25,7 +23,7 @@ from surgeline_core.config.load import load_config
 from surgeline_core.plugins import installed
 from surgeline_core.tags import Role
 from surgeline_core.units import RPM
-from tests.support.running import unmet
+from tests.support.running import invoke, unmet
 
 FILES = Path(__file__).with_name("release_0_1_0")
 PLUGINS = [
@@ -39,10 +37,6 @@ PLUGINS = [
 @pytest.fixture
 def state(tmp_path):
     return Path(shutil.copytree(FILES / "state", tmp_path / "state"))
-
-
-def run(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def test_accounts_audit_trail_and_retained_values(state):
@@ -60,27 +54,27 @@ def test_a_recording_is_exported_and_reported_whole(state, tmp_path):
     with open_recording(state) as recording:
         assert recording.release == "0.1.0"
         assert recording.config.model.parameters.plenum_volume == pytest.approx(0.012)
-    assert run("export", state, "--out", tmp_path / "run.csv").exit_code == 0
+    assert invoke("export", state, "--out", tmp_path / "run.csv").exit_code == 0
     heading, *rows = (tmp_path / "run.csv").read_text("utf-8").splitlines()
     assert len(rows) == 253
     assert "Sensors.mass_flow [kg/s]" in heading
-    assert run("report", state, "--report", tmp_path / "run.html").exit_code == 0
+    assert invoke("report", state, "--report", tmp_path / "run.html").exit_code == 0
     assert "Surge margin" in (tmp_path / "run.html").read_text("utf-8")
 
 
 def test_a_replay_that_differs_points_to_the_newer_release(state):
     hint = "The difference may come from the newer release"
-    result = run("replay", state)
+    result = invoke("replay", state)
     assert result.exit_code == 1
     assert "253 scans and 10 requests" in result.stdout
     assert f"recorded by Surgeline 0.1.0, and this is {version('surgeline')}. {hint}" in result.stdout
-    found = json.loads(run("replay", state, "--json").stdout)
+    found = json.loads(invoke("replay", state, "--json").stdout)
     assert (found["recorded_by"], found["replayed_by"]) == ("0.1.0", version("surgeline"))
     assert hint in found["note"]
 
     with closing(sqlite3.connect(next(state.glob("recordings/*.sqlite")))) as db, db:
         db.execute("UPDATE run SET release = ?", [version("surgeline")])
-    result = run("replay", state)
+    result = invoke("replay", state)
     assert "NOT reproduced" in result.stdout
     assert hint not in result.stdout
 

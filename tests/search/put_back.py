@@ -85,7 +85,7 @@ def a_dead_drive_does_not_trip(monkeypatch):
 
 @found_by("CommandsKeepTheirLimits.unknown")
 def an_unknown_command_is_guessed(monkeypatch):
-    monkeypatch.setattr(UnknownCommands, "mark", lambda self, present: None)
+    monkeypatch.setattr(UnknownCommands, "mark_unknown", lambda self, present: None)
 
 
 @found_by("NoStartWithoutRequest.shaft")
@@ -93,7 +93,7 @@ def safe_writes_a_nominal_value_for_an_unknown_command(monkeypatch):
     nominal = starting_point(prepared(PLANT).config, [])[0].commands.tolist()
 
     def replace_guesses(self, commands, stopping_for):
-        for place in self.places:
+        for place in self.indices:
             commands[place] = nominal[place]
 
     monkeypatch.setattr(UnknownCommands, "replace_guesses", replace_guesses)
@@ -101,10 +101,10 @@ def safe_writes_a_nominal_value_for_an_unknown_command(monkeypatch):
 
 @found_by("NoRiseOnLimitedReading.torque")
 def a_limited_reading_is_believed(monkeypatch):
-    def judge(self, *args, **keywords):
+    def update(self, *args, **keywords):
         self.holds_drives = False
 
-    monkeypatch.setattr(Saturation, "judge", judge)
+    monkeypatch.setattr(Saturation, "update", update)
 
 
 @found_by("SafeActionFollowsTime.ramp")

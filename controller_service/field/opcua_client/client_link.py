@@ -75,7 +75,7 @@ class ClientLink(LiveLink):
 
         # The connection, or None. The thread sets it, and the scan clears it. The state below belongs to the scan while
         # there is a connection, and to the thread while there is none. Times are in s on the monotonic clock.
-        self._exchange: ScanRequests | None = None
+        self._requests: ScanRequests | None = None
         self._last_read_at = 0.0
         self._read_status = _NOTHING_READ_YET
         self._activity: object = None  # something that keeps changing while the PLC's program runs
@@ -132,7 +132,7 @@ class ClientLink(LiveLink):
         self._writes_failing_since = None
         self._write_timed_out = False
         self._update_state(requests)
-        self._exchange = requests  # last, because the scan may use it at once
+        self._requests = requests  # last, because the scan may use it at once
 
     def _update_state(self, requests: ScanRequests) -> None:
         """Set `state` and `problem` for a link that is connected."""
@@ -169,13 +169,13 @@ class ClientLink(LiveLink):
 
     def _drop_connection(self, requests: ScanRequests, cause: str) -> None:
         requests.channel.abandon()
-        self._exchange = None
+        self._requests = None
         self.state = self.problem = f"the link to {self._io.endpoint} is lost: {cause}"
         self._needs_connection.set()
 
     def read(self) -> Reading:
         self.wrote_from = self.wrote_until = self.latency = self.read_at = math.nan
-        requests = self._exchange
+        requests = self._requests
         if requests is None:
             return self.no_reading()
         self.asked_at = time.monotonic()
@@ -229,7 +229,7 @@ class ClientLink(LiveLink):
         return False
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
-        requests = self._exchange
+        requests = self._requests
         now = time.monotonic()
         if requests is None:
             return UNDELIVERED
@@ -298,7 +298,7 @@ class ClientLink(LiveLink):
 
     def keep_alive(self) -> None:
         """Update `state` if it is outdated, and renew the secure channel when that is due."""
-        requests = self._exchange
+        requests = self._requests
         now = time.monotonic()
         if requests is None:
             return
@@ -315,5 +315,5 @@ class ClientLink(LiveLink):
     def close(self) -> None:
         self._closed.set()
         self._needs_connection.set()  # wakes the thread, so that it ends
-        if self._exchange is not None:
-            self._exchange.channel.close()
+        if self._requests is not None:
+            self._requests.channel.close()

@@ -117,7 +117,7 @@ class ScanRequests:
 
     def __init__(self, config: Config, session: Session, known: KnownNodes) -> None:
         self.channel = session.channel
-        self._most_writes = session.most_writes
+        self._most_writes = session.max_nodes_per_write
         self._known = known
         self._found = found = used_nodes(config, session)
         _check_writable(found)
@@ -129,7 +129,9 @@ class ScanRequests:
         # The Read, in the order of `scan_points`. The measured values come first: the sensors, and then the inputs.
         items = list(found.values())
         nodes = [item.node for item in items]
-        self._read = CyclicRead(self.channel, nodes, session.most_reads, _names_to_watch(session), self._check_kind).run
+        self._read = CyclicRead(
+            self.channel, nodes, session.max_nodes_per_read, _names_to_watch(session), self._check_kind
+        ).run
         self._scales = [item.point.scale for item in items]
         self._offsets = [item.point.offset for item in items]
         self._was_missing = [is_missing(item.status) for item in items]

@@ -168,7 +168,7 @@ def own_point(tag: Tag, namespace: str = PLANT_NAMESPACE) -> Point:
 
 def _mapped_point(config: Config, tag: Tag, mapping: TagMapping) -> Point:
     """Return the point of a tag that has an entry under [io.tags]."""
-    with config.document.blame():
+    with config.document.locating_errors():
         key = next(name for name in config.io.tags or () if name.lower() == tag.name.lower())
         address = at_key(("io", "tags", key, "node"), NodeAddress.parse, mapping.node)
         if tag.name == HEARTBEAT and (mapping.raw or mapping.unit):

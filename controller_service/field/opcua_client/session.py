@@ -51,15 +51,15 @@ class Session:
     Attributes:
         channel: The connection. The caller has to close it.
         found: The node of each point, by tag name.
-        most_reads: The server's limit on the nodes in one Read, or 0 for none.
-        most_writes: The same for one Write.
+        max_nodes_per_read: The server's limit on the nodes in one Read, or 0 for none.
+        max_nodes_per_write: The same for one Write.
         identities: The identity of each node, by tag name. It is empty unless `Connector.open` was asked for it.
     """
 
     channel: Channel
     found: dict[str, Found]
-    most_reads: int
-    most_writes: int
+    max_nodes_per_read: int
+    max_nodes_per_write: int
     identities: dict[str, NodeIdentity]
 
 
@@ -157,11 +157,13 @@ class Connector:
         try:
             await self._open_channel(client)
             await self._log_in(client)
-            most_reads = await operation_limit(client, "Read")
-            most_writes = await operation_limit(client, "Write")
-            found = await find(client, points, most_reads)
-            identities = await identify(client, found, most_reads) if identified else {}
-            return Session(Channel(client, self._io.timeout), found, most_reads, most_writes, identities)
+            max_nodes_per_read = await operation_limit(client, "Read")
+            max_nodes_per_write = await operation_limit(client, "Write")
+            found = await find(client, points, max_nodes_per_read)
+            identities = await identify(client, found, max_nodes_per_read) if identified else {}
+            return Session(
+                Channel(client, self._io.timeout), found, max_nodes_per_read, max_nodes_per_write, identities
+            )
         except (RunError, ua.UaStatusCodeError):
             self._ticket = None
             with suppress(Exception):  # a PLC allows few sessions, and would keep this one until it times out
@@ -215,7 +217,7 @@ class Connector:
     def _check_trust(self, certificate: x509.Certificate) -> None:
         """Raise RunError unless the server's certificate is trusted. An unknown one is saved for the user to accept."""
         trust = self._trust
-        objection = trust.objection(certificate)
+        objection = trust.refusal_reason(certificate)
         if not objection:
             return
         problem = f"the certificate of {self._io.endpoint} {objection}"

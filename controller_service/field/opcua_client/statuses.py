@@ -1,29 +1,33 @@
-"""What an OPC UA status code says about a value. The bits are those of Part 4, under StatusCode."""
+"""What an OPC UA status code says about a value."""
 
 from asyncua import ua
 
+from surgeline_core.opcua.status_bits import (
+    CODE_BITS,
+    CONSTANT,
+    HIGH_LIMIT,
+    LIMIT_BITS,
+    LOW_LIMIT,
+    RESERVED_INFO,
+    SEVERITY_BITS,
+)
 from surgeline_core.tags import Quality
 
 _Codes = ua.StatusCodes
-_SEVERITY_BITS = 0xC0000000  # both are clear for Good
-_CODE_BITS = 0xFFFF0000  # the code itself; the rest are info bits
-_RESERVED_INFO_TYPE = 0x0800  # if set, the limit bits have no defined meaning
-_LIMIT_BITS = 0x0300
-_LOW, _HIGH, _CONSTANT = 0x0100, 0x0200, 0x0300  # the values of the limit bits
-_LIMIT_QUALITIES = {_LOW: Quality.LOW_LIMIT, _HIGH: Quality.HIGH_LIMIT}
-_LIMIT_NAMES = {_LOW: "Low limit", _HIGH: "High limit", _CONSTANT: "Constant"}
+_LIMIT_QUALITIES = {LOW_LIMIT: Quality.LOW_LIMIT, HIGH_LIMIT: Quality.HIGH_LIMIT}
+_LIMIT_NAMES = {LOW_LIMIT: "Low limit", HIGH_LIMIT: "High limit", CONSTANT: "Constant"}
 _MISSING = {_Codes.BadNodeIdUnknown, _Codes.BadNodeIdInvalid}
 _CUT_OFF = {_Codes.BadCommunicationError, _Codes.BadNoCommunication, _Codes.BadNotConnected}
 
 
 def _limit(status: int) -> int:
     """Return the limit bits. The InfoType bit that should announce them is not required, as some servers omit it."""
-    return 0 if status & _RESERVED_INFO_TYPE else status & _LIMIT_BITS
+    return 0 if status & RESERVED_INFO else status & LIMIT_BITS
 
 
 def status_name(status: int) -> str:
     """Return the name of the code, such as "BadTimeout". The info bits are ignored."""
-    return ua.StatusCode(status & _CODE_BITS).name
+    return ua.StatusCode(status & CODE_BITS).name
 
 
 def status_text(status: int) -> str:
@@ -34,22 +38,22 @@ def status_text(status: int) -> str:
 
 def is_good(status: int) -> bool:
     """Whether the severity is Good, and not Uncertain or Bad."""
-    return not status & _SEVERITY_BITS
+    return not status & SEVERITY_BITS
 
 
 def is_missing(status: int) -> bool:
     """Whether the server has no such node."""
-    return status & _CODE_BITS in _MISSING
+    return status & CODE_BITS in _MISSING
 
 
 def is_cut_off(status: int) -> bool:
     """Whether the server is a gateway that cannot reach the device behind it."""
-    return status & _CODE_BITS in _CUT_OFF
+    return status & CODE_BITS in _CUT_OFF
 
 
 def is_forced(status: int) -> bool:
     """Whether the value is forced in the PLC, so that it follows neither the process nor our writes."""
-    return status & _CODE_BITS == _Codes.GoodLocalOverride or (is_good(status) and _limit(status) == _CONSTANT)
+    return status & CODE_BITS == _Codes.GoodLocalOverride or (is_good(status) and _limit(status) == CONSTANT)
 
 
 def is_refusal(status: int) -> bool:
@@ -66,6 +70,6 @@ def quality_of(status: int, *, sensor: bool) -> Quality:
         return Quality.FORCED
     if is_good(status):
         return _LIMIT_QUALITIES.get(_limit(status), Quality.GOOD)
-    if sensor and status & _CODE_BITS == _Codes.UncertainEngineeringUnitsExceeded:
+    if sensor and status & CODE_BITS == _Codes.UncertainEngineeringUnitsExceeded:
         return _LIMIT_QUALITIES.get(_limit(status), Quality.BAD)
     return Quality.BAD

@@ -11,7 +11,7 @@ from surgeline_core.schema.signals import Actuator
 from surgeline_core.trace import Array
 
 
-def before_lag(time: Array, readings: Array, lag: float) -> Array:
+def undo_lag(time: Array, readings: Array, lag: float) -> Array:
     """Undo a transmitter's first-order `lag`, in s, and return the true values."""
     # u = y + lag·dy/dt. The slope is taken over one whole lag, so the noise grows only by a factor of 1.6.
     later = np.interp(time + lag / 2, time, readings)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from surgeline.commissioning.identification.acting_inputs import after_deadband, before_lag, delayed, within_rates
+from surgeline.commissioning.identification.acting_inputs import after_deadband, delayed, undo_lag, within_rates
 from surgeline.commissioning.identification.run_log import RunLog, is_measurable
 from surgeline.commissioning.identification.unknowns import Unknown, with_values
 from surgeline_core.analysis.steady_state import steady_state
@@ -15,6 +15,7 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import substeps
 from surgeline_core.physics.model import Expression, PlantModel
+from surgeline_core.physics.sensor_lag import ramp_error_gain
 from surgeline_core.trace import Array
 
 STEPS_PER_SCAN = 2  # integration steps in each control period
@@ -132,7 +133,7 @@ class Predictor:
                 values = within_rates(time, values, actuator)
             return values
         lag = self._sensor_lag(name) if tag.startswith("Sensors.") else 0.0
-        return before_lag(time, values, lag) if lag else values
+        return undo_lag(time, values, lag) if lag else values
 
     def _delays(self, z: Array) -> dict[str, float]:
         """Return the time from each command in the log to its first effect in the log, in s."""
@@ -247,7 +248,7 @@ class Predictor:
             # The exact solution of de/dt = −e/lag − dy/dt, for a true value y that moves in a straight line
             i = self.sensors.index(name)
             decay = ca.exp(-interval / lag)
-            error = decay * lag_errors[name] - lag / interval * (1 - decay) * (predicted[i] - true_at_start[i])
+            error = decay * lag_errors[name] - ramp_error_gain(lag, interval, decay) * (predicted[i] - true_at_start[i])
             next_lag_errors.append(error)
             predicted[i] += error
 

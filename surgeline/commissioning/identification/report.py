@@ -7,7 +7,7 @@ import numpy as np
 
 from surgeline.commissioning.config_text import nested
 from surgeline.commissioning.identification.output_error import Channel, Estimate, Identification
-from surgeline.reports.page import COLOURS, GREY, Marked, Page, Plot
+from surgeline.reports.page import COLOURS, GREY, Marked, Page, Plot, line_trace
 from surgeline_core.config.document import Table
 from surgeline_core.trace import Array
 
@@ -137,8 +137,7 @@ def _series(time: Array, values: Array, name: str, colour: str, width: float) ->
         stretches = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
         kept = np.unique([stretches.argmin(axis=1), stretches.argmax(axis=1)] + size * np.arange(len(stretches)))
         time, values = time[kept], values[kept]
-    line = {"color": colour, "width": width}
-    return {"x": time, "y": values.astype(np.float32), "name": name, "mode": "lines", "line": line}
+    return line_trace(time, values.astype(np.float32), name, colour, width=width)
 
 
 def _add_channel(page: Page, time: Array, channel: Channel) -> None:

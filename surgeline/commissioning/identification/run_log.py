@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from controller_service.recording.reader import Recording, is_recording, open_recording
-from controller_service.signals.alarms import own_alarm
+from controller_service.signals.alarms import builtin_alarm_name
 from surgeline_core.config import document
 from surgeline_core.config.load import DEFAULT_CONFIG, Config, load_config
 from surgeline_core.errors import BadInputError
@@ -75,7 +75,7 @@ def is_measurable(config: Config, signal: str) -> bool:
 
 def _unknown_command_alarms(config: Config) -> dict[str, str]:
     """Return, for each command's tag, the alarm that is active while the controller does not know its value."""
-    return {f"Commands.{name}": f"Alarms.{own_alarm(config, f'{name}_unknown')}" for name in config.actuators}
+    return {f"Commands.{name}": f"Alarms.{builtin_alarm_name(config, f'{name}_unknown')}" for name in config.actuators}
 
 
 def _without_unknown_commands(columns: dict[str, Array], config: Config) -> dict[str, Array]:

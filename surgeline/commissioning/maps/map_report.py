@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from surgeline.commissioning.maps.map_fit import Fit, MapFit, evaluate, rms
-from surgeline.reports.page import COLOURS, GREY, RED, Page, Plot
+from surgeline.reports.page import COLOURS, GREY, RED, Page, Plot, line_trace
 from surgeline_core.trace import Array
 from surgeline_core.units import SPEED
 
@@ -24,8 +24,7 @@ def summary_rows(result: MapFit) -> list[tuple[str, ...]]:
 
 
 def _curve(flow: Array, ratio: Array, colour: str, name: str = "", **line: object) -> Plot:
-    style = {"color": colour, "width": 1.5, **line}
-    return {"x": flow, "y": ratio, "mode": "lines", "line": style, "name": name, "showlegend": bool(name)}
+    return line_trace(flow, ratio, name, colour, **line)
 
 
 def _surge_branches(result: MapFit) -> list[Plot]:

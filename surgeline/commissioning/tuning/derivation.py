@@ -81,7 +81,7 @@ class Derivation:
 
         # The order matters: each stage reads the settings that the stages before it have applied.
         self._apply({"protection.enabled": True} | rules.protection_lines(config, extra_margin))
-        if not self.limits.sets("control.period"):
+        if not self.limits.is_set_by_user("control.period"):
             self._apply({"control.period": seconds(rules.control_period(self.envelope))})
         self._check_steady_states()
 
@@ -106,7 +106,7 @@ class Derivation:
 
     def _apply(self, settings: Settings) -> None:
         """Add settings to the tuning, keep the user's tighter limits, and update `config` and `envelope`."""
-        self.settings |= self.limits.respected(settings)
+        self.settings |= self.limits.keep_tighter(settings)
         self.config = self._base.with_settings(self.settings)
         self.envelope = Envelope(self.config)
 

@@ -15,7 +15,7 @@ from surgeline.commissioning.tuning.proof import CLOSURES, Tuning
 from surgeline.commissioning.tuning.provenance import tuned_for
 from surgeline.commissioning.tuning.settings import quantity
 from surgeline.commissioning.tuning.trials import SETPOINT_TAG, Trial
-from surgeline.reports.page import COLOURS, GREY, RED, Page, Plot
+from surgeline.reports.page import COLOURS, GREY, RED, Page, Plot, line_trace
 from surgeline.scenarios.measures import while_turning
 from surgeline_core import units
 from surgeline_core.config.document import Table
@@ -156,22 +156,17 @@ def _axis(title: str, **more: object) -> Plot:
     return {"title": {"text": title}, **more}
 
 
-def _line(x: Any, y: Any, name: str, colour: str, **style: object) -> Plot:
-    line = {"color": colour, "width": 1.5, **style}
-    return {"x": x, "y": y, "name": name, "showlegend": bool(name), "mode": "lines", "line": line}
-
-
 def _add_bode(page: Page, name: str, margins: Margins) -> None:
     gains, phases = [], []
     for loop, colour in zip(margins.loops, COLOURS, strict=False):
-        gains.append(_line(loop.frequencies, 20 * np.log10(np.abs(loop.response)), loop.label, colour))
-        phases.append(_line(loop.frequencies, np.degrees(np.unwrap(np.angle(loop.response))), "", colour))
+        gains.append(line_trace(loop.frequencies, 20 * np.log10(np.abs(loop.response)), loop.label, colour))
+        phases.append(line_trace(loop.frequencies, np.degrees(np.unwrap(np.angle(loop.response))), "", colour))
     ends = margins.loops[0].frequencies[[0, -1]]
     middle = margins.crossover if math.isfinite(margins.crossover) else ends[1] / 100
     log_range = np.log10([middle / 20, min(100 * middle, ends[1])]).tolist()
     frequency = _axis("Frequency [rad/s]", type="log", range=log_range, dtick=1)
-    gains.append(_line(ends, [0, 0], "", RED, dash="dot"))
-    phases.append(_line(ends, [-180, -180], "", RED, dash="dot"))
+    gains.append(line_trace(ends, [0, 0], "", RED, dash="dot"))
+    phases.append(line_trace(ends, [-180, -180], "", RED, dash="dot"))
     page.figure(gains, {"xaxis": frequency, "yaxis": _axis("Gain [dB]", range=[-50, 35])}, height=280, group=name)
     page.figure(phases, {"xaxis": frequency, "yaxis": _axis("Phase [°]", range=[-300, 0])}, height=230, group=name)
 
@@ -192,10 +187,14 @@ def _add_trends(page: Page, group: str, runs: dict[str, Trial]) -> None:
         lines = []
         for (label, trial), colour in zip(runs.items(), COLOURS, strict=False):
             legend = label if signal == PRESSURE else ""  # only the top plot names the runs
-            lines.append(_line(trial.trace.time[rows], _true_values(trial, signal)[rows] / unit.scale, legend, colour))
+            lines.append(
+                line_trace(trial.trace.time[rows], _true_values(trial, signal)[rows] / unit.scale, legend, colour)
+            )
         if signal in _GUIDE_LINES:
             tag, label = _GUIDE_LINES[signal]
-            lines.append(_line(first.trace.time[rows], first.trace[tag][rows] / unit.scale, label, GREY, dash="dash"))
+            lines.append(
+                line_trace(first.trace.time[rows], first.trace[tag][rows] / unit.scale, label, GREY, dash="dash")
+            )
         layout = {"xaxis": _axis("Time [s]"), "yaxis": _axis(f"{title} [{unit.display}]")}
         page.figure(lines, layout, height=230, group=group)
 

@@ -73,7 +73,7 @@ class UserLimits:
                 self._given |= _user_settings(layer)
         self.kept: dict[str, KeptLimit] = {}
 
-    def sets(self, key: str) -> bool:
+    def is_set_by_user(self, key: str) -> bool:
         """Whether the user has set this dotted key."""
         return key in self._given
 
@@ -82,10 +82,10 @@ class UserLimits:
         kept = [f"{key} = {limit.given} (derived: {limit.derived})" for key, limit in self.kept.items()]
         return f". These limits of yours were kept: {'; '.join(kept)}" if kept else ""
 
-    def respected(self, settings: Settings) -> Settings:
+    def keep_tighter(self, settings: Settings) -> Settings:
         """Return the derived `settings` with the user's tighter limits in their place, and record those in `kept`."""
         result = dict(settings)
-        for key in settings.keys() & self._given.keys():
+        for key in sorted(settings.keys() & self._given.keys()):
             given, derived = self._given[key], settings[key]
             if _is_limit(key) and derived != given:
                 self.kept.pop(key, None)
@@ -103,7 +103,7 @@ class UserLimits:
 def overridden_limits(config: Config) -> list[str]:
     """Describe each tighter limit of the user's that has no effect, because a tuning extends its file and sets it."""
     limits = UserLimits(config.document.layers)
-    limits.respected(flattened(config.document.table))  # fills `kept`
+    limits.keep_tighter(flattened(config.document.table))  # fills `kept`
     return [
         f"your {key} = {limit.given} has no effect, as a tuning sets {limit.derived}"
         for key, limit in limits.kept.items()

@@ -93,7 +93,7 @@ def test_a_shutdown_without_a_watchdog_ends_although_a_command_is_forced(station
 
     shared = SharedMemory(handle, len(controller.controller.row))
     os.close(handle)
-    ScanLoop(controller.cycle, controller.link, shared, next_scan).run(SimpleNamespace(wanted=True), None, [])
+    ScanLoop(controller.cycle, controller.link, shared, next_scan).run(SimpleNamespace(requested=True), None, [])
     assert (controller.mode, controller.controller.commands_are_safe) == ("safe", False)
 
 

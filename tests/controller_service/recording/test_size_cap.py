@@ -69,6 +69,6 @@ def test_many_trips_leave_room_for_the_latest_scans(config, tmp_path):
 
 def test_a_recording_that_was_renamed_is_left_alone(config, tmp_path):
     path, _ = write(config, tmp_path, 1e9, 3)
-    renamed = path.rename(schema.folder_of(tmp_path) / "surge on monday.sqlite")
+    renamed = path.rename(schema.recordings_folder(tmp_path) / "surge on monday.sqlite")
     write(config, tmp_path, 1e9 + 100, 50)
     assert holds(renamed, 0, 2.99)

@@ -9,7 +9,7 @@ import pytest
 from fastapi import HTTPException
 
 from controller_service.web import logins
-from controller_service.web.logins import FREE_TRIES, FREE_TRIES_PER_ADDRESS, LONGEST_WAIT, TOKEN_LIFETIME, Logins
+from controller_service.web.logins import FREE_TRIES, FREE_TRIES_PER_ADDRESS, MAX_WAIT, TOKEN_LIFETIME, Logins
 from surgeline_core.access.accounts import Accounts
 from surgeline_core.access.certificates import server_certificate
 from surgeline_core.config.load import load_config
@@ -107,9 +107,9 @@ def test_the_wait_grows_and_ends(accounts, tmp_path, monkeypatch):
     desk, tries = Desk(tmp_path, monkeypatch), 0
     for desk.now in range(600):
         tries += desk.sign_in("otto", "wrong") == 401
-    assert tries <= FREE_TRIES + 6 + 600 / LONGEST_WAIT
+    assert tries <= FREE_TRIES + 6 + 600 / MAX_WAIT
     assert desk.sign_in("otto", PASSWORD, "another") == 200
-    desk.now += LONGEST_WAIT
+    desk.now += MAX_WAIT
     assert desk.sign_in("otto", PASSWORD) == 200
 
     sprayed = [desk.sign_in(f"user{i}", "wrong", "third") for i in range(40)]

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from controller_service.web.trend_buffer import TRAIL_SECONDS, TREND_INTERVALS, History
+from controller_service.web.trend_buffer import TRAIL_SECONDS, TREND_INTERVALS, TrendBuffer
 from surgeline_core.tags import Tag
 from surgeline_core.units import PRESSURE
 
@@ -24,7 +24,7 @@ def history():
         latest=None,
         run=SimpleNamespace(started=0.0),
     )
-    history = History(hub, NAMES[3:], [("Sensors.p", "Estimates.p")])
+    history = TrendBuffer(hub, NAMES[3:], [("Sensors.p", "Estimates.p")])
     history.feed = hub.row_listeners[0]
     return history
 

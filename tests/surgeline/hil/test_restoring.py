@@ -28,7 +28,7 @@ def rig():
 @pytest.fixture
 def config_file(rig, tmp_path, monkeypatch):
     monkeypatch.setattr(restoring, "RAMP_TIME", 0.2)
-    monkeypatch.setattr(restoring, "PATIENCE", 0.0)
+    monkeypatch.setattr(restoring, "RESPONSE_TIMEOUT", 0.0)
     return str(rig_config(tmp_path, rig, "Sensors.speed", THROTTLE, BACK_PRESSURE))
 
 
@@ -36,7 +36,7 @@ def test_no_valve_is_closed_on_a_turning_shaft_and_the_rest_goes_back(rig, confi
     before = rig.read(BACK_PRESSURE)
     with Stand(load_config(config_file)) as stand:
         stand.connect()
-        restorer = Restorer(stand, [THROTTLE, BACK_PRESSURE], ours=False)
+        restorer = Restorer(stand, [THROTTLE, BACK_PRESSURE], under_our_control=False)
         stand.plant.write(THROTTLE, 1.0)
         stand.plant.write(BACK_PRESSURE, 1.1e5)
         rig.wait_for(BACK_PRESSURE, 1.1, within=1e-6, timeout=90)
@@ -51,7 +51,7 @@ def test_a_tag_on_a_plant_that_has_gone_is_named(config_file):
     with Stand(config := load_config(config_file)) as stand:
         stand.connect()
         stand.config = config.with_settings({"io.endpoint": free_endpoint()})
-        restorer = Restorer(stand, [THROTTLE, BACK_PRESSURE], ours=True)
+        restorer = Restorer(stand, [THROTTLE, BACK_PRESSURE], under_our_control=True)
         stand.plant.write(BACK_PRESSURE, stand.plant.value(BACK_PRESSURE))
         (left,) = restorer.stop_and_restore()
     assert left.expectation.startswith(f"{BACK_PRESSURE} is put back")

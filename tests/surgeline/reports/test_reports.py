@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import typer
 
-from surgeline.cli.results import finish, load_runs
-from surgeline.reports.trends import BUCKETS, Shown, telling_rows, thinned
+from surgeline.cli.run_scenarios import finish, load_runs
+from surgeline.reports.trends import BUCKETS, PlottedRun, rows_to_draw, thinned
 from surgeline.scenarios.expectations import Verdict
 from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import simulate
@@ -114,11 +114,11 @@ def test_the_report_draws_offline_and_keeps_text_as_text(results, tmp_path):
 def test_thinning_keeps_a_spike_of_one_scan_and_leaves_gaps_open():
     values = np.random.default_rng(1).random(200_003)
     values[[777, 123_456, 123_457]] = 9.0, -9.0, np.nan
-    rows = telling_rows(values)
+    rows = rows_to_draw(values)
     assert len(rows) <= 2 * BUCKETS + 2
     assert {0, 777, 123_456, 200_002} <= set(rows.tolist())
     time = np.r_[np.arange(100_000), 500_000 + np.arange(100_003)].astype(float)
-    drawn, _ = thinned(Shown("", None, Trace(time, {}, {}), [500_000.0]), values)
+    drawn, _ = thinned(PlottedRun("", None, Trace(time, {}, {}), [500_000.0]), values)
     (gap,) = np.flatnonzero(np.isnan(drawn))
     assert (drawn[gap - 1], drawn[gap + 1]) == (99_999, 500_000)
 

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 
 from surgeline_core.access.accounts import Accounts, User
 from surgeline_core.access.certificates import (
-    MOST_REJECTED,
+    MAX_REJECTED,
     Identity,
     TrustList,
     application_uri,
@@ -142,20 +142,20 @@ def test_an_authority_vouches_for_what_it_issued_until_that_expires_or_is_revoke
     trust.trust(_issue("Panel", "Panel", key))
     (trust.trusted / "notes.txt").write_text("not a certificate")
     assert trust.is_trusted(issued.public_bytes(serialization.Encoding.DER))
-    assert "not in the trust list" in trust.objection(_issue("HMI", "Works CA", other_key))
-    assert "not in the trust list" in trust.objection(_issue("HMI", "Panel", key))
-    assert "expired" in trust.objection(_issue("HMI", "Works CA", key, days_left=-1))
+    assert "not in the trust list" in trust.refusal_reason(_issue("HMI", "Works CA", other_key))
+    assert "not in the trust list" in trust.refusal_reason(_issue("HMI", "Panel", key))
+    assert "expired" in trust.refusal_reason(_issue("HMI", "Works CA", key, days_left=-1))
     now = datetime.now(UTC)
     entry = x509.RevokedCertificateBuilder(issued.serial_number, now).build()
     builder = x509.CertificateRevocationListBuilder().issuer_name(_name("Works CA")).last_update(now).next_update(now)
     revoked = builder.add_revoked_certificate(entry).sign(key, hashes.SHA256())
     (trust.trusted / "works.crl").write_bytes(revoked.public_bytes(serialization.Encoding.DER))
-    assert trust.objection(issued) == "is revoked"
+    assert trust.refusal_reason(issued) == "is revoked"
     assert trust.is_trusted(_issue("Historian", "Works CA", key))
 
 
 def test_rejected_certificates_do_not_fill_the_disk(state):
     trust, key = TrustList(state), own_identity(state, "plant").load()[1]
-    for _ in range(MOST_REJECTED + 3):
+    for _ in range(MAX_REJECTED + 3):
         trust.reject(_issue("Stranger", "Stranger", key))
-    assert len(list(trust.rejected.iterdir())) == MOST_REJECTED
+    assert len(list(trust.rejected.iterdir())) == MAX_REJECTED

@@ -156,7 +156,7 @@ async def test_a_neglectful_client_costs_bounded_memory(state, publishing):
 
 
 async def test_a_client_that_stops_reading_is_dropped(state, monkeypatch):
-    monkeypatch.setattr(connection, "MOST_UNSENT", 2**16)
+    monkeypatch.setattr(connection, "MAX_UNSENT_BYTES", 2**16)
     async with plant_server(state) as plant, connected(plant) as client:
         processor = plant.server._connections[0].processor
         client.uaclient.protocol.transport.pause_reading()

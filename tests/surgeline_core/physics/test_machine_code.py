@@ -24,7 +24,7 @@ EDGES = [0.0, -0.0, 1.0, -1.0, 0.3, -2.5, 1e-310, 1e300, math.inf, -math.inf, ma
 @pytest.fixture
 def forgetful():
     """What was compiled, or warned of, in another test must not count here, nor the other way round."""
-    caches = (machine_code._llvm, machine_code._machine_code, compiled._say_once)
+    caches = (machine_code._llvm, machine_code._machine_code, compiled._warn_once)
     for cache in caches:
         cache.cache_clear()
     yield

@@ -1,4 +1,4 @@
-"""Deadlines on a virtual clock, histograms, the shared ring, and granted or refused privileges."""
+"""Deadlines on a virtual clock, histograms, and granted or refused privileges."""
 
 import errno
 import json
@@ -12,10 +12,6 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from controller_service.exchange.shared_memory import QUEUE_SLOTS, SharedMemory, new_handle
-from controller_service.exchange.timing_statistics import TimingStatistics
-from controller_service.scan.layout import Layout
-from surgeline_core.config.load import load_config
 from surgeline_core.realtime import clock, setup
 from surgeline_core.realtime.histogram import Histogram
 
@@ -54,30 +50,6 @@ def test_percentiles_are_never_too_low_and_barely_too_high():
     ratios = np.array(list(histogram.summary().values())) / exact
     assert ((ratios >= 1) & (ratios < 1.012)).all()
     assert sum(count for _, count in histogram.bins()) == len(values)
-
-
-def test_missed_scans_count_in_the_percentiles():
-    layout = Layout(load_config())
-    rows, statistics = np.zeros((980, len(layout.tags))), TimingStatistics(layout, 1e-3)
-    elapsed = np.where(np.arange(980) == 500, 21, 1)
-    for name, values in {"elapsed": elapsed, "time": elapsed.cumsum() * 1e-3, "lateness": 1e-5}.items():
-        rows[:, layout.index[f"Scan.{name}"]] = values
-    statistics.add(rows)
-    report = statistics.report()
-    assert (report["scans"], report["missed"], report["worst_scans"][0]["missed"]) == (980, 20, 20)
-    assert report["lateness_us"] == pytest.approx({"p50": 10, "p99": 10_010, "p999": 19_010, "max": 20_010}, rel=0.012)
-
-
-def test_the_ring_never_waits_and_the_queue_is_bounded():
-    handle = new_handle()
-    scan, other = SharedMemory(handle, 20_000), SharedMemory(handle, 20_000)
-    for number in range(scan.capacity + 50):
-        scan.publish(np.full(20_000, number))
-    rows, lost = other.new_rows()
-    assert rows[:, 0].tolist() == list(range(lost, scan.capacity + 50))
-    assert lost == 51
-    assert [other.put_request(3, 0.5) for _ in range(QUEUE_SLOTS + 1)] == [*range(1, QUEUE_SLOTS + 1), None]
-    assert scan.take_request() == (1, 3, 0.5)
 
 
 WITHOUT_PRIVILEGES = """
@@ -151,7 +123,7 @@ def scheduler(monkeypatch):
 )
 def test_the_priority_is_set_once_and_the_default_cpu_needs_it(scheduler, granted, cpu, default_cpu, pinned_to):
     scheduler.grants_priority = granted
-    grants = setup.enter_realtime(80, cpu, else_cpu=default_cpu)
+    grants = setup.enter_realtime(80, cpu, default_cpu=default_cpu)
 
     assert scheduler.policies == [(scheduler.SCHED_FIFO | scheduler.SCHED_RESET_ON_FORK, 80)]
     assert scheduler.affinities == ([] if pinned_to is None else [{pinned_to}])
@@ -168,7 +140,7 @@ def test_the_priority_is_set_once_and_the_default_cpu_needs_it(scheduler, grante
 
 def test_a_process_that_was_started_with_a_priority_gets_the_default_cpu(scheduler):
     scheduler.grants_priority, scheduler.inherited_policy = False, scheduler.SCHED_FIFO
-    setup.enter_realtime(80, None, else_cpu=3)
+    setup.enter_realtime(80, None, default_cpu=3)
     assert scheduler.affinities == [{3}]
 
 
@@ -178,7 +150,7 @@ def test_a_process_that_was_started_with_a_priority_gets_the_default_cpu(schedul
 )
 def test_the_scheduler_is_not_asked_when_disabled_or_not_on_linux(scheduler, enabled, platform, reason, cpu):
     setup.sys.platform = platform
-    grants = setup.enter_realtime(80, cpu, enabled=enabled, else_cpu=3)
+    grants = setup.enter_realtime(80, cpu, enabled=enabled, default_cpu=3)
 
     assert scheduler.policies == scheduler.affinities == []
     settings = ["priority", "latency_hold", "locked_memory"] + ([] if cpu is None else ["affinity"])

@@ -35,7 +35,7 @@ def test_every_mode_and_policy_with_a_user(station, plc, proxy, trusted, mode, p
 @pytest.mark.parametrize("mode", ["None", "Sign", "SignAndEncrypt"])
 def test_renewing_the_channel_loses_no_scan(station, plc, proxy, trusted, mode):
     controller = station(security={"mode": mode}, channel_lifetime="100 s").connected()
-    connections, channel = proxy.connections, controller.link._exchange.channel
+    connections, channel = proxy.connections, controller.link._requests.channel
     (server_side,) = [client.processor._connection for client in plc.server.bserver.clients if client.processor.session]
     first = server_side.security_token.TokenId
     for _ in range(4):

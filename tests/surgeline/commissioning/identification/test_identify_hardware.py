@@ -5,7 +5,7 @@ import pytest
 import tomli_w
 
 from surgeline.commissioning.config_text import nested
-from surgeline.commissioning.identification.acting_inputs import before_lag
+from surgeline.commissioning.identification.acting_inputs import undo_lag
 from surgeline.commissioning.identification.prediction import Predictor
 from surgeline.commissioning.identification.run_log import RunLog, load_run
 from surgeline.commissioning.identification.unknowns import choose_unknowns
@@ -94,7 +94,7 @@ def test_a_shared_constant_is_fitted_while_one_valve_still_uses_it():
 def test_an_inputs_transmitter_lag_is_undone():
     time = np.arange(0, 10, 0.01)
     ramp_as_read = time - 0.5 * (1 - np.exp(-time / 0.5))
-    np.testing.assert_allclose(before_lag(time, ramp_as_read, 0.5)[100:900], time[100:900], atol=0.01)
+    np.testing.assert_allclose(undo_lag(time, ramp_as_read, 0.5)[100:900], time[100:900], atol=0.01)
 
 
 @pytest.mark.parametrize("preset", ["recycle_loop", "series_train", "co2_injection", "wet_gas", "gt2252_garrett"])

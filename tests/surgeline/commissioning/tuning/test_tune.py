@@ -72,7 +72,7 @@ def test_a_derived_limit_is_not_the_user_s_until_it_is_changed(tmp_path):
     )
     rig(tmp_path, 'protection.control_line = "40 %"')
     config = load_config(str(tuned))
-    assert [key for key in derived if UserLimits(config.document.layers).sets(key)] == list(derived)[1:]
+    assert [key for key in derived if UserLimits(config.document.layers).is_set_by_user(key)] == list(derived)[1:]
     assert overridden_limits(config) == ["your protection.control_line = 40 % has no effect, as a tuning sets 21 %"]
 
 
@@ -81,7 +81,7 @@ def test_a_derived_limit_is_not_the_user_s_until_it_is_changed(tmp_path):
 def test_of_a_user_s_limit_and_a_derived_one_the_tighter_holds_in_any_unit(own, derived):
     delay, line = "interlocks.overspeed.delay", "protection.control_line"
     limits = UserLimits([Layer.setting(delay, f"{own} ms"), Layer.setting(line, f"{own / 100} %")])
-    result = limits.respected({delay: f"{derived / 1000} s", line: f"{derived / 100} %"})
+    result = limits.keep_tighter({delay: f"{derived / 1000} s", line: f"{derived / 100} %"})
     value, unit = result[delay].split()
     assert float(value) * {"ms": 1, "s": 1000}[unit] == pytest.approx(min(own, derived))
     assert float(result[line].split()[0]) == max(own, derived) / 100
