@@ -304,7 +304,9 @@ class AntiSurge:
         if measurement is not None and self._detector.update(measurement) and armed:
             self._respond_to_surge()
         if not self._recent_cycles:
-            self.surging = False
+            if self.surging:  # the cycles were cleared while it surged, by a reset or by a short cycle_memory
+                self.surging = False
+                self._alarms.set_cause(self._machine.signal("repeated_surge"), False)
             return
         self._scans_since_cycle += 1
         self.surging = self._scans_since_cycle < self._surging_scans

@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
+from controller_service.protection.anti_surge import AntiSurge
 from controller_service.protection.surge_detector import SurgeDetector
+from controller_service.signals.alarms import AlarmBoard
+from surgeline_core.config.load import load_config
 from surgeline_core.units import RPM
 from tests.support.running import play, run, unmet
 
@@ -64,6 +67,24 @@ def test_surge_that_goes_on_trips():
     tripped = np.argmax(result.trace["Alarms.safe_mode"])
     assert "repeated_surge" in result.alarms
     assert result.trace["Protection.surge_cycles"][tripped] == 5
+
+
+@pytest.mark.parametrize("how", ["a reset", "a short memory"])
+def test_repeated_surge_ends_with_the_surge_however_the_cycles_are_forgotten(how):
+    config = load_config().with_settings({"protection.cycle_memory": "60 ms"} if how == "a short memory" else {})
+    config = config.with_settings({"protection.max_cycles": 1})
+    alarms = AlarmBoard(config)
+    anti_surge = AntiSurge(config, config.model.machines[0], alarms, None)
+    for scan in range(200):
+        anti_surge.detect_surge(2e5 + 0.3e5 * np.sin(2 * np.pi * 14 * scan * config.control.period), armed=True)
+        if alarms.trip_causes:
+            break
+    assert alarms.trip_causes == ["repeated_surge"]
+    if how == "a reset":
+        anti_surge.reset()
+    for _ in range(200):
+        anti_surge.detect_surge(None, armed=True)
+    assert alarms.trip_causes == []
 
 
 def test_speed_and_reference_fall_no_faster_than_allowed():
