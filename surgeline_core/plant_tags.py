@@ -23,8 +23,9 @@ def signal_range(config: Config, name: str) -> tuple[float, float]:
         return ranged.min, ranged.max
     if isinstance(signal, State):
         return signal.low, signal.high
-    if signal.dimension == MASS_FLOW:
-        return signal_range(config, config.model.machines[0].signal("mass_flow"))
+    machine_flow = config.model.machines[0].signal("mass_flow")
+    if signal.dimension == MASS_FLOW and name != machine_flow:
+        return signal_range(config, machine_flow)
     return _OUTPUT_RANGES.get(signal.dimension, _OTHER_OUTPUT_RANGE)
 
 

@@ -111,7 +111,7 @@ class Config:
 
     def __init__(self, document: Document) -> None:
         self.document = document
-        with document.blame():
+        with document.locating_errors():
             file = validate(ConfigFile, document.table)
             self._copy_plain_settings(file)
 
@@ -316,6 +316,8 @@ class Config:
             written = getattr(protection, setting)
             return _positive_or_infinite(("protection", setting), written, signals[signal].dimension.per_second())
 
+        if not self.setpoints:
+            raise SettingError(("setpoints",), "protection needs at least one set point")
         controlled = next(iter(self.setpoints))
         return ProtectionLimits(
             drive_fall_rate=rate("drive_fall_rate", machine.drive),
@@ -375,7 +377,7 @@ def _read_layers(path: Path, chain: tuple[Path, ...] = ()) -> list[Layer]:
     own = replace(layer, table=table)
     if extends is None:
         return [own]
-    with Document((layer,)).blame():
+    with Document((layer,)).locating_errors():
         base = at_key(("extends",), locate, "presets", str(extends), path.parent)
         chain = (*chain, path.resolve())
         if base.resolve() in chain or len(chain) > MAX_NESTING:

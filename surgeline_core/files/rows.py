@@ -131,7 +131,7 @@ def _comment_cells(line: str, marker: re.Match[str], delimiter: str) -> list[Cel
     rest = line[marker.end() :]
     cells = _split(rest, delimiter if delimiter in rest.strip() else " ")
     if delimiter != " " and rest.startswith(delimiter):  # the mark is a whole cell: "#" for a count, "%" for a unit
-        cells[0] = marker[0].strip()
+        cells[:1] = [marker[0].strip()]
     return cells
 
 

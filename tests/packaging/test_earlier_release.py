@@ -20,6 +20,7 @@ from surgeline.scenarios.simulation import simulate
 from surgeline_core.access.accounts import Accounts
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import load_config
+from surgeline_core.plant_tags import signal_range
 from surgeline_core.plugins import installed
 from surgeline_core.tags import Role
 from surgeline_core.units import RPM
@@ -37,6 +38,13 @@ PLUGINS = [
 @pytest.fixture
 def state(tmp_path):
     return Path(shutil.copytree(FILES / "state", tmp_path / "state"))
+
+
+@pytest.fixture
+def plugins(monkeypatch):
+    monkeypatch.syspath_prepend(FILES)
+    for kind, entry, target in PLUGINS:
+        monkeypatch.setitem(installed(kind), entry, EntryPoint(entry, f"old_plugins:{target}", f"surgeline.{kind}s"))
 
 
 def test_accounts_audit_trail_and_retained_values(state):
@@ -90,10 +98,14 @@ def test_a_fitted_map_gives_the_operating_point_that_its_comment_names():
     ("name", "rpm_in_that_release"),
     [("fan", [9533.3, 10471]), ("ductless_fan", [9533.3, 10471]), ("hot_inlet", [139195, 152257])],
 )
-def test_plugins_and_their_scenarios_run_as_they_did(monkeypatch, name, rpm_in_that_release):
-    monkeypatch.syspath_prepend(FILES)
-    for kind, entry, target in PLUGINS:
-        monkeypatch.setitem(installed(kind), entry, EntryPoint(entry, f"old_plugins:{target}", f"surgeline.{kind}s"))
+def test_plugins_and_their_scenarios_run_as_they_did(plugins, name, rpm_in_that_release):
     result = simulate(load_scenario(str(FILES / f"{name}_step.toml")))
     assert not unmet(result)
     assert result.trace.shown("Truth.speed")[[0, -1]] == pytest.approx(rpm_in_that_release, rel=2e-3)
+
+
+def test_a_flow_that_is_neither_a_state_nor_measured_has_a_range(plugins, tmp_path):
+    lines = (FILES / "ductless_fan.toml").read_text().splitlines()
+    (path := tmp_path / "fan.toml").write_text("\n".join(line for line in lines if not line.startswith("mass_flow")))
+    low, high = signal_range(load_config(str(path)), "mass_flow")
+    assert low <= 0 < 1 < high

@@ -40,6 +40,12 @@ def test_a_mistake_is_named_with_its_line(tmp_path, lines, message):
         load_config(str(path))
 
 
+def test_protection_without_a_set_point_is_refused(tmp_path):
+    (path := tmp_path / "rig.toml").write_text(tomli_w.dumps(load_config().document.table | {"setpoints": {}}))
+    with pytest.raises(BadInputError, match=r"rig.toml:\d+: setpoints: protection needs at least one set point"):
+        load_config(str(path))
+
+
 def test_files_that_extend_each_other_are_refused(tmp_path):
     for name, other in ("ab", "ba"):
         (tmp_path / f"{name}.toml").write_text(f'extends = "{other}.toml"')

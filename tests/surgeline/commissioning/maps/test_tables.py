@@ -188,3 +188,9 @@ def _swelling_workbook() -> bytes:
 def test_limits(read, make, limit):
     with pytest.raises(BadInputError, match=f"limit of {limit}"):
         read(make())
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ";", ",", "|"])
+def test_a_comment_line_with_only_empty_cells_is_skipped(read, delimiter):
+    rows = HEADER + "9000,0.1,1.5\n9000,0.2,1.4\n9000,0.3,1.2\n"
+    assert (read(("#,\n" + rows + "#,,\n").replace(",", delimiter)) == read(rows)).all()
