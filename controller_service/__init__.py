@@ -10,5 +10,6 @@
     laws/  estimation/      the control laws; sensor validation and the Kalman filter
     signals/                a reading from the plant, and the alarms
 
-To follow a scan or a trip, start at `Controller.step` in scan/controller.py.
+To follow a scan or a trip, start at `Controller.step` in scan/controller.py. protection/__init__.py follows a Bad
+reading to the open valve, and says where a new interlock goes. field/__init__.py says where a new protocol goes.
 """

@@ -1,4 +1,7 @@
-"""Surgeline's public Python API. Everything that is not named in `__all__` may change in any release."""
+"""Surgeline's public Python API. Everything that is not named in `__all__` may change in any release.
+
+This package holds the commands and the test bench. The soft PLC itself is the package `controller_service`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

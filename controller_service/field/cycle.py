@@ -58,8 +58,8 @@ class Cycle:
             self.controller.finish(delivered=True, refused=outcome)
 
     def _release_plant(self) -> None:
-        """In shadow, a heartbeat of 0 disarms the plant's watchdog. After a lost link it has to stop the machine."""
-        if "link_lost" in self.controller.alarms.trip_causes:
+        """On going to shadow, send a heartbeat of 0, which disarms the plant's watchdog."""
+        if "link_lost" in self.controller.alarms.trip_causes:  # leave it armed, so that it stops the machine
             self.heartbeat.start_over()
         elif self.heartbeat.release():
             self.link.write(None, 0)

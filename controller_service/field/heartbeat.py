@@ -15,7 +15,7 @@ from surgeline_core.tags import COUNTER_MAX
 OLDEST_OWN_BEAT = 6.0
 # In s. If two controllers write at once, one that has owned the plant for this long keeps it.
 INCUMBENT_AFTER = 1.0
-# In s. Claim.INTRUDED and Claim.LAGGING are reported for this long after their cause.
+# In s. Claim.SECOND_WRITER and Claim.LAGGING are reported for this long after their cause.
 WARNING_TIME = 1.0
 
 
@@ -36,9 +36,9 @@ class Heartbeat:
         listener  `beat` is called                                                    owner
         owner     our own beats come back in time                          FREE       owner
         owner     our own beats come back late                             LAGGING    owner
-        owner     a foreign beat, after INCUMBENT_AFTER as the owner       INTRUDED   owner
+        owner     a foreign beat, after INCUMBENT_AFTER as the owner       SECOND_WRITER   owner
         owner     a foreign beat, before that                              TAKEN      listener
-        owner     the value stands still for `supervision.link_timeout`    UNHEARD    listener
+        owner     the value stands still for `supervision.link_timeout`    NOT_RECEIVED    listener
         owner     `release` finds that its 0 has arrived                              listener
         either    no reading for `supervision.link_timeout`; `start_over`             listener
 
@@ -145,7 +145,7 @@ class Heartbeat:
     def _claim_as_owner(self, beats_behind: float, ours: bool) -> int:
         if self._time_unchanged > self._link_timeout:
             self.start_over()
-            return Claim.UNHEARD
+            return Claim.NOT_RECEIVED
 
         if not ours and self._read_back != self._left_by_previous_owner:
             if self._scans_as_owner < self._incumbent_after:  # give way to the other controller
@@ -159,7 +159,7 @@ class Heartbeat:
 
         if self._intruded_scans_left:
             self._intruded_scans_left -= 1
-            return Claim.INTRUDED
+            return Claim.SECOND_WRITER
         if self._lagging_scans_left:
             self._lagging_scans_left -= 1
             return Claim.LAGGING

@@ -19,6 +19,7 @@ class LiveLink(ABC):
     """A `Link` on the wall clock. The scan calls `read`, then perhaps `write`, then `keep_alive`, from one thread.
 
     A subclass keeps these attributes up to date. Times are in s on the monotonic clock.
+    `write` must not send commands whose reading is older than `_max_command_age`; it returns UNDELIVERED for those.
 
     Attributes:
         asked_at, read_at: When the latest reading was asked for, and when it arrived.
@@ -34,7 +35,7 @@ class LiveLink(ABC):
 
     def __init__(self, config: Config) -> None:
         self._signal_counts = len(config.sensors), len(config.actuators), len(config.inputs)
-        self._oldest_command = max(config.io.max_command_age, config.control.period)
+        self._max_command_age = max(config.io.max_command_age, config.control.period)
         self.asked_at = self.read_at = self.wrote_from = self.wrote_until = self.latency = math.nan
         self.counts = Counts()
         self.state = "connecting"

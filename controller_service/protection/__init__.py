@@ -4,18 +4,23 @@ The scan (scan/controller.py) calls these parts. docs/safety.md describes them f
 
 How a fault stops the machine, with a Bad pressure reading as the example:
 
-1. `Validator.check` (estimation/validation.py) marks the reading as not usable. The filter coasts on its model.
+1. The link gives the reading the quality BAD (field/opcua_client/statuses.py). `Validator.check`
+   (estimation/validation.py) marks it as not usable, and the filter coasts on its model.
 2. After `estimator.coast_time` the sensor is lost, and the validator raises `discharge_pressure_bad`.
 3. For a required sensor that alarm has the severity TRIP, so it enters `AlarmBoard.trip_causes` (signals/alarms.py).
 4. The controller finds the cause in the same scan, and trips. state_machine.py enters safe mode, which is latched.
 5. `Sequences.stop` (sequences.py) moves each command to its safe value: the recycle valve opens, the drive ramps down.
 6. `Limiter.limit` (limiter.py) keeps those commands in range and within their rates. Then they are sent.
 
+The loss of a sensor that is not required is a warning, and raises the surge margin that is kept. In shadow a trip cause
+is only shown, and refuses a takeover.
+
 Where a new interlock goes:
 
 - A limit on one signal, or a condition on one input, needs no code. Add it to `[interlocks]` in the config.
-- Any other check needs an `Alarm` of severity TRIP in `alarm_catalog` (signals/alarms.py), and a `Persistence` that
-  the check updates in each scan. `ActuatorMonitor.check_stall` is a short example. Steps 3 to 6 need no change.
+- Any other check needs an `Alarm` of severity TRIP in `alarm_catalog` (signals/alarms.py), named through
+  `builtin_alarm_name`, and a `Persistence` that the check updates in each scan. Build the check in scan/blocks.py, and
+  call it from `Controller._check_machine`, as `Interlocks` is. Steps 3 to 6 need no change.
 
 The files:
 

@@ -59,7 +59,7 @@ class Interlocks:
             on_input = interlock.signal in inputs
             if on_input:
                 self._input_conditions.append((inputs.index(interlock.signal), interlock, timer))
-            # These block a start at once, without their delay. A trip on a signal blocks it only by tripping.
+            # These block a start at once. A trip on a signal of the plant blocks it only after its delay.
             if interlock.action == "block_start" or (interlock.action == "trip" and on_input):
                 self._start_conditions.append(timer)
         self._input_alarms = [
@@ -79,7 +79,8 @@ class Interlocks:
     def _check_signals(self, reading: Reading, usable: list[bool], signals: list[float]) -> None:
         """Compare each signal's reading with its limits, or its estimate if there is no usable reading.
 
-        While a transmitter gives no sample, the estimate can start a timer, but it does not count as a healthy sample.
+        While a transmitter gives no sample, an estimate beyond the limit can trip the machine. An estimate within the
+        limit does not restart the delay.
         """
         for limit in self._signal_limits:
             sensor = limit.sensor

@@ -68,13 +68,13 @@ class LinkMonitor:
             silent_for >= self._timeout_scans
             or self._undelivered_for >= self._timeout_scans
             or (self.lost and not reading.link_ok)
-            or reading.claim == Claim.UNHEARD
+            or reading.claim == Claim.NOT_RECEIVED
         )
         if lost != self.lost:
             self._set_lost(lost)
         if reading.claim != self._claim:
             self._claim = reading.claim
-            self._alarms.set_cause("second_controller", reading.claim in (Claim.TAKEN, Claim.INTRUDED))
+            self._alarms.set_cause("second_controller", reading.claim in (Claim.TAKEN, Claim.SECOND_WRITER))
             self._alarms.set_cause("link_slow", reading.claim == Claim.LAGGING)
         if reading.link_ok and (reading.command_delay or self._late_scans or self._late_scans_for_law or self.too_slow):
             self._check_delay(reading, law)

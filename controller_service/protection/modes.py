@@ -9,7 +9,7 @@ NO_CAUSE, BY_OPERATOR, BY_SHUTDOWN, BY_SHADOW = "none", "operator", "shutdown", 
 class Mode(IntEnum):
     """Who decides the commands."""
 
-    SHADOW = 0  # somebody else: this controller reads and estimates, and writes nothing
+    SHADOW = 0  # somebody else: this controller reads and estimates, and writes no commands
     MANUAL = 1  # the operator
     AUTO = 2  # the law
     SAFE = 3  # the safe action, until a reset

@@ -154,8 +154,8 @@ class Sequences:
     def start(self, applied: list[float], scans: int, signals: list[float]) -> tuple[list[float], bool]:
         """Return the next commands of a start that began `scans` periods ago, and whether the start is complete.
 
-        Each actuator ramps to its start value after its `safe_delay`, so the valves move before the drives. With
-        `protection.close_on_start`, the machine is then loaded.
+        Each actuator ramps to its start value after its `safe_delay`, so a drive with a longer delay moves after
+        the valves. With `protection.close_on_start`, the machine is then loaded.
         """
         if scans <= 0:
             self._loading = False
@@ -175,7 +175,7 @@ class Sequences:
         return commands, False
 
     def _load(self, applied: list[float], signals: list[float]) -> tuple[list[float], bool]:
-        """Close the recycle valves at low speed. Otherwise the law would speed the shaft up to make up for them."""
+        """Close the recycle valves at low speed. Otherwise the law would raise the speed to cover their flow."""
         commands = applied.copy()
         for valve, margin in self._recycles:
             if signals[margin] > self._loaded_margin:

@@ -49,8 +49,8 @@ class Event(Enum):
     SHUT_DOWN = auto()  # the process is about to end
     TRIP = auto()  # an alarm of severity TRIP has its cause present
     TRIP_WITHOUT_LINK = auto()  # the same, while the link is lost
-    LINK_LOST = auto()  # the link is lost, under `on_reconnect = "shadow"`
-    LINK_GAP = auto()  # the link is lost, under `on_reconnect = "resume"`
+    LINK_LOST_TO_SHADOW = auto()  # the link is lost, under `on_reconnect = "shadow"`
+    LINK_LOST_TO_RESUME = auto()  # the link is lost, under `on_reconnect = "resume"`
     LINK_TOO_SLOW = auto()
     OTHER_CONTROLLER = auto()
     TAKEOVER_PERMITTED = auto()
@@ -75,6 +75,7 @@ class Transition:
     during: tuple[Sequence, ...] = tuple(Sequence)
 
 
+_MANUAL, _AUTO, _SAFE = (State.MANUAL,), (State.AUTO,), (State.SAFE,)
 _WAITING = (State.WAITING_FOR_MANUAL, State.WAITING_FOR_AUTO)
 _RESUMING = (State.RESUMING_MANUAL, State.RESUMING_AUTO)
 _BEFORE_MANUAL = (State.WAITING_FOR_MANUAL, State.RESUMING_MANUAL)
@@ -86,15 +87,16 @@ _WRITING = (*_IN_CONTROL, State.SAFE)
 _MEANT_TO_RUN = (Sequence.RUNNING, Sequence.STARTING)
 _MEANT_TO_STAND = (Sequence.STOPPING, Sequence.STOPPED)
 
+# Each row: the event, the states in which it acts, the new state, the new sequence, the new takeover.
 TRANSITIONS = (
     # The operator selects a mode. Safe is latched: only a reset leaves it, and the machine then goes on stopping.
     Transition(Event.SELECT_SHADOW, (*_IN_CONTROL, *_BEFORE_TAKEOVER), State.SHADOW),
     Transition(Event.SELECT_MANUAL, _IN_SHADOW, State.MANUAL, takeover=Takeover.AS_FOUND),
-    Transition(Event.SELECT_MANUAL, (State.AUTO,), State.MANUAL),
+    Transition(Event.SELECT_MANUAL, _AUTO, State.MANUAL),
     Transition(Event.SELECT_AUTO, _IN_SHADOW, State.AUTO, takeover=Takeover.AS_FOUND),
-    Transition(Event.SELECT_AUTO, (State.MANUAL,), State.AUTO),
+    Transition(Event.SELECT_AUTO, _MANUAL, State.AUTO),
     Transition(Event.SELECT_SAFE, (*_IN_SHADOW, *_IN_CONTROL), State.SAFE, Sequence.STOPPING),
-    Transition(Event.RESET, (State.SAFE,), State.MANUAL),
+    Transition(Event.RESET, _SAFE, State.MANUAL),
     # Starting and stopping.
     Transition(Event.START, _IN_CONTROL, sequence=Sequence.STARTING, during=_MEANT_TO_STAND),
     Transition(Event.START_COMPLETE, _IN_CONTROL, sequence=Sequence.RUNNING, during=(Sequence.STARTING,)),
@@ -107,14 +109,14 @@ TRANSITIONS = (
     Transition(Event.SHUT_DOWN, (*_IN_CONTROL, *_RESUMING), State.SAFE, Sequence.STOPPING),
     Transition(Event.SHUT_DOWN, _WAITING, State.SHADOW),
     # The link. Under `on_reconnect = "safe"`, a lost link is a trip like any other.
-    Transition(Event.LINK_LOST, _IN_CONTROL, State.SHADOW),
-    Transition(Event.LINK_GAP, (State.MANUAL,), State.RESUMING_MANUAL, takeover=Takeover.RUN, during=_MEANT_TO_RUN),
-    Transition(Event.LINK_GAP, (State.MANUAL,), State.RESUMING_MANUAL, takeover=Takeover.STOP, during=_MEANT_TO_STAND),
-    Transition(Event.LINK_GAP, (State.AUTO,), State.RESUMING_AUTO, takeover=Takeover.RUN, during=_MEANT_TO_RUN),
-    Transition(Event.LINK_GAP, (State.AUTO,), State.RESUMING_AUTO, takeover=Takeover.STOP, during=_MEANT_TO_STAND),
-    Transition(Event.LINK_TOO_SLOW, (State.AUTO,), State.MANUAL),
+    Transition(Event.LINK_LOST_TO_SHADOW, _IN_CONTROL, State.SHADOW),
+    Transition(Event.LINK_LOST_TO_RESUME, _MANUAL, State.RESUMING_MANUAL, None, Takeover.RUN, during=_MEANT_TO_RUN),
+    Transition(Event.LINK_LOST_TO_RESUME, _MANUAL, State.RESUMING_MANUAL, None, Takeover.STOP, during=_MEANT_TO_STAND),
+    Transition(Event.LINK_LOST_TO_RESUME, _AUTO, State.RESUMING_AUTO, None, Takeover.RUN, during=_MEANT_TO_RUN),
+    Transition(Event.LINK_LOST_TO_RESUME, _AUTO, State.RESUMING_AUTO, None, Takeover.STOP, during=_MEANT_TO_STAND),
+    Transition(Event.LINK_TOO_SLOW, _AUTO, State.MANUAL),
     Transition(Event.OTHER_CONTROLLER, (*_WRITING, *_BEFORE_TAKEOVER), State.SHADOW),
-    # Before a takeover that needs no request. A start that is prevented is dropped: later, nobody would expect it.
+    # Before a takeover that needs no request. A blocked start is cancelled, so that it cannot come unexpectedly later.
     Transition(Event.STOP, _BEFORE_TAKEOVER, takeover=Takeover.STOP),
     Transition(Event.START_PREVENTED, _BEFORE_TAKEOVER, takeover=Takeover.AS_FOUND),
     Transition(Event.TAKEOVER_PERMITTED, _BEFORE_MANUAL, State.MANUAL),
@@ -136,7 +138,7 @@ class Permissives:
     auto_refusal: Refusal = Refusal.NONE  # what rules out auto alone
     start_blocked: bool = False
     in_range: bool = False  # the machine turns within its operating range
-    standing: bool | None = None  # every shaft stands; None if that is not known, or does not matter now
+    at_standstill: bool | None = None  # of every shaft; None if it is not known, or does not matter now
 
 
 class StateMachine:
@@ -147,7 +149,7 @@ class StateMachine:
         permissives: The scan fills them in, and then calls `apply_permissives`.
         mode: The state as `Control.mode` shows it.
         first_trip: In safe mode, what caused it. Otherwise NO_CAUSE.
-        scans_in_state: Periods since the sequence began, or since safe mode began or ended. The scan counts them.
+        periods_in_sequence: Since the sequence began, or since safe mode began or ended. The scan counts them.
         transitions: How many have been made. After each, the law and protection have to engage again.
         writes: The controller is not in shadow.
         wants_to_run: The machine is running or starting.
@@ -160,11 +162,11 @@ class StateMachine:
         self.takeover = Takeover.RUN if config.control.mode == "auto" else Takeover.AS_FOUND
         self.first_trip = NO_CAUSE
         self.shutting_down = False
-        self.scans_in_state = self.transitions = 0
+        self.periods_in_sequence = self.transitions = 0
         self._set(_FIRST_STATE[config.control.mode], Sequence.STOPPED)
 
     def handle(self, event: Event, cause: str = NO_CAUSE) -> Refusal:
-        """Make the transition for an event, or return why not. `cause` becomes `first_trip` if safe mode begins."""
+        """Make the transition for an event, or return the refusal. `cause` becomes `first_trip` if safe mode begins."""
         if refusal := self._refusal(event):
             return refusal
         self.shutting_down |= event is Event.SHUT_DOWN
@@ -198,10 +200,10 @@ class StateMachine:
         """In shadow the sequence commands nothing. It only shows what somebody else does with the machine."""
         if self.permissives.in_range:
             sequence = Sequence.RUNNING
-        elif self.permissives.standing is None:
+        elif self.permissives.at_standstill is None:
             return
         else:
-            sequence = Sequence.STOPPED if self.permissives.standing else Sequence.STOPPING
+            sequence = Sequence.STOPPED if self.permissives.at_standstill else Sequence.STOPPING
         if sequence is not self.sequence:
             self._set(self.state, sequence)
 
@@ -238,7 +240,7 @@ class StateMachine:
             self.first_trip = cause if state is State.SAFE else NO_CAUSE
         # A stop that is under way keeps its time through a trip or a reset, so that its delays do not begin again.
         if sequence is not self.sequence or (enters_or_leaves_safe and sequence is not Sequence.STOPPING):
-            self.scans_in_state = 0
+            self.periods_in_sequence = 0
         self.transitions += 1
         self._set(state, sequence)
 

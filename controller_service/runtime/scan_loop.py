@@ -82,7 +82,7 @@ class ScanLoop:
         self._shut_down()
 
     def _shut_down(self) -> None:
-        """Run the safe action to its end, or for as long as that is of any use."""
+        """Run the safe action until it is complete, or has timed out."""
         controller = self._controller
         timeout = controller.config.supervision.shutdown_timeout
         longest_delay = max(actuator.safe_delay for actuator in controller.config.actuators.values())
@@ -96,10 +96,12 @@ class ScanLoop:
                 answered_at = now
             if controller.applied != before:
                 moved_at = now
+            silent_for = now - answered_at
             if self._link.feeds_watchdog:  # the watchdog finishes what we leave undone
-                give_up = now - began > timeout or now - answered_at > LONGEST_SILENCE
+                give_up = now - began > timeout or silent_for > LONGEST_SILENCE
             else:  # nothing else can, so go on while the plant answers and the commands move
-                give_up = now - min(answered_at, moved_at + longest_delay) > timeout
+                unmoved_for = now - moved_at - longest_delay
+                give_up = silent_for > timeout or unmoved_for > timeout
             if give_up:
                 break
 

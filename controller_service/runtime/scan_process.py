@@ -64,8 +64,10 @@ def run_controller(
         servers.configure({"config": config.document.table, "summary": True} | run)
         servers.wait_until_ready(shared)
         cycle = Cycle(controller, link, Heartbeat(config, first=1 + secrets.randbelow(COUNTER_MAX)))
-        realtime, spare = config.realtime, default_cpu_for(config.control.period, 0)
-        grants = enter_realtime(realtime.priority, realtime.controller_cpu, enabled=realtime.enabled, default_cpu=spare)
+        realtime, default_cpu = config.realtime, default_cpu_for(config.control.period, 0)
+        grants = enter_realtime(
+            realtime.priority, realtime.controller_cpu, enabled=realtime.enabled, default_cpu=default_cpu
+        )
         link.start()
         loop = ScanLoop(cycle, link, shared, link.pace or Pacer(config.control.period, realtime.spin).wait)
         loop.run(stop, duration, grants)

@@ -1,8 +1,12 @@
-"""One scan, stage by stage. There is no I/O and no clock here: `field/cycle.py` reads and writes round it.
+"""One scan, stage by stage. There is no I/O and no clock here: `field/cycle.py` reads before it and writes after it.
 
-Every trip takes the same path. A block raises an alarm of severity TRIP, which puts it in `alarms.trip_causes`.
-`_update_modes` then enters safe mode, in the same scan. From then on `_decide` takes the commands from `StartStop`,
-which opens the valves and brings the drives down, and `_limit` keeps them within their ranges and rates.
+Every trip takes the same path. A block raises an alarm of severity TRIP, which puts it in `alarms.trip_causes`. The
+next `_update_modes` enters safe mode: in the same scan, unless the alarm comes from `finish`. From then on `_decide`
+takes the commands from `StartStop`, which opens the valves and brings the drives down, and `_limit` keeps them within
+their ranges and rates. protection/__init__.py follows a Bad reading along this path.
+
+An exception inside one of the two `try` blocks is such a trip too. Any other ends the process with no safe action, and
+then only the plant's watchdog stops the machine.
 """
 
 import math
@@ -20,9 +24,10 @@ from controller_service.signals.reading import Claim, Reading
 from surgeline_core.config.load import Config
 
 # The event for a lost link, by `supervision.on_reconnect`. Under "safe", the alarm `link_lost` trips like any other.
-_LINK_LOSS_EVENTS = {"shadow": Event.LINK_LOST, "resume": Event.LINK_GAP}
+_LINK_LOSS_EVENTS = {"shadow": Event.LINK_LOST_TO_SHADOW, "resume": Event.LINK_LOST_TO_RESUME}
 # No block clears these causes, since the activity that raised them ends with the trip.
 _CAUSES_ENDED_BY_A_TRIP = ("start_failed", "law_failed", "internal_error")
+_NOT_STOPPING = -1.0  # in place of the time since a stop began
 
 
 def never_late() -> bool:
@@ -69,7 +74,7 @@ class Controller:
         return self._start_stop.commands_are_safe
 
     def request(self, name: str, value: float = 1.0) -> Refusal:
-        """Carry out a write of `value`, in SI, to the tag `name` of `layout.requests`. Returns why it is refused."""
+        """Write `value`, in SI, to the tag `name` of `layout.requests`. Returns the refusal, or `Refusal.NONE`."""
         return self._requests.handle(name, value)
 
     def step(self, reading: Reading, is_late: Callable[[], bool] = never_late) -> list[float] | None:
@@ -93,7 +98,7 @@ class Controller:
             self._detect_surge(reading, acting, in_range)
             self._update_modes(reading, in_range)
             demanded = self._decide(reading, is_late)
-        except Exception as error:  # a bug must end in the safe action too
+        except Exception as error:
             self._trip_on_error(error)
             demanded = self._start_stop.commands_after_error()
         return self._limit(reading, demanded)
@@ -118,7 +123,7 @@ class Controller:
             self._trip_on_error(error)
         self._regulator.update_control_lines()
         self._report(reading, delivered, refused)
-        modes.scans_in_state += 1
+        modes.periods_in_sequence += 1
         blocks.references.advance()
         self.estimator.predict(acting)
 
@@ -129,8 +134,8 @@ class Controller:
         self._reading = reading
         self._regulator.law_ran = self.laws.late = False
         self._blocks.outputs.add_periods(reading.elapsed)
-        if self.modes.scans_in_state:
-            self.modes.scans_in_state += reading.elapsed - 1
+        if self.modes.periods_in_sequence:
+            self.modes.periods_in_sequence += reading.elapsed - 1
 
     def _check_link(self, reading: Reading) -> None:
         """Notice a lost link. While somebody else may have moved the commands, take them from the plant."""
@@ -206,7 +211,7 @@ class Controller:
         permissives.auto_refusal = self._auto_refusal()
         permissives.start_blocked = bool(blocks.interlocks.blocking or (causes and causes != ["link_lost"]))
         permissives.in_range = in_range
-        permissives.standing = None if in_range and modes.wants_to_run else self._start_stop.shafts_stand()
+        permissives.at_standstill = None if in_range and modes.wants_to_run else self._start_stop.shafts_at_standstill()
         modes.apply_permissives()
         if causes:
             self._trip()
@@ -256,7 +261,9 @@ class Controller:
         if not (modes.writes and reading.link_ok):
             return None
         if outputs.unknown.indices:
-            stopping_for = -1.0 if modes.wants_to_run else modes.scans_in_state * self.config.control.period
+            stopping_for = (
+                _NOT_STOPPING if modes.wants_to_run else modes.periods_in_sequence * self.config.control.period
+            )
             outputs.unknown.replace_guesses(commands, stopping_for)
         self._sent = [*commands, *self._run_and_fault()]
         return self._sent
@@ -289,7 +296,7 @@ class Controller:
         monitor.check_positions(reading, blocks.validator.usable, self._lost_sensors, acting, unknown)
         monitor.check_refusals(None if undelivered else refused, elapsed)
         monitor.check_stall(modes.is_running and modes.writes and not modes.permissives.in_range, elapsed)
-        monitor.check_coasting(self._start_stop.commands_are_safe and modes.permissives.standing is False, elapsed)
+        monitor.check_coasting(self._start_stop.commands_are_safe and modes.permissives.at_standstill is False, elapsed)
         self.estimator.check_health(elapsed, running=modes.is_running)
         self.alarms.count_down_pulses(elapsed)
 

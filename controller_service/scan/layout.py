@@ -58,8 +58,9 @@ def reference_names(config: Config) -> list[str]:
 
 def _cause_tags(alarms: list[Alarm]) -> list[Tag]:
     trips = [alarm.name for alarm in alarms if alarm.severity is Severity.TRIP]
-    blocks = ["safe_mode", *trips, *(alarm.name for alarm in alarms if alarm.blocks_start)]
-    first_trips, start_blocks = (NO_CAUSE, BY_OPERATOR, BY_SHUTDOWN, *trips), (NO_CAUSE, BY_SHADOW, *blocks)
+    start_blockers = ["safe_mode", *trips, *(alarm.name for alarm in alarms if alarm.blocks_start)]
+    first_trips = (NO_CAUSE, BY_OPERATOR, BY_SHUTDOWN, *trips)
+    start_blocks = (NO_CAUSE, BY_SHADOW, *start_blockers)
     return [
         Tag(FIRST_TRIP, "What put the controller in safe mode", kind=Kind.CHOICE, choices=first_trips),
         Tag(START_BLOCKED_BY, "What keeps the machine from starting", kind=Kind.CHOICE, choices=start_blocks),

@@ -8,8 +8,8 @@ from controller_service.signals.alarms import AlarmBoard
 from controller_service.signals.reading import Reading
 from surgeline_core.config.load import Config
 
-# For this many watchdog times after our last write, the commands can have moved only toward safe.
-WATCHDOG_TIMES = 10
+# Our last write is trusted for this many times `plant.watchdog`. Until then, commands can have moved only toward safe.
+WRITE_MEMORY_FACTOR = 10
 
 
 class OutputImage:
@@ -30,7 +30,7 @@ class OutputImage:
         self._limiter = limiter
         self._safe = [actuator.safe for actuator in config.actuators.values()]
         self._link_timeout = config.control.scans(config.supervision.link_timeout)
-        self._write_memory = config.control.scans(WATCHDOG_TIMES * config.plant.watchdog)
+        self._write_memory = config.control.scans(WRITE_MEMORY_FACTOR * config.plant.watchdog)
         self._last_write = nominal
         self._last_write_age = self._write_memory
         self.applied = nominal
@@ -86,7 +86,7 @@ class OutputImage:
         if refused or self.unknown.indices:
             self.unknown.note_delivery(commands, refused)
             *commands, run, fault = (
-                old if refused >> i & 1 or math.isnan(new) else new
+                old if refused & (1 << i) or math.isnan(new) else new
                 for i, (old, new) in enumerate(zip((*self.applied, self.run, self.fault), sent, strict=True))
             )
         self.applied = self._last_write = commands

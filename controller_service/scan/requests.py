@@ -19,7 +19,7 @@ class Requests:
         self._regulator, self._telemetry = regulator, telemetry
 
     def handle(self, name: str, value: float) -> Refusal:
-        """Carry out a write of `value`, in SI, to the tag `name` of `layout.requests`. Returns why it is refused."""
+        """Write `value`, in SI, to the tag `name` of `layout.requests`. Returns the refusal, or `Refusal.NONE`."""
         group, _, item = name.partition(".")
         if self._blocks.modes.shutting_down and group != "Service":
             return Refusal.SHUTTING_DOWN

@@ -33,9 +33,9 @@ class StartStop:
     def commands_after_error(self) -> list[float]:
         """The safe action's ramps alone. They use no measurement and no estimate, so they work after any error."""
         blocks = self._blocks
-        return blocks.sequences.stop_ramps(blocks.outputs.applied, blocks.modes.scans_in_state, blocks.outputs.age)
+        return blocks.sequences.stop_ramps(blocks.outputs.applied, blocks.modes.periods_in_sequence, blocks.outputs.age)
 
-    def shafts_stand(self) -> bool | None:
+    def shafts_at_standstill(self) -> bool | None:
         """Whether every shaft is below its standstill speed. None if a speed is not known."""
         shafts = self._blocks.shafts
         if any(math.isnan(shaft.speed) for shaft in shafts):
@@ -45,8 +45,10 @@ class StartStop:
 
     def _start(self) -> list[float]:
         blocks, modes = self._blocks, self._blocks.modes
-        commands, done = blocks.sequences.start(blocks.outputs.applied, modes.scans_in_state, blocks.estimator.signals)
-        blocks.alarms.set_cause("start_failed", modes.scans_in_state > self._start_timeout)
+        commands, done = blocks.sequences.start(
+            blocks.outputs.applied, modes.periods_in_sequence, blocks.estimator.signals
+        )
+        blocks.alarms.set_cause("start_failed", modes.periods_in_sequence > self._start_timeout)
         law_must_wait = modes.mode is Mode.AUTO and modes.permissives.auto_refusal
         if done and modes.permissives.in_range and not law_must_wait:
             modes.handle(Event.START_COMPLETE)
@@ -54,12 +56,13 @@ class StartStop:
 
     def _stop(self) -> list[float]:
         modes, outputs, sequences = self._blocks.modes, self._blocks.outputs, self._blocks.sequences
-        unknown, standing = outputs.unknown, modes.permissives.standing
-        commands = sequences.stop(outputs.applied, modes.scans_in_state, outputs.age)
-        all_written = unknown.indices <= unknown.never_written
-        self.commands_are_safe = all_written and sequences.commands_are_safe(outputs.applied, unknown.indices)
-        if modes.sequence is Sequence.STOPPING and self.commands_are_safe and standing and not unknown.indices:
+        unknown, at_standstill = outputs.unknown, modes.permissives.at_standstill
+        commands = sequences.stop(outputs.applied, modes.periods_in_sequence, outputs.age)
+        # An unknown command has yet to be sent its safe value, unless it is one that is never written while unknown.
+        none_left_to_send = unknown.indices <= unknown.never_written
+        self.commands_are_safe = none_left_to_send and sequences.commands_are_safe(outputs.applied, unknown.indices)
+        if modes.sequence is Sequence.STOPPING and self.commands_are_safe and at_standstill and not unknown.indices:
             modes.handle(Event.STOP_COMPLETE)
-        elif modes.sequence is Sequence.STOPPED and standing is False:
+        elif modes.sequence is Sequence.STOPPED and at_standstill is False:
             modes.handle(Event.TURNING_AGAIN)
         return commands

@@ -1,7 +1,7 @@
 """Every alarm that a config can raise (`alarm_catalog`), and which of them are active (`AlarmBoard`).
 
-Alarms are also how a check trips the machine. It calls `AlarmBoard.put` for an alarm of severity TRIP, which adds the
-alarm to `AlarmBoard.trip_causes`. The controller reads that list in each scan, and enters safe mode if it is not empty.
+Alarms are also how a check trips the machine. It calls `AlarmBoard.set_cause` for an alarm of severity TRIP, which adds
+it to `AlarmBoard.trip_causes`. The controller reads that list in each scan, and enters safe mode if it is not empty.
 
 A new check needs its `Alarm` in the catalog. Each interlock of the config gets one by itself.
 """
@@ -74,6 +74,7 @@ _GENERAL = (
     ),
     Alarm("law_failed", Severity.TRIP, "The law kept failing and has no fallback"),
     Alarm("recorder_failed", Severity.WARNING, "The recording cannot be written; control goes on"),
+    # "Supervisor" is the server process. The tag keeps the name that SCADA systems already use.
     Alarm("supervisor_down", Severity.WARNING, "The server process stopped; control goes on"),
 )
 _PROTECTION = (

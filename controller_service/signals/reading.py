@@ -13,9 +13,9 @@ class Claim:
     FREE = 0  # nobody else writes
     LISTENING = 1  # it is too early to tell
     TAKEN = 2  # another controller writes, so this one must not
-    INTRUDED = 3  # another controller has written, but this one was there first
+    SECOND_WRITER = 3  # another controller has written, but this one was there first
     LAGGING = 4  # this controller has the plant, but its heartbeats arrive late
-    UNHEARD = 5  # the plant answers, but no heartbeat has reached it for the link timeout
+    NOT_RECEIVED = 5  # the plant answers, but no heartbeat has reached it for the link timeout
 
 
 @dataclass(slots=True)

@@ -233,8 +233,8 @@ class ClientLink(LiveLink):
         now = time.monotonic()
         if requests is None:
             return UNDELIVERED
-        if not now - self.asked_at <= self._oldest_command:  # also true for NaN, before the first Read
-            limit = f"io.max_command_age, {self._oldest_command * 1e3:g} ms"
+        if not now - self.asked_at <= self._max_command_age:  # also true for NaN, before the first Read
+            limit = f"io.max_command_age, {self._max_command_age * 1e3:g} ms"
             self._note_undelivered(f"no commands are sent, because reading and computing take longer than {limit}")
             return UNDELIVERED
 

@@ -191,7 +191,7 @@ class PubSubLink(LiveLink):
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
         now = time.monotonic()
-        if not now - self.asked_at <= self._oldest_command:  # also true for NaN, before the first sample
+        if not now - self.asked_at <= self._max_command_age:  # also true for NaN, before the first sample
             return UNDELIVERED
         self.wrote_from = now
         # The commands and then the outputs, with NaN for each one that is not given.

@@ -63,7 +63,7 @@ class UserLimits:
     """The settings that the user's own files and flags give. Presets and limits from an earlier `tune` do not count.
 
     Attributes:
-        kept: The user's limits that `respected` has kept so far, by dotted key.
+        kept: The user's limits that `keep_tighter` has kept so far, by dotted key.
     """
 
     def __init__(self, layers: Iterable[Layer]) -> None:

@@ -78,10 +78,10 @@ def test_every_event_has_a_transition_and_no_two_transitions_overlap():
         assert not (one.event is other.event and overlap), (one, other)
 
 
-STANDING = Permissives(Refusal.NONE, standing=True)
+STANDING = Permissives(Refusal.NONE, at_standstill=True)
 RUNNING = Permissives(Refusal.NONE, in_range=True)
 NO_READING = Permissives(Refusal.NOT_READY)
-BLOCKED = Permissives(Refusal.CAUSE_PRESENT, start_blocked=True, standing=True)
+BLOCKED = Permissives(Refusal.CAUSE_PRESENT, start_blocked=True, at_standstill=True)
 
 
 @pytest.mark.parametrize(
@@ -93,10 +93,10 @@ BLOCKED = Permissives(Refusal.CAUSE_PRESENT, start_blocked=True, standing=True)
         ("auto", [Event.STOP, RUNNING], State.AUTO, Sequence.STOPPING),
         ("auto", [Event.SHUT_DOWN, RUNNING], State.SHADOW, Sequence.RUNNING),
         ("manual", [STANDING], State.MANUAL, Sequence.STOPPING),
-        ("auto", [RUNNING, Event.LINK_GAP, Event.TRIP_WITHOUT_LINK, RUNNING], State.AUTO, Sequence.RUNNING),
-        ("auto", [RUNNING, Event.STOP, Event.LINK_GAP, RUNNING], State.AUTO, Sequence.STOPPING),
-        ("auto", [RUNNING, Event.LINK_GAP, Event.TRIP], State.SAFE, Sequence.STOPPING),
-        ("auto", [RUNNING, Event.LINK_LOST, RUNNING], State.SHADOW, Sequence.RUNNING),
+        ("auto", [RUNNING, Event.LINK_LOST_TO_RESUME, Event.TRIP_WITHOUT_LINK, RUNNING], State.AUTO, Sequence.RUNNING),
+        ("auto", [RUNNING, Event.STOP, Event.LINK_LOST_TO_RESUME, RUNNING], State.AUTO, Sequence.STOPPING),
+        ("auto", [RUNNING, Event.LINK_LOST_TO_RESUME, Event.TRIP], State.SAFE, Sequence.STOPPING),
+        ("auto", [RUNNING, Event.LINK_LOST_TO_SHADOW, RUNNING], State.SHADOW, Sequence.RUNNING),
     ],
 )
 def test_a_takeover_without_a_request_starts_only_what_was_meant_to_run(mode, steps, state, sequence):
