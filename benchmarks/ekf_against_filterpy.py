@@ -12,7 +12,7 @@ from benchmarks.table import Row
 from controller_service.estimation.ekf import FORCE, Ekf
 from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import simulate
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.dynamics import substeps
 from surgeline_core.trace import Array
 from surgeline_core.units import RPM

@@ -15,7 +15,8 @@ from controller_service.signals.reading import Reading
 from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import Simulation
 from surgeline_core.config.document import Layer, shipped
-from surgeline_core.config.load import Config, load_config
+from surgeline_core.config.load import load_config
+from surgeline_core.config.validated import Config
 
 MAX_SCANS = 6000
 BUDGET = 0.4

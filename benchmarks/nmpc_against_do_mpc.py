@@ -20,7 +20,7 @@ from surgeline.scenarios.result import Result
 from surgeline.scenarios.scenario import Event, load_scenario
 from surgeline.scenarios.simulation import Simulation
 from surgeline_core.config.document import Layer
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 DURATION = 20.0

@@ -14,7 +14,7 @@ from plant_emulator.fast_path import FastProtocol
 from plant_emulator.paced_rig import PacedRig
 from plant_emulator.publisher import Publisher
 from surgeline_core.analysis.steady_state import OperatingPoint
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.opcua.server import TagServer
 from surgeline_core.realtime.clock import ticking
 from surgeline_core.realtime.event_loop import run_event_loop

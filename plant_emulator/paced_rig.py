@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from plant_emulator.rig import Rig
 from surgeline_core.analysis.steady_state import OperatingPoint
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.opcua.source import Sample
 from surgeline_core.opcua.wire import GOOD, Status

@@ -13,7 +13,7 @@ from plant_emulator.faults import ActuatorFaults, LinkFaults, SensorFaults
 from plant_emulator.transmitter import Transmitter
 from plant_emulator.watchdog import Watchdog
 from surgeline_core.analysis.steady_state import OperatingPoint
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.physics.command_path import CommandPaths
 from surgeline_core.physics.compiled import BufferedFunction

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from surgeline_core.analysis.steady_state import OperatingPoint, operating_point
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.plant_tags import plant_tags, setpoint_tags
 from surgeline_core.tags import HEARTBEAT, Tag, find_tag

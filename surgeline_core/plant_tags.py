@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from surgeline_core.config.inputs import labelled
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import State
 from surgeline_core.tags import FAULT, HEARTBEAT, RUN, Kind, Role, Tag
 from surgeline_core.units import DIFFERENTIAL_PRESSURE, FRACTION, MASS_FLOW, NUMBER, POWER, SHORT_TIME, TIME, Dimension

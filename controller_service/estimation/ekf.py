@@ -5,7 +5,7 @@ import math
 import casadi as ca
 import numpy as np
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import substeps
 from surgeline_core.physics.model import Expression, capacity_name

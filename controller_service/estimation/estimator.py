@@ -15,7 +15,7 @@ from controller_service.estimation.first_estimate import FirstEstimate
 from controller_service.estimation.validation import Validator
 from controller_service.signals.alarms import AlarmBoard
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.command_path import CommandPaths
 from surgeline_core.physics.model import capacity_name
 

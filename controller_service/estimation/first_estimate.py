@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 
 from controller_service.estimation.ekf import Ekf, lag_state
 from surgeline_core.analysis.steady_state import operating_point
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.trace import Array
 

@@ -6,7 +6,7 @@ larger head error. So a rise of the head error, with no other move on the map, s
 
 import math
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 # The head error must rise by this share of its initial uncertainty.
 THRESHOLD_SHARE = 0.5

@@ -4,7 +4,7 @@ import math
 
 from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.tags import Quality
 
 # Noise sometimes takes a reading off its limit. So it counts as saturated until it has been off for this long, in s.

@@ -14,7 +14,7 @@ from controller_service.estimation.hidden_closure import HiddenClosure
 from controller_service.estimation.saturation import Saturation
 from controller_service.signals.alarms import AlarmBoard, sensor_alarm
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.schema.signals import Sensor
 from surgeline_core.tags import Quality
 

@@ -7,7 +7,7 @@ from controller_service.protection.interlocks import is_healthy
 from controller_service.protection.modes import BY_OPERATOR, BY_SHADOW, BY_SHUTDOWN, NO_CAUSE, Mode
 from controller_service.scan.layout import START_BLOCKED_BY, Layout
 from controller_service.signals.alarms import Alarm, Severity
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 SAFE_MODE = "safe_mode"
 _NON_ALARM_MESSAGES = {

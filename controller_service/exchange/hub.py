@@ -20,7 +20,7 @@ from controller_service.exchange.shared_memory import SharedMemory
 from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import FIRST_TRIP, RECORDER_FAILED, Layout
 from controller_service.signals.alarms import Severity
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.tags import Quality, Tag
 from surgeline_core.trace import Array
 

@@ -8,7 +8,7 @@ import math
 from collections import deque
 
 from controller_service.signals.reading import Claim, Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.tags import COUNTER_MAX
 
 # In s. A beat that we sent longer ago than this counts as another controller's.

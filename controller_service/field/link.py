@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.opcua.uadp import Counts
 from surgeline_core.tags import COUNTER_MAX
 

@@ -7,7 +7,7 @@ import casadi as ca
 from pydantic import Field
 
 from controller_service.laws.base import Law, LawTuning, Situation
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Signal

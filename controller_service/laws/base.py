@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.section import Duration, Section
 

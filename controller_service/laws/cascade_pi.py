@@ -5,7 +5,7 @@ from typing import Annotated
 from controller_service.laws.anti_windup_pi import AntiWindupPi
 from controller_service.laws.base import Law, LawTuning, Situation, single_loop
 from controller_service.laws.pi import SPEED_PER_PRESSURE
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.section import Duration, Positive, Speed, Unit
 from surgeline_core.units import RPM, SPEED, TORQUE, Dimension

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from controller_service.laws.base import Law, LawTuning
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import unknown
 from surgeline_core.plugins import load_plugin
 from surgeline_core.schema.section import SettingError, Unit, at_key, validate

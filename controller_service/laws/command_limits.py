@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from controller_service.laws.anti_windup_pi import AntiWindupPi
 from controller_service.laws.base import Law, LawTuning, Situation
 from controller_service.laws.cascade_pi import SpeedGain
 from surgeline_core.analysis.steady_state import operating_point
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Expression, Signal

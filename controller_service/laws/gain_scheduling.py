@@ -12,7 +12,7 @@ from pydantic import Field, field_validator
 
 from controller_service.laws.base import Law, LawTuning, Situation, drive_terms, single_loop
 from surgeline_core.analysis.steady_state import steady_state
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.section import Duration, Positive, Pressure, Unit
 from surgeline_core.trace import Array

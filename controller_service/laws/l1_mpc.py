@@ -12,7 +12,7 @@ from controller_service.laws.mpc.lp import Lp
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.parallel_model import ParallelModel
 from controller_service.laws.mpc.soft_limits import read_limits
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.control import Tables
 from surgeline_core.schema.section import Delay, Duration, NotNegative, Positive, Unit

@@ -13,7 +13,7 @@ from controller_service.laws.mpc.prediction import LinearModel
 from controller_service.laws.mpc.qp import QP_TERMS, Qp
 from controller_service.laws.mpc.soft_limits import read_limits
 from surgeline_core.analysis.steady_state import operating_point
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.control import Tables
 from surgeline_core.schema.section import Number, Share, Unit

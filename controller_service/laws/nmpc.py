@@ -12,7 +12,7 @@ from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.qp import QP_TERMS, Qp
 from controller_service.laws.mpc.soft_limits import read_limits
 from controller_service.laws.mpc.trajectory import Trajectory
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.control import Tables
 from surgeline_core.schema.section import Share, Unit

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from controller_service.laws.anti_windup_pi import AntiWindupPi
 from controller_service.laws.base import Law, LawTuning, Situation, drive_terms, single_loop
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.section import Duration, Positive, Unit
 from surgeline_core.units import PRESSURE, RPM, SPEED, Dimension

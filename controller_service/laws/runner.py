@@ -7,7 +7,7 @@ from collections.abc import Callable
 from controller_service.laws.base import Law, Plan, Situation
 from controller_service.laws.catalog import law_catalog
 from controller_service.signals.alarms import AlarmBoard
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.schema.section import validate
 
 

@@ -7,7 +7,7 @@ from controller_service.protection.persistence import Persistence
 from controller_service.protection.shaft import Shaft
 from controller_service.signals.alarms import OUTPUT_REFUSALS, AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.command_path import CommandPaths
 
 # A shaft may coast for this many times `supervision.start_timeout`.

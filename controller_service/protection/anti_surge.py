@@ -25,7 +25,7 @@ from controller_service.protection.measured_margin import MeasuredMargin
 from controller_service.protection.required_recycle import RequiredRecycle
 from controller_service.protection.surge_detector import surge_detector
 from controller_service.signals.alarms import AlarmBoard, protection_alarm
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine
 
 # The look-ahead uses the margin's slope, smoothed over this share of the lead time.

@@ -12,7 +12,7 @@ import numpy as np
 
 from controller_service.laws.base import Situation
 from controller_service.signals.alarms import AlarmBoard, protection_alarm
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine, PlantModel
 from surgeline_core.units import SPEED
 

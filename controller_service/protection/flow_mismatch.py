@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine, capacity_name
 
 _TABLE_SPEEDS = 16

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from controller_service.protection.persistence import Persistence
 from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.schema.signals import Interlock
 from surgeline_core.tags import Quality
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from controller_service.laws.command_limits import command_limits
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 
 @dataclass(slots=True)

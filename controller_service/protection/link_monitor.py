@@ -5,7 +5,7 @@ import math
 from controller_service.laws.base import LawTuning
 from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Claim, Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 # The link is unreliable once this share of the exchanges fails, averaged over a second. The alarm clears at half of it.
 UNRELIABLE_SHARE = 0.1

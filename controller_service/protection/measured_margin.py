@@ -13,7 +13,7 @@ import math
 import casadi as ca
 
 from surgeline_core.analysis.steady_state import operating_point
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.model import Machine
 

@@ -1,7 +1,7 @@
 """An on-delay timer: it raises an alarm once its condition has lasted for some time."""
 
 from controller_service.signals.alarms import AlarmBoard
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 
 class Persistence:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.schema.signals import Actuator
 
 # A signal has reached its reference if it is within this share of the set point's range.

@@ -17,7 +17,7 @@ from bisect import bisect_left
 import casadi as ca
 import numpy as np
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.model import Expression, Machine, capacity_name
 

@@ -7,7 +7,7 @@ import math
 
 from controller_service.protection.actuator_monitor import ActuatorMonitor
 from controller_service.protection.shaft import Shaft
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.schema.signals import Actuator
 
 # A machine counts as running from this share of the map's lowest speed.

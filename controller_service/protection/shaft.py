@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine
 from surgeline_core.tags import Quality
 

@@ -18,7 +18,7 @@ from controller_service.protection.drive_limits import ratio_at_margin
 from controller_service.protection.shaft import Shaft, sensor_index
 from controller_service.signals.reading import Reading
 from surgeline_core.analysis.steady_state import steady_state
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine, capacity_name
 
 # A collapsed rise is below this share of the rise that the model gives with every valve open.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from controller_service.protection.modes import NO_CAUSE, Mode, Refusal, Sequence
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 
 class State(Enum):

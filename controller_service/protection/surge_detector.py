@@ -17,7 +17,7 @@ import math
 from collections import deque
 
 from surgeline_core.analysis.steady_state import operating_point
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine
 from surgeline_core.units import PRESSURE
 

@@ -14,7 +14,7 @@ import math
 import casadi as ca
 
 from controller_service.protection.shaft import Shaft
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.model import Machine
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.tags import Quality
 
 

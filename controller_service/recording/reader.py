@@ -16,7 +16,8 @@ import numpy as np
 from controller_service.exchange.events import Event
 from controller_service.recording import schema
 from surgeline_core.config.document import Table
-from surgeline_core.config.load import Config, config_from_table
+from surgeline_core.config.load import config_from_table
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.tags import find_tag
 from surgeline_core.trace import Array, Trace

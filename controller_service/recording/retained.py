@@ -12,7 +12,7 @@ import structlog
 
 from controller_service.laws.catalog import law_catalog
 from surgeline_core.config.document import Layer, split_key
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.output import write_text
 from surgeline_core.files.text import read_text

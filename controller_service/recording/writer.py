@@ -15,7 +15,7 @@ from controller_service.exchange.events import EdgeFinder, Event
 from controller_service.recording import schema
 from controller_service.recording.size_cap import SizeCap
 from controller_service.scan.layout import SHUT_DOWN, Layout
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 # Committed data survives a crash of the process. After a checkpoint, which waits for the disk, it survives a power cut.

@@ -13,7 +13,7 @@ from controller_service.runtime.scan_loop import ScanLoop
 from controller_service.runtime.server_process import ServerProcess
 from controller_service.scan.controller import Controller
 from surgeline_core.access.exposure import anonymous_role, check_port_free
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.realtime.clock import Pacer
 from surgeline_core.realtime.setup import default_cpu_for, enter_realtime

@@ -9,7 +9,7 @@ from controller_service.exchange import timing_statistics
 from controller_service.exchange.alarm_list import AlarmState
 from controller_service.scan.layout import ACTIONS, Layout
 from controller_service.signals.alarms import Alarm
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.opcua import wire
 from surgeline_core.opcua.events import CONDITION_ID, UaEvent
 from surgeline_core.opcua.nodes import Ids, Nodes, Types, node_id

@@ -17,7 +17,7 @@ from controller_service.protection.state_machine import StateMachine
 from controller_service.protection.torque_driven_shaft import TorqueDrivenShaft
 from controller_service.scan.output_image import OutputImage
 from controller_service.signals.alarms import AlarmBoard
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine
 from surgeline_core.schema.section import at_key
 

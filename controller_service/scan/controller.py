@@ -21,7 +21,7 @@ from controller_service.scan.requests import Requests
 from controller_service.scan.start_stop import StartStop
 from controller_service.scan.telemetry import Telemetry
 from controller_service.signals.reading import Claim, Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 # The event for a lost link, by `supervision.on_reconnect`. Under "safe", the alarm `link_lost` trips like any other.
 _LINK_LOSS_EVENTS = {"shadow": Event.LINK_LOST_TO_SHADOW, "resume": Event.LINK_LOST_TO_RESUME}

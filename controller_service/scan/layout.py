@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from controller_service.laws.catalog import law_catalog
 from controller_service.protection.modes import BY_OPERATOR, BY_SHADOW, BY_SHUTDOWN, NO_CAUSE, Mode, Refusal, Sequence
 from controller_service.signals.alarms import Alarm, Severity, alarm_catalog
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.plant_tags import heartbeat_tag, output_tags, setpoint_tags, signal_range, signal_tag
 from surgeline_core.schema.section import SettingError
 from surgeline_core.tags import Kind, Quality, Role, Tag

@@ -6,7 +6,7 @@ from controller_service.protection.limiter import Limiter
 from controller_service.protection.unknown_commands import UnknownCommands
 from controller_service.signals.alarms import AlarmBoard
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 # Our last write is trusted for this many times `plant.watchdog`. Until then, commands can have moved only toward safe.
 WRITE_MEMORY_FACTOR = 10

@@ -6,7 +6,7 @@ from controller_service.laws.base import Situation
 from controller_service.protection.anti_surge import ValveRole
 from controller_service.protection.modes import Mode
 from controller_service.scan.blocks import Blocks
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 
 class Regulator:

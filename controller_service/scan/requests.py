@@ -6,7 +6,7 @@ from controller_service.scan.blocks import Blocks
 from controller_service.scan.layout import Layout
 from controller_service.scan.regulator import Regulator
 from controller_service.scan.telemetry import Telemetry
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 
 class Requests:

@@ -5,7 +5,7 @@ import math
 from controller_service.protection.modes import Mode, Sequence
 from controller_service.protection.state_machine import Event
 from controller_service.scan.blocks import Blocks
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 # A stopped shaft counts as turning again from this many times its standstill speed, so noise cannot restart a stop.
 TURNING_AGAIN = 2.0

@@ -8,7 +8,7 @@ from controller_service.protection.modes import BY_SHADOW, NO_CAUSE, Mode
 from controller_service.scan.blocks import Blocks
 from controller_service.scan.layout import FIRST_TRIP, START_BLOCKED_BY, Layout
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 
 class Telemetry:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 from surgeline_core.config.inputs import labelled
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine
 from surgeline_core.schema.signals import Interlock
 from surgeline_core.tags import Quality

@@ -10,7 +10,7 @@ from typing import Any
 import structlog
 from asyncua import Client, ua
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import PLANT_NAMESPACE, Kind, Tag
 

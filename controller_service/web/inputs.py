@@ -6,7 +6,7 @@ from controller_service.exchange.hub import Hub
 from controller_service.exchange.quality import LIMITS
 from controller_service.web.schemas import Cause, InputHealth, InputInfo, InterlockInfo
 from surgeline_core.config.inputs import labelled
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.schema.signals import Interlock
 from surgeline_core.tags import OUTPUTS, Quality, Tag
 

@@ -11,7 +11,7 @@ from surgeline.cli.plain_text import aligned_lines
 if TYPE_CHECKING:
     from surgeline.hil.wiring import Wire
     from surgeline_core.config.document import Layer
-    from surgeline_core.config.load import Config
+    from surgeline_core.config.validated import Config
 
 app = typer.Typer()
 
@@ -172,7 +172,7 @@ def init(
 def list_shipped(as_json: options.Json = False) -> None:
     """List the presets, the laws and the shipped scenarios."""
     from surgeline_core.config.document import Layer, shipped
-    from surgeline_core.config.load import read_document
+    from surgeline_core.config.extends import read_document
     from surgeline_core.plugins import installed
 
     presets = {name: read_document(name).table for name in shipped("presets")}

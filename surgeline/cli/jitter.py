@@ -11,7 +11,7 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.units import FRACTION
 
 if TYPE_CHECKING:
-    from surgeline_core.config.load import Config
+    from surgeline_core.config.validated import Config
 
 app = typer.Typer()
 LONGEST_STALL = 10.0  # s

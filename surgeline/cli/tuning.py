@@ -11,7 +11,7 @@ from surgeline.cli.plain_text import text_table, written_files
 
 if TYPE_CHECKING:
     from surgeline_core.config.document import Layer
-    from surgeline_core.config.load import Config
+    from surgeline_core.config.validated import Config
 
 app = typer.Typer()
 
@@ -20,7 +20,8 @@ def _config_to_tune(name: str, flags: list["Layer"]) -> "Config":
     """Load the config. Tuning derives `control.max_period`, so a preset's value must not limit the period."""
     from surgeline.commissioning.tuning.user_limits import UserLimits
     from surgeline_core.config.document import Document, Layer
-    from surgeline_core.config.load import Config, read_document
+    from surgeline_core.config.extends import read_document
+    from surgeline_core.config.validated import Config
 
     layers = [*read_document(name).layers, *flags]
     if not UserLimits(layers).is_set_by_user("control.max_period"):

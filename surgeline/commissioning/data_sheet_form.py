@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from surgeline.commissioning.starter_config import extends_lines
 from surgeline_core.config.document import flattened
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 # One line of the form: a config key, an example value, and a hint that gives the unit and where to find the value.
 # The example is shown if the config has no value. If it is None too, the line is left out.

@@ -7,7 +7,7 @@ from pathlib import Path
 import tomli_w
 
 from surgeline_core.config.document import FORMAT_VERSION, shipped
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 _RIG = """
 ## A real rig: say where it is, and where each tag lives. Once [io.tags] is given, only the tags listed are used.

@@ -14,7 +14,7 @@ from surgeline.scenarios.player import Player
 from surgeline.scenarios.scenario import Scenario, load_scenario
 from surgeline_core.access.exposure import check_port_free, needs_encryption
 from surgeline_core.config.document import Document, Layer
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError, RunError
 from surgeline_core.realtime.stopping import StopRequest
 

@@ -21,7 +21,7 @@ from surgeline.scenarios.expectations import Verdict
 from surgeline.scenarios.incidents import unexpected_incidents
 from surgeline.scenarios.result import Result
 from surgeline.scenarios.scenario import Scenario
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError, RunError, SurgelineError
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import HEARTBEAT

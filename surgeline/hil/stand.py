@@ -18,7 +18,7 @@ from controller_service.scan.layout import ACTIONS, Layout
 from surgeline.hil.child import Child, free_port
 from surgeline.hil.remote_tags import RemoteTags
 from surgeline_core.config.document import Document, Layer
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.plant_tags import plant_tags, setpoint_tags
 from surgeline_core.realtime.stopping import StopRequest

@@ -16,7 +16,7 @@ from rich.text import Text
 from controller_service.protection.modes import NO_CAUSE
 from controller_service.scan.layout import FIRST_TRIP, START_BLOCKED_BY
 from surgeline_core.access.exposure import page_address
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.tags import Tag
 
 _COLUMNS = {

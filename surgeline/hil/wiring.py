@@ -13,7 +13,7 @@ from controller_service.field.opcua_client.points import Found, plant_points, sc
 from controller_service.field.opcua_client.session import Connector
 from controller_service.field.opcua_client.statuses import quality_of, status_text
 from controller_service.field.pubsub.pubsub_link import PubSubLink
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import HEARTBEAT, Kind, Quality, Tag

@@ -14,7 +14,7 @@ from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN
 from controller_service.signals.alarms import alarm_catalog, builtin_alarm_name
 from surgeline.reports.page import COLOURS, GREY, RED, Page, plot_text
 from surgeline.scenarios.measures import best_column, while_turning
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.tags import OUTPUTS, Kind, Tag
 from surgeline_core.trace import Array, Trace
 

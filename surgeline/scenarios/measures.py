@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller_service.protection.sequences import RUNNING_SHARE
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine
 from surgeline_core.trace import Array, Trace
 from surgeline_core.units import FRACTION, TIME, Dimension

@@ -10,7 +10,7 @@ from controller_service.field.cycle import UNDELIVERED
 from controller_service.field.heartbeat import Heartbeat
 from controller_service.scan.layout import COMMAND_DELAY
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Trace
 
 

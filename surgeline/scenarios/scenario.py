@@ -14,7 +14,8 @@ from controller_service.scan.layout import ACTIONS, INTERNAL_GROUPS, Layout
 from surgeline.scenarios.expectations import Expectation, read_expectation
 from surgeline_core.analysis.steady_state import OperatingPoint, operating_point
 from surgeline_core.config.document import Document, Layer, Table, flattened, locate, shipped, split_key
-from surgeline_core.config.load import DEFAULT_CONFIG, Config, load_config
+from surgeline_core.config.load import DEFAULT_CONFIG, load_config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.schema.section import Delay, Duration, Key, Section, SettingError, Speed, at_key, validate

@@ -17,7 +17,7 @@ from surgeline.scenarios.expectations import Verdict
 from surgeline.timing import load
 from surgeline.timing.host import advice, describe_host
 from surgeline_core.access.exposure import page_address
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.files.trace_csv import write_csv
 from surgeline_core.realtime.stopping import StopRequest

@@ -5,7 +5,7 @@ import os
 import socket
 from pathlib import Path
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.schema.addresses import host_and_port, is_loopback
 from surgeline_core.tags import Role

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine, PlantModel
 from surgeline_core.trace import Array
 from surgeline_core.units import SPEED

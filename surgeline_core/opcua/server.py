@@ -15,7 +15,7 @@ from asyncua.server.binary_server_asyncio import OPCUAProtocol
 from surgeline_core.access.accounts import Accounts
 from surgeline_core.access.certificates import TrustList, application_uri, server_certificate
 from surgeline_core.access.exposure import anonymous_role, listen_error, needs_encryption
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.opcua import monitored_items, sessions, subscriptions, wire
 from surgeline_core.opcua.attributes import Attributes

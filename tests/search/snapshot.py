@@ -11,7 +11,7 @@ import numpy as np
 
 from controller_service.laws.mpc.lp import Lp
 from controller_service.laws.mpc.qp import Qp
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.schema.section import Section
 from surgeline_core.tags import Tag
 

@@ -20,7 +20,7 @@ from controller_service.field.opcua_client.points import scan_points
 from controller_service.field.opcua_client.session import Connector, LoginRefusedError, UnreachableError
 from controller_service.field.opcua_client.statuses import is_cut_off, is_forced, is_refusal, status_name
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.tags import Quality
 

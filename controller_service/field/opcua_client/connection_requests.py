@@ -21,7 +21,7 @@ from controller_service.field.opcua_client.statuses import (
     quality_of,
     status_text,
 )
-from surgeline_core.config.load import HEARTBEAT_ECHO, PLANT_HEARTBEAT, Config
+from surgeline_core.config.validated import HEARTBEAT_ECHO, PLANT_HEARTBEAT, Config
 from surgeline_core.errors import RunError
 from surgeline_core.tags import COUNTER_MAX, HEARTBEAT, OUTPUTS, Quality
 

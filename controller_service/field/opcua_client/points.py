@@ -7,7 +7,7 @@ from typing import Any
 
 from asyncua import ua
 
-from surgeline_core.config.load import HEARTBEAT_ECHO, PLANT_HEARTBEAT, Config
+from surgeline_core.config.validated import HEARTBEAT_ECHO, PLANT_HEARTBEAT, Config
 from surgeline_core.plant_tags import output_tags
 from surgeline_core.schema.field_io import TagMapping
 from surgeline_core.schema.section import SettingError, at_key

@@ -10,7 +10,7 @@ from typing import Any
 from controller_service.field.cycle import UNDELIVERED
 from controller_service.field.link import LiveLink, as_boolean
 from controller_service.signals.reading import Reading
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields, sends_outputs
 from surgeline_core.tags import OUTPUTS, Kind
 from surgeline_core.units import SHORT_TIME

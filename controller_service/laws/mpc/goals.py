@@ -11,7 +11,7 @@ from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.soft_limits import Limit
 from controller_service.laws.mpc.target import SteadyTarget
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 

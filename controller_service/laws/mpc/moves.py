@@ -5,7 +5,7 @@ import numpy as np
 from controller_service.laws.base import Plan
 from controller_service.laws.command_limits import command_limits
 from controller_service.laws.mpc.horizon import Horizon
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 # If a valve's applied opening exceeds the planned one by this much (a share of 1), surge protection has opened it.

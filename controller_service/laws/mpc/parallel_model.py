@@ -8,7 +8,7 @@ from controller_service.laws.base import Situation
 from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.prediction import LinearModel
 from surgeline_core.analysis.steady_state import operating_point
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 

@@ -10,7 +10,7 @@ from controller_service.laws.base import Situation
 from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.propagation import Propagation
 from surgeline_core.analysis.steady_state import OperatingPoint
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.trace import Array
 

@@ -5,7 +5,7 @@ from typing import Self
 
 from pydantic import model_validator
 
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import unknown
 from surgeline_core.schema.control import Tables
 from surgeline_core.schema.section import Key, Level, Section, SettingError, validate

@@ -8,7 +8,7 @@ from controller_service.laws.base import Situation, SolveError
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.qp import Qp
 from controller_service.laws.mpc.trajectory import Path
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 # The weights only rank the aims: limits first, then set points, then shut valves, then a short step.

@@ -9,7 +9,7 @@ from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.prediction import Forecast, Linearisation
 from controller_service.laws.mpc.propagation import Propagation
 from surgeline_core.analysis.steady_state import operating_point
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 

@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from surgeline.commissioning.identification.prediction import Predictor
 from surgeline.commissioning.identification.run_log import RunLog
 from surgeline.commissioning.identification.unknowns import Unknown
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.plant_tags import signal_range
 from surgeline_core.trace import Array

@@ -10,7 +10,7 @@ from surgeline.commissioning.identification.acting_inputs import after_deadband,
 from surgeline.commissioning.identification.run_log import RunLog, is_measurable
 from surgeline.commissioning.identification.unknowns import Unknown, with_values
 from surgeline_core.analysis.steady_state import steady_state
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.physics.dynamics import substeps

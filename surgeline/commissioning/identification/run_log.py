@@ -10,7 +10,8 @@ import numpy as np
 from controller_service.recording.reader import Recording, is_recording, open_recording
 from controller_service.signals.alarms import builtin_alarm_name
 from surgeline_core.config import document
-from surgeline_core.config.load import DEFAULT_CONFIG, Config, load_config
+from surgeline_core.config.load import DEFAULT_CONFIG, load_config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.headings import Quantity
 from surgeline_core.files.rows import Limits, open_rows

@@ -9,7 +9,7 @@ import casadi as ca
 
 from surgeline.commissioning.config_text import rounded
 from surgeline.commissioning.identification.run_log import MAP_OFFSET
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.physics.model import Expression
 from surgeline_core.schema.section import Section, Unit

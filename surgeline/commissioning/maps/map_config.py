@@ -12,7 +12,8 @@ from surgeline.commissioning.maps.map_fit import MapFit, evaluate
 from surgeline.commissioning.maps.rig_sizing import sized_rig
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.document import Layer, Table, merged
-from surgeline_core.config.load import DEFAULT_CONFIG, Config, load_config
+from surgeline_core.config.load import DEFAULT_CONFIG, load_config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.physics.stage_map import StageMap
 from surgeline_core.plants.gt2252 import Gt2252

@@ -10,7 +10,7 @@ from surgeline.commissioning.config_text import nested, rounded
 from surgeline.commissioning.maps.map_fit import MapFit, evaluate
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.document import Table, merged
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.physics.speed_lines import SpeedLineMap
 from surgeline_core.units import MASS_FLOW, PRESSURE, SPEED
 

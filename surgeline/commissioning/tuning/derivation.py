@@ -11,7 +11,8 @@ from surgeline.commissioning.tuning.settings import Settings, seconds
 from surgeline.commissioning.tuning.surge_signature import derive_detection
 from surgeline.commissioning.tuning.user_limits import UserLimits
 from surgeline_core import units
-from surgeline_core.config.load import Config, config_from_table
+from surgeline_core.config.load import config_from_table
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError, SurgelineError
 
 # In s. A trip waits for the recycle valve to open, so a slower valve leaves the machine in surge for too long.

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surgeline_core.analysis.steady_state import OperatingPoint, operating_point, steady_state
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 # The names of the signals that a tunable plant has.

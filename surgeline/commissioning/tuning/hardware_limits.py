@@ -1,7 +1,7 @@
 """Explaining which parts of a rig keep it from surviving a faster closure of the throttle."""
 
 from surgeline.commissioning.tuning.envelope import DRIVE, LEAST_CAPACITY, THROTTLE, VALVE, Envelope
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 NEGLIGIBLE_DELAY = 0.05  # a delay below this share of the longest one is not listed
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller_service.laws.base import Law, Situation
 from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE, VALVE, LinearPlant, Response
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 # The limit on the peak of |S| = |1/(1 + L)|. It gives a gain margin of at least 2.7 and a phase margin of at least 36°.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from surgeline.commissioning.tuning.envelope import DRIVE, THROTTLE, VALVE
 from surgeline.commissioning.tuning.settings import Settings, quantity
 from surgeline_core import units
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from surgeline.commissioning.tuning.hardware_limits import slowest_parts
 from surgeline.commissioning.tuning.model_errors import HARD_TO_CONTROL, HARD_TO_PROTECT, ModelError
 from surgeline.commissioning.tuning.rules import stroke_time
 from surgeline.commissioning.tuning.trials import Trial, Trials
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 
 # The times in which the throttle is closed, in s. Hardware that does not survive the last one has no safe tuning.
 CLOSURES = (0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 60)

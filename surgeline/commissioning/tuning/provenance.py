@@ -8,7 +8,7 @@ import zlib
 from fnmatch import fnmatch
 
 from surgeline_core.config.document import Layer, Table, flattened
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.plants.gt2252 import Gt2252
 
 _ACTUATOR_KEYS = {"min", "max", "rate", "fall_rate", "lag", "dead_time", "deadband"}

@@ -20,7 +20,7 @@ from surgeline.commissioning.config_text import rounded
 from surgeline.commissioning.tuning.envelope import DRIVE, LEAST_CAPACITY, PRESSURE, THROTTLE, VALVE, Envelope
 from surgeline.commissioning.tuning.settings import Settings, percent, quantity, seconds
 from surgeline_core import units
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.schema.signals import Actuator
 
 # The next three are surge margins, as shares of 1.

@@ -13,7 +13,7 @@ from surgeline.commissioning.tuning.rules import sample_interval
 from surgeline.commissioning.tuning.settings import Settings, percent, quantity, seconds
 from surgeline_core import units
 from surgeline_core.analysis.steady_state import steady_state
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Array
 
 CYCLES = 8  # surge cycles to simulate at each speed

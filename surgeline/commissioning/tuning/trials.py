@@ -19,7 +19,8 @@ from surgeline.scenarios.measures import least_surge_margins
 from surgeline.scenarios.scenario import Event, Scenario, scenario_tags
 from surgeline.scenarios.simulation import simulate
 from surgeline_core import units
-from surgeline_core.config.load import Config, config_from_table
+from surgeline_core.config.load import config_from_table
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import SurgelineError
 from surgeline_core.trace import Array, Trace
 

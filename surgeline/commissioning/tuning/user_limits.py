@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from surgeline.commissioning.tuning.settings import Settings
 from surgeline_core.config.document import Layer, flattened
-from surgeline_core.config.load import Config
+from surgeline_core.config.validated import Config
 from surgeline_core.units import Dimension, parse_quantity
 
 # For keys that match these patterns, a smaller value is tighter.

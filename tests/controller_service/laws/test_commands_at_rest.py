@@ -10,7 +10,8 @@ from surgeline.scenarios.measures import MEASURES
 from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import simulate
 from surgeline_core.config.document import shipped
-from surgeline_core.config.load import Config, load_config
+from surgeline_core.config.load import load_config
+from surgeline_core.config.validated import Config
 from surgeline_core.trace import Trace
 
 # Shares of an actuator's range. Sensor noise moves the commands a little; a loop that hunts moves them far more.

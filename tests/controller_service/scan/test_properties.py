@@ -16,7 +16,8 @@ from controller_service.signals.reading import Claim, Reading
 from surgeline.scenarios.recorded_link import RecordedHeartbeat
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.document import shipped
-from surgeline_core.config.load import load_config, read_document
+from surgeline_core.config.extends import read_document
+from surgeline_core.config.load import load_config
 from tests.support.examples import seeded
 
 PRESETS = [name for name in shipped("presets") if name != "gt2252_garrett"]  # which has gt2252's laws
