@@ -213,6 +213,16 @@ class Ekf:
         self.prior[: self.size] = np.clip(state, self.low, self.high)
         self.prior[self.size :] = np.diag(self.initial_variance).ravel()
 
+    def hold(self, state: int) -> None:
+        """Keep the next correction from moving an unmeasured state, by removing its correlation with all others.
+
+        Its variance is kept, but it does not grow beyond the initial one.
+        """
+        covariance = self.prior_covariance()
+        variance = min(covariance.item(state, state), self.initial_variance.item(state))
+        covariance[state, :] = covariance[:, state] = 0.0
+        covariance[state, state] = variance
+
     def prior_covariance(self) -> np.ndarray:
         """Return the prior's covariance as a matrix. It is a view, so writing to it changes the prior."""
         return self.prior[self.size :].reshape(self.size, self.size)

@@ -6,18 +6,17 @@ its state diverges, or if it needs too many forced updates in a row.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from controller_service.estimation.ekf import FORCE, SKIP, Ekf, lag_state
 from controller_service.estimation.first_estimate import FirstEstimate
 from controller_service.estimation.validation import Validator
+from controller_service.estimation.valve_capacities import ValveCapacities
 from controller_service.signals.alarms import AlarmBoard
 from controller_service.signals.reading import Reading
 from surgeline_core.config.validated import Config
 from surgeline_core.physics.command_path import CommandPaths
-from surgeline_core.physics.model import capacity_name
 
 # A sensor is implausible once its count of separate rejections reaches this. The count falls by one each second.
 IMPLAUSIBLE_REJECTIONS = 3.5
@@ -27,14 +26,6 @@ MISMATCH_SHARE = 0.75
 WARM_UP_SCANS = 20
 # After missed scans, the filter predicts for at most this long, in s. More work would cause more missed scans.
 LONGEST_CATCH_UP = 0.02
-# Without a flow measurement, a head error beyond this many times its uncertainty is explained by smaller valves.
-PLAUSIBLE_HEAD_ERROR = 2.0
-# The valves' capacities shrink at this rate at twice that error, in 1/s.
-SHRINKING_RATE = 0.2
-# They grow back at this rate at no error, in 1/s. It is far slower, or they would oscillate with the filter.
-GROWING_RATE = 0.02
-# Below this share of its capacity a valve follows no trim curve, so its flow gives no information on that capacity.
-NEARLY_SHUT_SHARE = 0.08
 # An actuator may still move for this many of its lags after the model has it at rest.
 MOTION_MEMORY = 2.0
 # These count the forced updates by required sensors, in a row and in the same direction. From the first number on, the
@@ -45,16 +36,6 @@ FORCED_UPDATES_TO_RESET = 10
 CLEAN_SCANS = 10
 # After a reset, the estimate is not fit for a law for this long, in s.
 RECOVERY_TIME = 1.0
-
-
-class _Valve(NamedTuple):
-    """What the filter needs in order to tell whether a valve's capacity is observable."""
-
-    position: int  # the index of its opening among the signals
-    nearly_shut: float  # the opening at NEARLY_SHUT_SHARE
-    capacity: int | None  # the index of its capacity in the filter's state, if that is estimated
-    is_commanded: bool
-    sensor: int | None
 
 
 class _MotionNoise:
@@ -126,8 +107,10 @@ class Estimator:
         self._state_of = {i: ekf.names.index(name) for i, name in enumerate(sensors) if name in ekf.names}
         self._lag_state_of = {sensors.index(name): ekf.names.index(lag_state(name)) for name in ekf.lagging}
         self._head_errors = [state for state, name in enumerate(ekf.names) if name.startswith("head_error")]
-
-        self._set_up_valves(config)
+        self._flow_sensors = [
+            sensors.index(name) for machine in config.model.machines for name in config.flow_sensors(machine)
+        ]
+        self._capacities = ValveCapacities(config, ekf, self._head_errors)
 
         # The model of the actuators.
         self._paths = CommandPaths(config.actuators.values(), config.control.period, config.io.cycle / 2)
@@ -152,31 +135,6 @@ class Estimator:
         self._recovery_left = 0  # in periods
         self._mismatch_bounds = _mismatch_bounds(config, ekf)
 
-    def _set_up_valves(self, config: Config) -> None:
-        """Prepare the estimation of the valves' capacities, which differs with and without a flow sensor."""
-        states, sensors, valves = self.ekf.names, self._sensors, config.model.valves
-        self._capacities = {
-            valve: states.index(capacity_name(valve)) for valve in valves if capacity_name(valve) in states
-        }
-        self._flow_sensors = [
-            sensors.index(name) for machine in config.model.machines for name in config.flow_sensors(machine)
-        ]
-        self._valves: list[_Valve] = []  # for `_hold_unobservable_capacities`
-        if self._flow_sensors and self._capacities:
-            self._valves = [
-                _Valve(
-                    position=config.dynamics.index[valve],
-                    nearly_shut=config.model.trim(valve).travel(NEARLY_SHUT_SHARE),
-                    capacity=self._capacities.get(valve),
-                    is_commanded=valve in config.actuators,
-                    sensor=sensors.index(valve) if valve in sensors else None,
-                )
-                for valve in valves
-            ]
-        self._least_capacity = 1.0  # for `_adapt_capacities_to_head_error`
-        if not self._flow_sensors and self._head_errors and self.ekf.initial_variance[self._head_errors[0]]:
-            self._least_capacity = 1 / (1 + config.protection.mismatch_by)
-
     @property
     def is_lost(self) -> bool:
         """Whether the estimate has recently failed to follow the measurements, while on the map."""
@@ -196,48 +154,7 @@ class Estimator:
         ekf.predict()
         for noise in self._motion_noises:
             noise.add_process_noise(ekf, acting)
-        if self._least_capacity < 1:
-            self._adapt_capacities_to_head_error()
-        if self._valves:
-            self._hold_unobservable_capacities()
-
-    def _adapt_capacities_to_head_error(self) -> None:
-        """Without a flow sensor, shrink the valves' capacities while the head error is too large to be the map's.
-
-            excess       = head error/(PLAUSIBLE_HEAD_ERROR·its initial uncertainty) − 1
-            dcapacity/dt = −rate·excess
-
-        That much head means less flow than the valves suggest. It never means more, so no capacity grows beyond 1.
-        """
-        prior, head_error = self.ekf.prior, self._head_errors[0]
-        plausible = PLAUSIBLE_HEAD_ERROR * math.sqrt(self.ekf.initial_variance.item(head_error))
-        excess = prior.item(head_error) / plausible - 1
-        step = (SHRINKING_RATE if excess > 0 else GROWING_RATE) * self._config.control.period * excess
-        for capacity in self._capacities.values():
-            if excess > 0 or prior.item(capacity) < 0.999:
-                prior[capacity] = min(max(prior.item(capacity) - step, self._least_capacity), 1.0)
-
-    def _hold_unobservable_capacities(self) -> None:
-        """A measured flow shows a capacity only while that valve is open, and no other is open by an unknown amount."""
-        signals, usable = self.signals, self._validator.usable
-        unknown_opening = any(
-            not (valve.is_commanded or (valve.sensor is not None and usable[valve.sensor]))
-            and signals[valve.position] >= valve.nearly_shut
-            for valve in self._valves
-        )
-        for valve in self._valves:
-            if valve.capacity is not None and (unknown_opening or signals[valve.position] < valve.nearly_shut):
-                self._hold(valve.capacity)
-
-    def _hold(self, state: int) -> None:
-        """Keep the next correction from moving an unmeasured state, by removing its correlation with all others.
-
-        Its variance is kept, but it does not grow beyond the initial one.
-        """
-        covariance = self.ekf.prior_covariance()
-        variance = min(covariance.item(state, state), self.ekf.initial_variance.item(state))
-        covariance[state, :] = covariance[:, state] = 0.0
-        covariance[state, state] = variance
+        self._capacities.update(self.signals, self._validator.usable)
 
     def correct(self, reading: Reading, applied: list[float], *, surging: bool) -> None:
         """Correct the estimate with the readings that the validator has found usable, and update `signals`.
@@ -332,7 +249,7 @@ class Estimator:
             if self._rejected_for[i] == self._gate_scans:
                 self._inflate_covariance(i)
         for state in self._unobservable_states(usable):
-            self._hold(state)
+            self.ekf.hold(state)
 
     def _inflate_covariance(self, sensor: int) -> None:
         """Prepare a forced update: make the estimate uncertain enough to move to this sensor's reading."""
@@ -344,7 +261,7 @@ class Estimator:
         # The likely cause is an error of the map, and for a flow also of the valves' capacities.
         causes: list[int] = []
         if sensor in self._flow_sensors:
-            causes = [*self._head_errors, *self._capacities.values()]
+            causes = [*self._head_errors, *self._capacities.states.values()]
         elif state is not None and state < len(self._config.model.states):
             causes = self._head_errors
         for cause in causes:
@@ -353,15 +270,15 @@ class Estimator:
     def _unobservable_states(self, usable: list[bool]) -> list[int]:
         """Return the states that the usable sensors cannot tell from others."""
         flow_is_measured = any(usable[i] for i in self._flow_sensors)
-        held = list(self._capacities.values()) if self._flow_sensors and not flow_is_measured else []
+        held = list(self._capacities.states.values()) if self._flow_sensors and not flow_is_measured else []
         for i, name in enumerate(self._sensors):
             if usable[i] or name not in self.ekf.disturbances:
                 continue
             # A disturbance without its reading is held. But a valve's opening can be estimated in other ways.
             is_valve = name in self._config.model.valves
             if is_valve and flow_is_measured:  # the flow shows the opening, if the capacity is held
-                if name in self._capacities:
-                    held.append(self._capacities[name])
+                if name in self._capacities.states:
+                    held.append(self._capacities.states[name])
             elif is_valve and i in self._validator.lost:  # the pressure shows the opening, if the head error is held
                 held += self._head_errors
             else:
