@@ -29,18 +29,18 @@ class Heartbeat:
     writing. A plant without a heartbeat counts as FREE. The controller is either a listener, as at the start, or the
     plant's owner:
 
-        State     Event                                                    Claim      Next state
-        listener  it has not yet listened for `plant.watchdog`             LISTENING  listener
-        listener  it saw a foreign beat in the last `plant.watchdog`       TAKEN      listener
-        listener  it saw no foreign beat for `plant.watchdog`              FREE       listener
-        listener  `beat` is called                                                    owner
-        owner     our own beats come back in time                          FREE       owner
-        owner     our own beats come back late                             LAGGING    owner
-        owner     a foreign beat, after INCUMBENT_AFTER as the owner       SECOND_WRITER   owner
-        owner     a foreign beat, before that                              TAKEN      listener
-        owner     the value stands still for `supervision.link_timeout`    NOT_RECEIVED    listener
-        owner     `release` finds that its 0 has arrived                              listener
-        either    no reading for `supervision.link_timeout`; `start_over`             listener
+        State     Event                                                            Claim          Next state
+        listener  it has not yet listened for `plant.watchdog`                     LISTENING      listener
+        listener  it saw a foreign beat in the last `plant.watchdog`               TAKEN          listener
+        listener  it saw no foreign beat for `plant.watchdog`                      FREE           listener
+        listener  `beat` is called                                                                owner
+        owner     our own beats come back in time                                  FREE           owner
+        owner     our own beats come back late                                     LAGGING        owner
+        owner     a foreign beat, after INCUMBENT_AFTER as the owner               SECOND_WRITER  owner
+        owner     a foreign beat, before that                                      TAKEN          listener
+        owner     the value stands still for `supervision.link_timeout`            NOT_RECEIVED   listener
+        owner     `release` finds that its 0 has arrived                                          listener
+        either    no reading for `supervision.link_timeout`; `start_over`                         listener
 
     Args:
         config: The config.
@@ -90,7 +90,7 @@ class Heartbeat:
         self._left_by_previous_owner = math.nan  # what the plant showed when we became the owner
         self._zeros_to_send = 0  # before the first beat
         self._time_unchanged = 0  # for how long the plant has shown the same value
-        self._intruded_scans_left = 0
+        self._second_writer_scans_left = 0
         self._lagging_scans_left = 0
 
     def update_claim(self, reading: Reading) -> int:
@@ -153,12 +153,12 @@ class Heartbeat:
                 self._other_is_writing = True
                 self._time_without_foreign_beat = 0
                 return Claim.TAKEN
-            self._intruded_scans_left = self._warning_time
+            self._second_writer_scans_left = self._warning_time
         elif beats_behind > self._most_beats_behind and ours and self._read_back != 0 and not self._zeros_to_send:
             self._lagging_scans_left = self._warning_time
 
-        if self._intruded_scans_left:
-            self._intruded_scans_left -= 1
+        if self._second_writer_scans_left:
+            self._second_writer_scans_left -= 1
             return Claim.SECOND_WRITER
         if self._lagging_scans_left:
             self._lagging_scans_left -= 1

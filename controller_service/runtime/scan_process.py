@@ -61,7 +61,7 @@ def run_controller(
     shared.prefault_for_writing()
     with closing(_open_link(config, state_dir)) as link:
         run = {"started": started, "state_dir": str(state_dir), "demo": demo, "retain": retain}
-        servers.configure({"config": config.document.table, "summary": True} | run)
+        servers.configure({"config": config.document.table, **run})
         servers.wait_until_ready(shared)
         cycle = Cycle(controller, link, Heartbeat(config, first=1 + secrets.randbelow(COUNTER_MAX)))
         realtime, default_cpu = config.realtime, default_cpu_for(config.control.period, 0)

@@ -52,7 +52,7 @@ async def _serve(settings: dict[str, Any]) -> None:
         Path(settings["state_dir"]),
         settings["demo"],
         settings["restarts"],
-        settings.get("retain", True),
+        settings["retain"],
     )
     hub = Hub(config, layout, shared, run)
     EventLog(hub)
@@ -67,8 +67,7 @@ async def _serve(settings: dict[str, Any]) -> None:
         await _scan_has_ended()
         polling.cancel()
         hub.poll()
-    if settings["summary"]:
-        print(json.dumps(_summary(hub, layout)))
+    print(json.dumps(_summary(hub, layout)))
 
 
 def _summary(hub: Hub, layout: Layout) -> dict[str, Any]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from surgeline.commissioning.maps.map_fit import Fit, MapFit, evaluate, rms
 from surgeline.reports.page import COLOURS, GREY, RED, Page, Plot, line_trace
-from surgeline_core.trace import Array
 from surgeline_core.units import SPEED
 
 TITLES = {"speed_lines": "Speed lines", "quadratic": "Quadratic", "cubic": "Cubic"}
@@ -23,10 +22,6 @@ def summary_rows(result: MapFit) -> list[tuple[str, ...]]:
     ]
 
 
-def _curve(flow: Array, ratio: Array, colour: str, name: str = "", **line: object) -> Plot:
-    return line_trace(flow, ratio, name, colour, **line)
-
-
 def _surge_branches(result: MapFit) -> list[Plot]:
     """Draw the assumed part of each speed line, left of its first measured point."""
     traces = []
@@ -34,7 +29,7 @@ def _surge_branches(result: MapFit) -> list[Plot]:
         flow = np.linspace(0, line.flow[0], 40)
         ratio = evaluate(result.speed_lines.pressure_ratio, flow, line.speed)
         legend = "surge branch (assumed)" if i == 0 else ""
-        traces.append(_curve(flow, ratio, GREY, legend, dash="dot", width=1))
+        traces.append(line_trace(flow, ratio, legend, GREY, dash="dot", width=1))
     return traces
 
 
@@ -46,7 +41,7 @@ def _interpolated_lines(result: MapFit) -> list[Plot]:
         speed = 0.5 * slower.speed + 0.5 * faster.speed
         flow = np.linspace(float(model.surge_flow(speed)), float(model.end_flow(speed)), 60)
         legend = "between" if i == 0 else ""
-        traces.append(_curve(flow, evaluate(model.pressure_ratio, flow, speed), GREY, legend, width=0.6))
+        traces.append(line_trace(flow, evaluate(model.pressure_ratio, flow, speed), legend, GREY, width=0.6))
     return traces
 
 
@@ -57,8 +52,8 @@ def _surge_lines(result: MapFit) -> list[Plot]:
     limit = evaluate(model.surge_flow, speeds)
     surge = np.array([[line.flow[0], line.ratio[0]] for line in result.measured.lines])
     return [
-        _curve(surge[:, 0], surge[:, 1], RED, "measured surge line", dash="dash", width=1),
-        _curve(limit, evaluate(model.pressure_ratio, limit, speeds), RED, "surge limit", width=2),
+        line_trace(surge[:, 0], surge[:, 1], "measured surge line", RED, dash="dash", width=1),
+        line_trace(limit, evaluate(model.pressure_ratio, limit, speeds), "surge limit", RED, width=2),
     ]
 
 
@@ -73,7 +68,10 @@ def _add_fit(page: Page, result: MapFit, fit: Fit) -> None:
         colour = COLOURS[i % len(COLOURS)]
         flow = np.linspace(line.flow[0], line.flow[-1], 120)
         points = {"x": line.flow, "name": SPEED.show(line.speed), "marker": {"color": colour, "size": 6}}
-        traces += [_curve(flow, fit.curve(flow, line.speed), colour), points | {"y": line.ratio, "mode": "markers"}]
+        traces += [
+            line_trace(flow, fit.curve(flow, line.speed), "", colour),
+            points | {"y": line.ratio, "mode": "markers"},
+        ]
         residuals.append(points | {"y": errors, "mode": "lines+markers", "line": {"width": 1}, "showlegend": False})
     flow_axis = _FLOW_AXIS | {"range": [0, 1.04 * max(line.flow[-1] for line in result.measured.lines)]}
     page.figure(
