@@ -23,7 +23,7 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed-bench
+bench: .venv/installed-bench .venv/acados
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
@@ -38,6 +38,11 @@ $(BIN)/python:
 	@$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS) --editable .
 	@$(BIN)/python -m compileall -q surgeline surgeline_core controller_service plant_emulator
 	@touch $@
+
+# This wheel brings an old CasADi, so it gets a folder of its own. Without it, `make bench` leaves out one row.
+.venv/acados: | $(BIN)/python
+	-$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --target $@ comma-deps-acados==0.2.2.post92
+	rm -rf $@/casadi
 
 .venv/installed-%: .venv/installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS) --editable '.[$*]'

@@ -15,8 +15,8 @@ from plant_emulator.watchdog import Watchdog
 from surgeline_core.analysis.steady_state import OperatingPoint
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
+from surgeline_core.kernels.buffered import Buffer, BufferedFunction
 from surgeline_core.physics.command_path import CommandPaths
-from surgeline_core.physics.compiled import BufferedFunction
 from surgeline_core.plant_tags import plant_tags
 from surgeline_core.tags import FAULT, HEARTBEAT, RUN
 from surgeline_core.units import DIFFERENTIAL_PRESSURE
@@ -164,7 +164,7 @@ class Rig:
         # The model does not use the heartbeat. It is an input only because it lies between u and d in the image.
         inputs = ca.vertcat(u, ca.SX.sym("heartbeat"), d, noise)
         return BufferedFunction(
-            [x, inputs], [ca.vertcat(readings, signals), next_state], [self._state], compiled=duration > 0
+            [inputs, Buffer(x, self._state)], [ca.vertcat(readings, signals), next_state], compiled=duration > 0
         )
 
     def _noise_rows(self, generator: np.random.Generator) -> Iterator[list[float]]:
@@ -306,9 +306,7 @@ class Rig:
     def _run_model(self, function: BufferedFunction, inputs: list[float]) -> None:
         """Run a step function, pass its readings through the transmitters and the faults, and update the image."""
         noise = next(self._noise)
-        function.inputs[1][:] = inputs + noise
-        function.run()
-        values = function.outputs[0].tolist()
+        values = function(*inputs, *noise)
         if not math.isfinite(sum(values)):
             raise RunError(
                 f"the plant's equations ran away at {self.time:.3f} s: it left the region that its map covers, "

@@ -3,12 +3,16 @@
 import inspect
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
 from surgeline.hil import child
 from surgeline_core.realtime.event_loop import run_event_loop
 from tests.support.credentials import add_credentials
+
+# The tests and the processes that they start share their compiled kernels, and leave the user's own cache alone.
+os.environ.setdefault("SURGELINE_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache"))
 
 # Each pytest-xdist worker draws from ports of its own, as a port stays free until its server has started.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from surgeline_core.config.validated import Config
-from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.kernels.buffered import Buffer, BufferedFunction
 from surgeline_core.physics.dynamics import substeps
 from surgeline_core.physics.model import Expression, capacity_name
 from surgeline_core.physics.sensor_lag import ramp_error_gain
@@ -171,8 +171,8 @@ class Ekf:
         # P⁻ = Φ·P·Φᵀ + Q
         prior_covariance = _symmetric(transition @ covariance @ transition.T + ca.diag(self.process_variance))
         prior = ca.vertcat(self.transition(z, u), ca.vec(prior_covariance))
-        buffers = [self.posterior, self.commands], [self.prior]
-        return BufferedFunction([ca.vertcat(z, packed), u], [prior], *buffers)
+        inputs = [Buffer(ca.vertcat(z, packed), self.posterior), Buffer(u, self.commands)]
+        return BufferedFunction(inputs, [Buffer(prior, self.prior)])
 
     def _correction(self, z: Expression, u: Expression, packed: Expression, covariance: Expression) -> BufferedFunction:
         measurements, gates = (ca.SX.sym(name, len(self.gates)) for name in ("measurements", "gates"))
@@ -201,12 +201,10 @@ class Ekf:
         health = ca.sumsqr((state - (self.low + span / 2)) / (2 * span)) / self.size
         health += ca.sum1(ca.fabs(ca.diag(covariance)) / span**2) / 100
         state = ca.fmin(ca.fmax(state, self.low), self.high)
-        return BufferedFunction(
-            [ca.vertcat(z, packed), u, measurements, gates],
-            [ca.vertcat(state, ca.vec(covariance)), ca.vertcat(self.signals(state, u), *innovations, *ratios, health)],
-            [self.prior, self.commands, self.measurements, self.gates],
-            [self.posterior],
-        )
+        inputs = [Buffer(ca.vertcat(z, packed), self.prior), Buffer(u, self.commands)]
+        inputs += [Buffer(measurements, self.measurements), Buffer(gates, self.gates)]
+        posterior = Buffer(ca.vertcat(state, ca.vec(covariance)), self.posterior)
+        return BufferedFunction(inputs, [posterior, ca.vertcat(self.signals(state, u), *innovations, *ratios, health)])
 
     def restart(self, state: np.ndarray) -> None:
         """Set the prior to this state, brought within its bounds, and to the initial covariance."""

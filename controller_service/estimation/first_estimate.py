@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from controller_service.estimation.ekf import Ekf, lag_state
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.validated import Config
-from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.kernels.buffered import BufferedFunction
 from surgeline_core.trace import Array
 
 # The fit evaluates its residuals at most this many times.
@@ -47,7 +47,7 @@ class FirstEstimate:
             (z - self._nominal) * self._is_disturbance / uncertainty,
         )
         self._residuals = BufferedFunction(
-            [z, u, measurements, weights], [residuals, ca.jacobian(residuals, z).T], compiled=False
+            [z, u, measurements, weights], [residuals, ca.jacobian(residuals, z)], compiled=False
         )
 
     def guess(self, values: list[float], usable: list[bool], commands: list[float]) -> Array:

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from controller_service.laws.base import Law, LawTuning, Situation
 from surgeline_core.config.validated import Config
-from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.kernels.buffered import BufferedFunction
 from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Signal
 from surgeline_core.plants.wet_gas import WetGas
@@ -37,7 +37,7 @@ class BacksteppingTuning(LawTuning):
 def _compile_law(model: WetGas, dynamics: Dynamics) -> BufferedFunction:
     """Build the equations of `Backstepping` as one function.
 
-    Its three inputs are (states, disturbances), (target, applied speed) and (pressure_rate, flow_rate, coupling).
+    Its two inputs are (states, disturbances, target, applied speed) and (pressure_rate, flow_rate, coupling).
     Its output is (speed, target_shift, z2, v).
     """
     rig, signals = model.parameters, dynamics.expressions
@@ -63,7 +63,7 @@ def _compile_law(model: WetGas, dynamics: Dynamics) -> BufferedFunction:
     delivered = (rig.map.polynomial(flow, gas, applied) + head_error) * suction
     target_shift = (delivered - outlet) / ca.jacobian(outlet, target)
 
-    inputs = [ca.vertcat(dynamics.x, dynamics.d), ca.vertcat(target, applied), gains]
+    inputs = [ca.vertcat(dynamics.x, dynamics.d, target, applied), gains]
     return BufferedFunction(inputs, [ca.vertcat(speed, target_shift, z2, outlet)])
 
 
@@ -115,7 +115,7 @@ class Backstepping(Law):
     def retune(self, tuning: BacksteppingTuning) -> None:
         self.tuning = tuning
         period = self.config.control.period
-        self._law.inputs[2][:] = tuning.pressure_rate, tuning.flow_rate, tuning.coupling
+        self._law.inputs[1][:] = tuning.pressure_rate, tuning.flow_rate, tuning.coupling
         # With a = pressure_rate and b = flow_rate, the poles are the roots of s² + (a + b)·s + a·b + coupling.
         # `lag` is the sum of their time constants.
         lag = (tuning.pressure_rate + tuning.flow_rate) / (tuning.pressure_rate * tuning.flow_rate + tuning.coupling)
@@ -124,11 +124,7 @@ class Backstepping(Law):
 
     def _evaluate(self, situation: Situation) -> list[float]:
         """Return speed, target_shift, z2 and v, for the present target."""
-        law = self._law
-        law.inputs[0][:] = situation.signals[: self._estimate_count]
-        law.inputs[1][:] = self._target, situation.applied[0]
-        law.run()
-        return law.outputs[0].tolist()
+        return self._law(*situation.signals[: self._estimate_count], self._target, situation.applied[0])
 
     def engage(self, situation: Situation) -> None:
         self._target = self._expected = situation.references[0]

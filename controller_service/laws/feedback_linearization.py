@@ -14,7 +14,7 @@ from controller_service.laws.base import Law, LawTuning, Situation
 from controller_service.laws.cascade_pi import SpeedGain
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.validated import Config
-from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.kernels.buffered import BufferedFunction
 from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Expression, Signal
 from surgeline_core.schema.section import Delay, Duration, MassFlow, Positive, Share, Unit
@@ -151,9 +151,7 @@ class FeedbackLinearization(Law):
 
     def _evaluate(self, situation: Situation, commands: list[float]) -> list[float]:
         """Return Q, Q′, Q″, LgLf²h, the means of Q‴ and of LgLf²h over a scan under `commands`, and the surge flow."""
-        self._model.inputs[0][:] = situation.signals[: self._estimate_count] + situation.applied + commands
-        self._model.run()
-        return self._model.outputs[0].tolist()
+        return self._model(*situation.signals[: self._estimate_count], *situation.applied, *commands)
 
     def _speed_error(self, situation: Situation) -> float:
         return situation.references[self._speed_reference] - situation.signals[self._speed]

@@ -169,7 +169,7 @@ class L1Mpc(Law):
 
     def command(self, situation: Situation) -> list[float]:
         planned, band = self._is_planned, self.tuning.band
-        applied = np.array(situation.applied)
+        applied = situation.applied
         self._update_model(situation)
         # With the bias added, the prediction is the present value plus the model's change from now on.
         now = np.array([situation.signals[place] for place in self._output_places])

@@ -149,7 +149,7 @@ class LinearMpc(Law):
 
     def command(self, situation: Situation) -> list[float]:
         qp = self._qp
-        applied = np.array(situation.applied)
+        applied = situation.applied
         free, gain = self._model.predict(situation)
 
         errors = free[:, _TRACKED] - (situation.references[0], self._design_outputs[_FLOW])

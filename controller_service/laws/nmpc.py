@@ -2,17 +2,19 @@
 
 from typing import Annotated
 
+import casadi as ca
 import numpy as np
 from pydantic import Field
 
 from controller_service.laws.base import Law, Plan, Situation, SolveError
-from controller_service.laws.mpc.goals import Goal, Goals
+from controller_service.laws.mpc.goals import Goals
 from controller_service.laws.mpc.horizon import Horizon, HorizonTuning
 from controller_service.laws.mpc.moves import Moves
-from controller_service.laws.mpc.qp import QP_TERMS, Qp
+from controller_service.laws.mpc.qp import QP_TERMS, Qp, within_unbounded
 from controller_service.laws.mpc.soft_limits import read_limits
 from controller_service.laws.mpc.trajectory import Trajectory
 from surgeline_core.config.validated import Config
+from surgeline_core.kernels.buffered import Buffer, BufferedFunction, BufferedMap
 from surgeline_core.physics.model import Signal
 from surgeline_core.schema.control import Tables
 from surgeline_core.schema.section import Share, Unit
@@ -99,7 +101,47 @@ class Nmpc(Law):
         soft_rows = horizon.count * (len(self.goals.outputs) - self._setpoint_count)
         self._qp = Qp(moves.size, len(moves.rate_rows), soft_rows, tuning.max_iterations)
         self._qp.set_hard_rows(moves.rate_rows, moves.rate_low, moves.rate_high)
+        self._weights = Buffer.zeros(horizon.count, len(self.goals.outputs))
+        self.error_weights, self.limit_weights = np.hsplit(self._weights.array, [self._setpoint_count])
+        self._recycle_weights = Buffer.zeros(horizon.count, len(moves.scale))
+        self.recycle_weights = self._recycle_weights.array
+        self._residuals = self._residuals_kernel()
+        self._weighted_gain = self._weighted_gain_kernel()
         self.retune(tuning)
+
+    def _residuals_kernel(self) -> BufferedFunction:
+        """Build the kernel for e, for Wr²·openings, and for the bounds of the soft rows."""
+        qp, goals, tracked, count = self._qp, self.goals, self._setpoint_count, self.horizon.count
+        free = Buffer.of(self._trajectory.forecast.free)
+        y, weights = free.expression, self._weights.expression
+        errors = (y[:, :tracked] - goals.references.expression) * weights[:, :tracked]
+        openings = ca.SX(1, len(self.moves.scale))
+        openings[0, self.moves.valves] = goals.openings.expression.T
+        low, high = (
+            within_unbounded((ca.repmat(limits.T, count, 1) - y[:, tracked:]) * weights[:, tracked:])
+            for limits in (goals.low.expression, ca.DM(goals.high))
+        )
+        return BufferedFunction(
+            [free, goals.references, goals.openings, goals.low, self._weights, self._recycle_weights],
+            [
+                errors,
+                self._recycle_weights.expression**2 * ca.repmat(openings, count, 1),
+                Buffer(low, qp.low[qp.on_soft]),
+                Buffer(high, qp.high[qp.on_soft]),
+            ],
+        )
+
+    def _weighted_gain_kernel(self) -> BufferedMap:
+        """Build the kernel for R, the soft rows and the gradient. Each of its points is one column of G."""
+        qp, tracked, size = self._qp, self._setpoint_count, self.moves.size
+        column = Buffer(ca.SX.sym("gain", *self._weights.array.shape), self._trajectory.forecast.gain)
+        errors = Buffer.of(self._residuals.outputs[0])
+        opening_part = Buffer(ca.SX.sym("opening_part"), self._residuals.outputs[1])
+        weighted = column.expression * self._weights.expression
+        tracking = ca.vec(weighted[:, :tracked].T)
+        gradient = ca.dot(tracking, errors.expression) - opening_part.expression
+        outputs = [tracking, Buffer(weighted[:, tracked:], qp.soft), Buffer(gradient, qp.gradient)]
+        return BufferedMap(size, [column, opening_part], outputs, [self._weights, errors])
 
     @classmethod
     def declare_terms(cls, config: Config) -> tuple[Signal, ...]:
@@ -114,18 +156,15 @@ class Nmpc(Law):
 
         violation_scales = np.where(is_margin, tuning.margin_scale, tuning.limit_scale) * limit_sizes
         rate_scales = np.where(is_valve, tuning.valve_rate_scale, tuning.drive_rate_scale)
-        self.error_weights = horizon.root_shares / (tuning.error_scale * setpoint_sizes)
-        self.limit_weights = horizon.root_shares / violation_scales
-        self.recycle_weights = horizon.root_shares * np.where(is_valve, 1.0, 0.0) / tuning.recycle_scale
+        self.error_weights[:] = horizon.root_shares / (tuning.error_scale * setpoint_sizes)
+        self.limit_weights[:] = horizon.root_shares / violation_scales
+        self.recycle_weights[:] = horizon.root_shares * np.where(is_valve, 1.0, 0.0) / tuning.recycle_scale
         self.move_weights = 1 / (horizon.move_divisors * rate_scales)
 
         # The part of the Hessian that is the same in every scan: (Wm·D)ᵀ(Wm·D) + Wr².
         weighted_moves = moves.differences * self.move_weights.reshape(-1, 1)
         recycle_squares = self.recycle_weights.ravel() ** 2
         self._constant_hessian = weighted_moves.T @ weighted_moves + np.diag(recycle_squares)
-        # The matrix that gives Wr²·openings from one opening for each valve, which applies in every interval.
-        in_every_interval = np.tile(np.eye(len(is_valve)), (horizon.count, 1))
-        self._opening_gradient = (recycle_squares[:, None] * in_every_interval)[:, moves.valves]
         self.tuning = tuning
 
     def engage(self, situation: Situation) -> None:
@@ -136,36 +175,29 @@ class Nmpc(Law):
 
     def command(self, situation: Situation) -> list[float]:
         tuning = self.tuning
-        applied = np.array(situation.applied)
         try:
             with np.errstate(all="ignore"):  # an overflow ends as a failed solve, and the scan must not print
-                goal = self.goals.find(situation, applied, tuning.margin_reserve, OVERREACH * tuning.error_scale)
-                offsets = self.optimise(situation, applied, goal)
+                self.goals.update(situation, tuning.margin_reserve, OVERREACH * tuning.error_scale)
+                offsets = self.optimise(situation)
         except SolveError:
             self._trajectory.restart(situation)  # the same path would fail in the same way
             raise
-        return self.moves.keep(offsets, applied)
+        return self.moves.keep(offsets, situation.applied)
 
-    def optimise(self, situation: Situation, applied: Array, goal: Goal) -> Array:
-        """Take one Gauss-Newton step, and return the new offsets. `applied` is in SI. Raises SolveError."""
-        qp, tracked, size = self._qp, self._setpoint_count, self.moves.size
-        free, gain = self._trajectory.predict(situation, applied)
+    def optimise(self, situation: Situation) -> Array:
+        """Take one Gauss-Newton step toward the present `goals`, and return the new offsets. Raises SolveError."""
+        qp = self._qp
+        self._trajectory.predict(situation)
 
-        # The cost: `tracking` is R, and `errors` is e. The results go straight into the QP's arrays, to save copies.
-        tracking = (gain[:, :tracked] * self.error_weights[:, :, None]).reshape(-1, size)
-        errors = ((free[:, :tracked] - goal.references) * self.error_weights).ravel()
+        # Fill the QP. Its hard rows never change.
+        self._residuals.run()
+        self._weighted_gain.run()
+        tracking = self._weighted_gain.outputs[0]
         np.add(tracking.T.dot(tracking), self._constant_hessian, out=qp.hessian)
-        np.subtract(errors.dot(tracking), self._opening_gradient.dot(goal.openings), out=qp.gradient)
-
-        # The soft rows and the bounds. The hard rows never change.
-        np.multiply(gain[:, tracked:], self.limit_weights[:, :, None], out=qp.soft.reshape(len(gain), -1, size))
-        qp.soften(goal.low - free[:, tracked:], goal.high - free[:, tracked:], self.limit_weights)
-        qp.low[qp.on_unknowns], qp.high[qp.on_unknowns] = self.moves.bounds(applied)
+        qp.low[qp.on_unknowns], qp.high[qp.on_unknowns] = self.moves.bounds(situation.applied)
 
         offsets = qp.solve()
-        outputs = self._trajectory.follow(offsets)
-        margins = outputs[:, tracked : tracked + len(situation.control_lines)]
-        self.terms = [qp.iterations, margins.min()]
+        self.terms = [qp.iterations, self._trajectory.follow(offsets)]
         return offsets
 
     def track(self, applied: list[float]) -> None:

@@ -14,7 +14,7 @@ import casadi as ca
 
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.validated import Config
-from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.kernels.buffered import BufferedFunction
 from surgeline_core.physics.model import Machine
 
 # The margin is smoothed until the standard deviation of its noise is this small.
@@ -105,9 +105,7 @@ class MeasuredMargin:
         margin = math.nan
         for sensor in self.sensors:
             if usable[sensor]:
-                self._margin.inputs[0][:] = [*variables, *commands, values[sensor], sensor == self._drop_sensor]
-                self._margin.run()
-                from_sensor = self._margin.outputs[0].item()
+                [from_sensor] = self._margin(*variables, *commands, values[sensor], sensor == self._drop_sensor)
                 margin = margin if margin < from_sensor else from_sensor  # min() would keep the initial NaN
         self.value = margin
 

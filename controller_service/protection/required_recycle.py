@@ -18,7 +18,7 @@ import casadi as ca
 import numpy as np
 
 from surgeline_core.config.validated import Config
-from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.kernels.buffered import BufferedFunction
 from surgeline_core.physics.model import Expression, Machine, capacity_name
 
 # w_recycle is computed at this many openings, and interpolated between them.
@@ -85,9 +85,7 @@ class RequiredRecycle:
 
     def update(self, signals: list[float], applied: list[float]) -> None:
         """Compute the flows and their slopes, from the estimate `signals` and the commands that act now."""
-        self._flows.inputs[0][:] = signals[: self._variable_count] + applied
-        self._flows.run()
-        self._surge_flow, self._outflow, *self._recycle_flows = self._flows.outputs[0].tolist()
+        self._surge_flow, self._outflow, *self._recycle_flows = self._flows(*signals[: self._variable_count], *applied)
 
         # The slope of w_out is taken from its share of the open recycle valve's flow. That share changes with the
         # consumer's valve, but not with the pressure.

@@ -15,7 +15,7 @@ import casadi as ca
 
 from controller_service.protection.shaft import Shaft
 from surgeline_core.config.validated import Config
-from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.kernels.buffered import BufferedFunction
 from surgeline_core.physics.model import Machine
 
 # The delivered and the expected torque are far apart if the smaller is below this share of the larger. That leaves room
@@ -124,9 +124,7 @@ class TorqueDrivenShaft(Shaft):
         for sensor, variable in self._measured_variables:
             if self._usable[sensor]:
                 variables[variable] = self._reading.values[sensor]
-        self._equation.inputs[0][:] = variables + [signals[signal] for signal in self._actuator_signals]
-        self._equation.run()
-        return self._equation.outputs[0].tolist()
+        return self._equation(*variables, *[signals[signal] for signal in self._actuator_signals])
 
     @property
     def _balance(self) -> float:

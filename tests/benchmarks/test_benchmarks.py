@@ -3,7 +3,8 @@
 import pytest
 
 from benchmarks.law_step_times import step_times
-from benchmarks.nmpc_against_do_mpc import DoMpc, Recorded, close_loop
+from benchmarks.nmpc_against_do_mpc import DoMpc
+from benchmarks.nmpc_comparison import Recorded, close_loop
 from surgeline_core.config.load import load_config
 
 

@@ -1,11 +1,14 @@
-"""Discretises a linearised model over the horizon and eliminates its states, in arrays that every scan reuses."""
+"""Discretises a linearised model over the horizon, and eliminates its states."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
+import casadi as ca
 import numpy as np
 
 from controller_service.laws.base import SolveError
+from surgeline_core.kernels.buffered import Buffer, BufferedMap, writer
+from surgeline_core.physics.model import Expression
 from surgeline_core.trace import Array
 
 # The matrix exponential squares its result at least MIN_SQUARINGS times. It fails if it needs more than MAX_SQUARINGS.
@@ -13,80 +16,123 @@ MIN_SQUARINGS = 6
 MAX_SQUARINGS = 40
 
 
-class _Buffer(NamedTuple):
-    matrices: Array  # one square matrix for each interval
-    state_rows: Array  # a view of their first rows
+def _times(left: Expression, right: Expression) -> Expression:
+    """Return left·[right; 0 I]. Only the states change in an interval, so only their rows of a matrix are kept."""
+    states = left.size1()
+    return left[:, :states] @ right + ca.horzcat(ca.SX(states, states), left[:, states:])
+
+
+def _taylor_exponential(matrix: Expression) -> Expression:
+    """Return the states' rows of exp(S) ≈ I + S·(I + S/2·(I + S/3·(I + S/4))), given those of S."""
+    identity = result = ca.SX.eye(matrix.size2())[: matrix.size1(), :]
+    for order in (4, 3, 2, 1):
+        result = identity + _times(matrix * (1 / order), result)
+    return result
+
+
+def _pattern_of_powers(pattern: ca.Sparsity) -> ca.Sparsity:
+    """Return the entries that can be other than zero in any power of a matrix with this pattern."""
+    matrix = ca.SX.sym("matrix", pattern)
+    wider = pattern + _times(matrix, matrix).sparsity()
+    return pattern if wider == pattern else _pattern_of_powers(wider)
+
+
+class _SparseMatrices:
+    """One sparse matrix for each interval. The array has a row for each nonzero, and a column for each interval.
+
+    Attributes:
+        one, matrix: For a `BufferedMap` over the intervals: the input for one interval, and the same as a matrix.
+        every: For any other kernel: the input for all intervals. `at` gives its matrices.
+    """
+
+    def __init__(self, pattern: ca.Sparsity, count: int) -> None:
+        self._pattern = pattern
+        self.every = Buffer.zeros(pattern.nnz(), count)
+        self.one = self.every.set_to(ca.SX.sym("nonzeros", pattern.nnz()))
+        self.matrix = ca.SX(pattern, self.one.expression)
+
+    def at(self, interval: int) -> Expression:
+        return ca.SX(self._pattern, self.every.expression[:, interval])
+
+    def set_to(self, matrix: Expression) -> Buffer:
+        """Return the output of a `BufferedMap` over the intervals that stores this matrix."""
+        return self.one.set_to(ca.vec(ca.project(matrix, self._pattern).nz[:]))
 
 
 class Propagation:
-    """Solves dx/dt = rates[k] @ z over consecutive intervals, where z = (states x, offsets of interval k, constants).
+    """Solves a linear model over consecutive intervals. With z = (states x, offsets of interval k, known values):
 
-        discretise:  x at the end of interval k = transitions[k] @ (z at its start)
-        condense:    z at the end of interval k = stages[k] @ (all the offsets, known values)
+        dx/dt = rates[k]·z        outputs = outputs[k]·z
 
-    The known values are what the caller supplies besides the offsets. Each call overwrites the previous result.
+    The known values are what the caller supplies besides the offsets. Build kernels from `response`, and call
+    `discretise` before they run.
 
     Args:
         steps: The duration of each interval, in s.
-        states: The number of states.
-        commands: The number of commands, and so of offsets in one interval.
-        start: The matrix that gives z at the start of the horizon from the known values. Its rows for the offsets
-            are zero.
+        rates, outputs: The two matrices, as expressions in the symbols of the next two arguments.
+        by_interval: The inputs that differ between the intervals, as in `BufferedMap`.
+        shared: The inputs that do not.
 
     Attributes:
-        first_states: The rows of `start` for the states. Write into it to change the initial state.
+        results: What `discretise` computes. They are inputs of each kernel that is built from `response`.
     """
 
-    def __init__(self, steps: Array, states: int, commands: int, start: Array) -> None:
-        count = len(steps)
-        size = len(start)  # of z
-        unknowns = count * commands
-        self._states = states
-        self._steps = steps[:, None, None]
+    def __init__(
+        self, steps: Array, rates: Expression, outputs: Expression, by_interval: list[Buffer], shared: Sequence[Buffer]
+    ) -> None:
+        self._count = count = len(steps)
+        step = Buffer(ca.SX.sym("step"), steps.copy())
+        exponents = _SparseMatrices(rates.sparsity(), count)  # M = rates[k]·steps[k]
+        self._outputs = _SparseMatrices(outputs.sparsity(), count)
+        row_sums = ca.sum2(ca.fabs(rates[:, : rates.size1()])) * step.expression
+        results = [row_sums, exponents.set_to(rates * step.expression), self._outputs.set_to(outputs)]
+        self._linearise = BufferedMap(count, [step, *by_interval], results, shared)
 
-        # Two stacks of square matrices, which the squarings write to in turn. Only the states change in an interval,
-        # so only their rows are ever computed. The other rows stay those of the identity.
-        self._buffers = [_Buffer(stack, stack[:, :states]) for stack in np.tile(np.eye(size), (2, count, 1, 1))]
-        self._identity = np.tile(np.eye(states, size), (count, 1, 1))
-        self._state_columns = (np.arange(size) < states).astype(float)
+        # Scaling and squaring: exp(M) = exp(S)^(2ˢ), with S = M/2ˢ. The squarings write to two stacks in turn.
+        factor = Buffer.zeros(1)
+        self._set_factor = writer(factor.array)
+        first_power = _taylor_exponential(exponents.matrix * factor.expression)
+        pattern = _pattern_of_powers(first_power.sparsity())
+        self._transitions, spare = _SparseMatrices(pattern, count), _SparseMatrices(pattern, count)
+        self._exponential = BufferedMap(count, [exponents.one], [self._transitions.set_to(first_power)], [factor])
+        self._two_squarings = [
+            BufferedMap(count, [source.one], [target.set_to(_times(source.matrix, source.matrix))]).run
+            for source, target in ((self._transitions, spare), (spare, self._transitions))
+        ]
+        self.results = [self._transitions.every, self._outputs.every]
 
-        # z at the start and at the end of each interval, as matrices on (all the offsets, known values).
-        self._starts = starts = np.zeros((count + 1, size, unknowns + start.shape[1]))
-        starts[:, :, unknowns:] = start
-        starts[:-1, states : states + commands, :unknowns] = np.eye(unknowns).reshape(count, commands, unknowns)
-        self._ends = starts[:-1].copy()
-        # For each interval: z at its start, and the states at the start of the next. The views are made only once.
-        self._interval_views = [(starts[k], starts[k + 1, :states]) for k in range(count)]
-        self.first_states = starts[0, :states, unknowns:]
+    def discretise(self) -> None:
+        """Evaluate both matrices, and the transition exp(rates[k]·steps[k]) of each interval.
 
-    def discretise(self, rates: Array) -> Array:
-        """Return the transitions: the states' rows of exp(M), with M = [rates[k]; 0]·steps[k], for each interval k.
-
-        It suits any stiffness. Raises SolveError if `rates` is not finite, or is too large.
+        It suits any stiffness. Raises SolveError if the rates are not finite, or are too large.
         """
-        scaled = rates * self._steps
-        norm = np.abs(scaled).reshape(-1, scaled.shape[2]).dot(self._state_columns).max()  # the ∞-norm of A·step
+        self._linearise.run()
+        norm = self._linearise.outputs[0].max()  # the largest ∞-norm of A·step
         if not norm < 2.0**MAX_SQUARINGS:  # also true for NaN
             raise SolveError("the model has no finite slope along the predicted path")
+        # It is enough to scale the norm to 1: a mode that is so fast dies out in the squarings, and its error with it.
+        pairs = (max(math.frexp(norm)[1], MIN_SQUARINGS) + 1) // 2
+        self._set_factor(0.25**pairs)
+        self._exponential.run()
+        for square in self._two_squarings * pairs:
+            square()
 
-        # Scaling and squaring: exp(M) = exp(S)^(2ˢ), with S = M/2ˢ. SciPy's expm is too slow here, as it goes through a
-        # stack one matrix at a time. It is enough to scale the norm to 1: a mode that is so fast dies out in the
-        # squarings, and its error with it.
-        squarings = max(math.frexp(norm)[1], MIN_SQUARINGS)
-        scaled *= 0.5**squarings
-        # exp(S) ≈ I + S + S²/2 + S²·(S/6 + S²/24)
-        power, spare = self._buffers
-        square = scaled[:, :, : self._states] @ scaled
-        higher = square[:, :, : self._states] @ (scaled / 6 + square / 24)
-        np.add(self._identity + scaled, square / 2 + higher, out=power.state_rows)
-        for _ in range(squarings):
-            np.matmul(power.state_rows, power.matrices, out=spare.state_rows)
-            power, spare = spare, power
-        return power.state_rows
+    def response(self, start: Expression, offsets: Expression, known: Expression) -> tuple[Expression, Expression]:
+        """Return the expressions for (x, offsets) and for the outputs, each with a column for the end of each interval.
 
-    def condense(self, transitions: Array) -> Array:
-        """Chain the transitions into stages. Stage k gives z at the end of interval k from (offsets, known values)."""
-        for transition, (start, next_states) in zip(transitions, self._interval_views, strict=True):
-            transition.dot(start, out=next_states)
-        self._ends[:, : self._states] = self._starts[1:, : self._states]
-        return self._ends
+        Args:
+            start: x at the start of the horizon.
+            offsets: All the offsets, interval by interval.
+            known: The known values.
+        """
+        x, points, outputs = start, [], []
+        for k, held in enumerate(ca.vertsplit(offsets, offsets.numel() // self._count)):
+            x = self._transitions.at(k) @ ca.vertcat(x, held, known)
+            points.append(ca.vertcat(x, held))
+            outputs.append(self._outputs.at(k) @ ca.vertcat(x, held, known))
+        return ca.horzcat(*points), ca.horzcat(*outputs)
+
+
+def unit_inputs(size: int) -> Buffer:
+    """Return the input of a `BufferedMap` whose point j is unit vector j. Mapping a response over it gives its gain."""
+    return Buffer(ca.SX.sym("unit", size), np.eye(size))

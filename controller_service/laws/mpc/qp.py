@@ -2,11 +2,12 @@
 
 import math
 
+import casadi as ca
 import daqp
 import numpy as np
 
 from controller_service.laws.base import SolveError
-from surgeline_core.physics.model import Signal
+from surgeline_core.physics.model import Expression, Signal
 from surgeline_core.trace import Array
 from surgeline_core.units import FRACTION, NUMBER
 
@@ -20,6 +21,11 @@ UNBOUNDED = 1e30  # DAQP's value for an open side of a constraint
 _SOFT = 8  # DAQP's flag for a soft constraint
 _ITERATION_LIMIT = -4  # one of DAQP's exit statuses
 _FAILURES = {-1: "is infeasible", -2: "cycles", _ITERATION_LIMIT: "needs too many iterations", -5: "is not convex"}
+
+
+def within_unbounded(bounds: Expression) -> Expression:
+    """Return the expression for bounds in which ±UNBOUNDED stands for an infinite side. NaN stays NaN."""
+    return ca.if_else(ca.fabs(bounds) > UNBOUNDED, ca.sign(bounds) * UNBOUNDED, bounds)
 
 
 class Qp:

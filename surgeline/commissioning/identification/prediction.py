@@ -12,7 +12,7 @@ from surgeline.commissioning.identification.unknowns import Unknown, with_values
 from surgeline_core.analysis.steady_state import steady_state
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
-from surgeline_core.physics.compiled import BufferedFunction
+from surgeline_core.kernels.buffered import BufferedRecurrence
 from surgeline_core.physics.dynamics import substeps
 from surgeline_core.physics.model import Expression, PlantModel
 from surgeline_core.physics.sensor_lag import ramp_error_gain
@@ -27,7 +27,7 @@ OBSERVER_GAIN = 0.3
 # The largest change of a state in one step, as a share of its typical size. Without this limit, the flow could jump
 # from the flat top of a speed line to far outside the map.
 MAX_STATE_CHANGE = 0.2
-_BLOCK = 256  # samples that one call of CasADi simulates
+_BLOCK = 256  # samples that one run of the kernel simulates
 _GAMMA = 1 / (2 + 2**0.5)
 
 
@@ -102,7 +102,7 @@ class Predictor:
 
         self._inputs = np.column_stack([self._acting_input(name, tag) for name, tag in self._input_tags.items()])
         self._initial_state = self._guess_initial_state() / self._scale
-        self._block = self._block_function()
+        self._block = BufferedRecurrence(self._sample_function(), _BLOCK)
         self.least_margin = np.inf
         self.set_mode(hold_commands=True, feedback=False)
 
@@ -209,9 +209,13 @@ class Predictor:
     ) -> Expression:
         """Integrate the scaled states over one sample interval. `inputs_at` takes a share of that interval."""
         steps = min(substeps(STEPS_PER_SCAN * self._log.interval, 1.01 * self._config.control.period), MAX_STEPS)
+        start, *others = rates.sx_in()
+        duration = ca.SX.sym("duration")
+        end = ca.fmin(ca.fmax(_rosenbrock(rates, start, others, duration), self._low), self._high)
+        # As a function of its own, the step is compiled only once.
+        step = ca.Function("step", [start, *others, duration], [end], {"cse": True, "never_inline": True})
         for k in range(steps):
-            x = _rosenbrock(rates, x, [inputs_at((k + 0.5) / steps), theta], interval / steps)
-            x = ca.fmin(ca.fmax(x, self._low), self._high)
+            x = step(x, inputs_at((k + 0.5) / steps), theta, interval / steps)
         return x
 
     def _sample_function(self) -> ca.Function:
@@ -254,16 +258,8 @@ class Predictor:
 
         state = ca.vertcat(x, *lag_errors.values())
         row = ca.vertcat(interval, inputs, input_changes, measured, gains)
-        return ca.Function("sample", [state, z, row], [ca.vertcat(end, *next_lag_errors), predicted], {"cse": True})
-
-    def _block_function(self) -> BufferedFunction:
-        """Build the function that simulates _BLOCK samples: (state, z, rows) → (last state, all readings)."""
-        sample = self._sample_function()
-        state = ca.MX.sym("x", sample.numel_in(0))
-        z = ca.MX.sym("z", self.size)
-        rows = ca.MX.sym("rows", sample.numel_in(2), _BLOCK)
-        states, readings = sample.mapaccum("block", _BLOCK, {"base": _BLOCK})(state, z, rows)
-        return BufferedFunction([state, z, rows], [states[:, -1], readings])
+        results = [ca.densify(ca.vertcat(end, *next_lag_errors)), ca.densify(predicted)]
+        return ca.Function("sample", [state, z, row], results, {"cse": True})
 
     def set_mode(self, *, hold_commands: bool, feedback: bool) -> None:
         """Choose how the following predictions simulate.
@@ -303,7 +299,7 @@ class Predictor:
         rows = np.column_stack([np.diff(log.time), inputs[:-1], input_changes, scaled, gains])
         # Repeat the last row to fill the last block. `predict` drops those samples again.
         padded = np.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0)), mode="edge")
-        self._row_blocks = padded.reshape(-1, _BLOCK * rows.shape[1])
+        self._row_blocks = padded.reshape(-1, _BLOCK, rows.shape[1])
         self._row_delays = delays
 
     def predict(self, z: Array) -> Array:
@@ -315,17 +311,17 @@ class Predictor:
         if (delays := self._delays(z)) != self._row_delays:
             self._build_rows(delays)
         block = self._block
-        state, parameters, rows = block.inputs
         initial_state = self._initial_state + START_PRIOR * z[len(self._unknowns) : -1]
-        state[:] = np.pad(initial_state, (0, len(self._sensor_lags)))
-        parameters[:] = z
+        block.states[0] = np.pad(initial_state, (0, len(self._sensor_lags)))
+        block.parameters[:] = z
 
         width = len(self.sensors) + 1  # the last column is the surge margin
-        readings = np.empty((len(self._row_blocks), _BLOCK * width))
+        readings = np.empty((len(self._row_blocks), _BLOCK, width))
         for block_rows, block_readings in zip(self._row_blocks, readings, strict=True):
-            rows[:] = block_rows
+            block.rows[:] = block_rows
             block.run()
-            state[:], block_readings[:] = block.outputs
+            block_readings[:] = block.results
+            block.states[0] = block.states[-1]
         readings = readings.reshape(-1, width)[: len(self._log.time) - 1]
         # The first 1 % of the run is skipped, because the initial state is only a guess.
         self.least_margin = float(readings[len(readings) // 100 :, -1].min())

@@ -1,5 +1,6 @@
 """The grid and the predictions, against SciPy."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -14,6 +15,7 @@ from controller_service.laws.mpc.target import SteadyTarget
 from controller_service.laws.mpc.trajectory import Trajectory
 from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import load_config
+from surgeline_core.kernels.buffered import Buffer, BufferedFunction
 
 PLANTS = [("gt2252", 0.3), ("co2_injection", 10.0), ("series_train", 3.0)]
 
@@ -62,16 +64,29 @@ def test_no_interval_is_shorter_than_a_scan():
     assert Horizon(0.1, 0.3, 10).steps == pytest.approx(0.1)
 
 
-def test_discretisation_is_the_matrix_exponential_of_a_stiff_system():
+def states_after(rates, steps, start, offsets):
+    """The states at the end of each interval, for a model with one command."""
+    given = Buffer.of(rates)
+    propagation = Propagation(steps, given.expression, given.expression[:1, :], [], [given])
+    points, _ = propagation.response(ca.SX(start), ca.SX(offsets), ca.SX(0, 1))
+    kernel = BufferedFunction(propagation.results, [points[: len(start), :].T])
+    propagation.discretise()
+    kernel.run()
+    return kernel.outputs[0].reshape(len(steps), -1)
+
+
+@pytest.mark.parametrize("steps", [[1e-4], [5e-3], [0.2], [1e-4, 5e-3, 0.2], [1e-4, 2e-4, 1e-3, 5e-3, 0.01, 0.2]])
+@pytest.mark.parametrize("cause", np.eye(3).tolist())
+def test_discretisation_is_the_matrix_exponential_of_a_stiff_system(steps, cause):
     rates = np.array([[-30.0, 900.0, 1.0], [-60.0, -2800.0, 50.0]])
-    steps = np.array([1e-4, 5e-3, 0.2])
-    for step, transition in zip(steps, Propagation(steps, 2, 1, np.zeros((3, 1))).discretise(rates), strict=True):
-        assert transition == pytest.approx(expm(np.vstack([rates, np.zeros(3)]) * step)[:2], abs=1e-7)
+    found = states_after(rates, np.array(steps), cause[:2], cause[2:] * len(steps))
+    for time, state in zip(np.cumsum(steps), found, strict=True):
+        assert state == pytest.approx((expm(np.vstack([rates, np.zeros(3)]) * time) @ cause)[:2], abs=1e-7)
 
 
 def test_a_slope_that_is_not_finite_is_a_failed_solve():
     with pytest.raises(SolveError):
-        Propagation(np.ones(1), 1, 1, np.zeros((2, 1))).discretise(np.full((1, 2), np.nan))
+        states_after(np.full((1, 2), np.nan), np.ones(1), [0.0], [0.0])
 
 
 @pytest.mark.parametrize(("preset", "length"), PLANTS)
@@ -79,12 +94,15 @@ def test_iterating_makes_the_prediction_follow_the_nonlinear_plant(preset, lengt
     config = load_config(preset)
     horizon, point = Horizon(config.control.period, length, 12), operating_point(config, config.dynamics)
     wanted = np.tile([0.15, 0.2], horizon.count * len(config.model.machines))
-    offsets = np.minimum(wanted, Moves(config, horizon).bounds(point.commands)[1])  # as fast as the actuators go
+    offsets = np.minimum(
+        wanted, Moves(config, horizon).bounds(point.commands.tolist())[1]
+    )  # as fast as the actuators go
     exact, situation = integrated(config, horizon, point, offsets), at_rest(config, point)
     trajectory, errors = Trajectory(config, horizon, outputs_of(config)), []
     trajectory.restart(situation)
     for _ in range(4):
-        errors.append(relative_error(trajectory.predict(situation, point.commands).at(offsets), exact))
+        trajectory.predict(situation)
+        errors.append(relative_error(trajectory.forecast.at(offsets), exact))
         trajectory.follow(offsets)
     assert errors[-1] < min(0.02, errors[0] / 4)
 
@@ -106,10 +124,11 @@ def test_the_target_is_the_steady_state_on_the_control_line(preset, closed):
     start, end = (operating_point(config, config.dynamics, disturbances=given) for given in ({}, closed))
     situation, moves = at_rest(config, start), Moves(config, Horizon(0.05, 1.0, 2))
     lines = np.array(situation.control_lines)
-    target = SteadyTarget(config, moves, outputs_of(config), np.array([*situation.setpoints, *np.ones_like(lines)]))
+    scales = np.array([*situation.setpoints, *np.ones_like(lines)])
+    target = SteadyTarget(config, moves, outputs_of(config), scales, high=lines + np.inf)
     target.restart(situation)
     situation.signals[len(start.state) : len(start.state) + len(end.disturbances)] = end.disturbances
     for _ in range(15):
-        offsets = target.find(situation, start.commands, lines, lines + np.inf)[0]
+        target.update(situation, situation.control_lines)
     assert (end.commands[moves.valves] > 0.01).all()
-    assert offsets == pytest.approx((end.commands - start.commands) / moves.scale, abs=1e-3)
+    assert target.commands.array == pytest.approx(end.commands / moves.scale, abs=1e-3)
