@@ -3,8 +3,8 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from random import Random
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -28,12 +28,14 @@ RECOVERED_MARGIN = -0.2
 _NOISE_BLOCK = 64  # steps for which noise is drawn at once
 
 
-class _MachineIndices(NamedTuple):
-    """Where one machine's true values are in the image."""
+@dataclass(slots=True)
+class _Machine:
+    """Where one machine's true values are in the image, and whether its flow has collapsed."""
 
     surge_margin: int
     speed: int
     surge_cycles: int
+    collapsed: bool = False
 
 
 class Rig:
@@ -75,8 +77,7 @@ class Rig:
         self._delayed_writes: deque[tuple[float, int, float]] = deque()  # (time sent, index, value)
 
         self._locate_tags(len(start.disturbances))
-        self._previous_speeds = [math.inf] * len(self._machines)
-        self._collapsed = [False] * len(self._machines)
+        self._values: list[float] = []  # what the model gave in the last step
         self._lowest_counted_speed = 0.95 * config.true_model.speed_range[0]
 
         # The heartbeat starts at 0, and `Outputs.run` at 1.
@@ -86,6 +87,8 @@ class Rig:
         self._install_actuators()
         self._install_transmitters(start)
         self._state = start.state.copy()
+        self._next_state = start.state.copy()
+        self._state_view, self._next_state_view = self._state.data, self._next_state.data  # these copy faster
         self._advance = self._step_function(step)
         self._run_model(self._step_function(0.0), self.image[self._model_input_slice])
 
@@ -104,10 +107,11 @@ class Rig:
         self._tripped_index = self.index["Emulator.watchdog_tripped"]
         self._command_slice = slice(first_command, self._heartbeat_index)
         self._model_input_slice = slice(first_command, self._heartbeat_index + 1 + disturbance_count)
+        self._after_commands_slice = slice(self._heartbeat_index, self._model_input_slice.stop)
         self._model_output_slice = slice(self.sensor_count + len(dynamics.index))
         self._output_indices = [*range(first_command, self._heartbeat_index), self._run_index, self._fault_index]
         self._machines = [
-            _MachineIndices(*(self.index[machine.signal(f"Truth.{name}")] for name in _MachineIndices._fields))
+            _Machine(*(self.index[machine.signal(f"Truth.{n}")] for n in ("surge_margin", "speed", "surge_cycles")))
             for machine in self.config.model.machines
         ]
 
@@ -115,6 +119,7 @@ class Rig:
         """Set up the commands' way to the model: the PLC's cycle, each actuator's command path, and rate limits."""
         config, step = self.config, self.step_size
         self._steps_per_plc_cycle = max(config.io.cycle / step, 1.0)
+        self._plc_cycle_ends = True  # with the present step; the PLC's inputs and outputs change only then
         self._command_paths = CommandPaths(config.true_actuators.values(), step)
         self._command_paths.restart(self._plc_outputs)
         # The model limits the rate of an actuator that has a lag. An actuator without one is limited here, if it has a
@@ -136,13 +141,9 @@ class Rig:
                 transmitter = Transmitter(sensor, step, start.signals[name], saturates=saturates)
                 self._transmitters.append((i, self.index[f"Truth.{name}"], transmitter))
 
-    def _plc_cycle_ends(self) -> bool:
-        """Return whether a cycle of the PLC ends with this step. Its inputs and outputs change only then."""
-        return (self.steps + 1e-6) % self._steps_per_plc_cycle < 1
-
     def _actuator_inputs(self) -> list[float]:
         """Return the commands as they reach the actuators in this step."""
-        if self._plc_cycle_ends():
+        if self._plc_cycle_ends:
             self._plc_outputs = self.image[self._command_slice]
         commands = self._command_paths.advance(self._plc_outputs)
         if self._rate_limited:
@@ -164,7 +165,9 @@ class Rig:
         # The model does not use the heartbeat. It is an input only because it lies between u and d in the image.
         inputs = ca.vertcat(u, ca.SX.sym("heartbeat"), d, noise)
         return BufferedFunction(
-            [inputs, Buffer(x, self._state)], [ca.vertcat(readings, signals), next_state], compiled=duration > 0
+            [inputs, Buffer(x, self._state)],
+            [ca.vertcat(readings, signals), Buffer(next_state, self._next_state)],
+            compiled=duration > 0,
         )
 
     def _noise_rows(self, generator: np.random.Generator) -> Iterator[list[float]]:
@@ -190,7 +193,7 @@ class Rig:
 
     def loses_message(self) -> bool:
         """Decide at random whether the link loses the next sample or set of commands. Call it once for each."""
-        return self.link.loss > 0 and self._random.random() < self.link.loss
+        return self.link.loss > 0.0 and self._random.random() < self.link.loss
 
     def write(self, index: int, value: float) -> None:
         """Write an SI value to the writable tag at `index`. The caller has checked its range.
@@ -203,7 +206,7 @@ class Rig:
                 _, subject, kind = self.tags[index].name.split(".")
                 self._set_fault(subject, kind, value)
         elif self.link.delay or self._delayed_writes:
-            self._delayed_writes.append((self.time, index, value))
+            self._delay(index, value)
         else:
             self._receive(index, value)
 
@@ -215,15 +218,19 @@ class Rig:
                 a value as it is.
             heartbeat: The controller's heartbeat counter.
         """
-        self.write(self._heartbeat_index, heartbeat)
-        for index, command in zip(self._output_indices, commands, strict=False):
+        send = self._delay if self.link.delay or self._delayed_writes else self._receive
+        send(self._heartbeat_index, heartbeat)
+        for i, command in enumerate(commands):
             if not math.isnan(command):
-                self.write(index, command)
+                send(self._output_indices[i], command)
+
+    def _delay(self, index: int, value: float) -> None:
+        self._delayed_writes.append((self.time, index, value))
 
     def _receive(self, index: int, value: float) -> None:
         """Take a write that has passed the link. While the watchdog is tripped, only the heartbeat is taken."""
         if index == self._heartbeat_index:
-            self.watchdog.beat(value, self.time)
+            self.watchdog.beat(value, self.steps * self.step_size)
         elif self.watchdog.tripped_at is not None:
             return
         self.image[index] = value
@@ -261,19 +268,20 @@ class Rig:
 
         # A tripped watchdog overwrites the commands.
         tripped_at = self.watchdog.check(now)
-        image[self._tripped_index] = float(tripped_at is not None)
+        image[self._tripped_index] = 0.0 if tripped_at is None else 1.0
         if tripped_at is not None:
             self._apply_safe_action(now - tripped_at)
-        self._previous_speeds = [image[machine.speed] for machine in self._machines]
 
         # The commands pass through the PLC, the actuators and their faults.
-        inputs = self._actuator_inputs() + image[self._heartbeat_index : self._model_input_slice.stop]
+        inputs = self._actuator_inputs() + image[self._after_commands_slice]
         for i, position, faults in self._faulty_actuators:
             inputs[i] = faults.distort(inputs[i], self._acting_inputs[i], image[position], now)
         self._acting_inputs = inputs
 
         # The model advances, and the sensors read it.
         self.steps += 1
+        if self._steps_per_plc_cycle > 1.0:
+            self._plc_cycle_ends = (self.steps + 1e-6) % self._steps_per_plc_cycle < 1.0
         image[self._time_index] = now + self.step_size
         self._run_model(self._advance, inputs)
         self._count_surge_cycles()
@@ -287,14 +295,12 @@ class Rig:
         image, step, actuators = self.image, self.step_size, self.config.true_actuators
         before = dict(zip(actuators, image[self._command_slice], strict=True))
         commands = {name: actuator.toward_safe(before[name], since, step) for name, actuator in actuators.items()}
-        for machine, indices, previous_speed in zip(
-            self.config.model.machines, self._machines, self._previous_speeds, strict=True
-        ):
+        for machine, indices in zip(self.config.model.machines, self._machines, strict=True):
             name = machine.drive
             drive = actuators[name]
             speed = image[indices.speed]
             ceiling = before[name]
-            if speed > previous_speed:
+            if speed > self._previous_values[indices.speed]:
                 # A speed command drops to the present speed. Any other command falls as fast as it may.
                 lowered = speed if name == machine.signal("speed") else ceiling - drive.fall_limit * step
                 ceiling = min(ceiling, max(lowered, drive.safe))
@@ -312,22 +318,23 @@ class Rig:
                 f"the plant's equations ran away at {self.time:.3f} s: it left the region that its map covers, "
                 "or plant.substep is too long for these parameters"
             )
-        self._state[:] = function.outputs[1]
+        self._state_view[:] = self._next_state_view
         for i, truth, transmitter in self._transmitters:
             values[i] = transmitter.read(values[truth], noise[i])
         for i, faults in self._faulty_sensors:
             values[i] = faults.distort(values[i], self.image[i], self.step_size, self._random)
-        if not self._plc_cycle_ends():
+        if not self._plc_cycle_ends:
             values[: self.sensor_count] = self.image[: self.sensor_count]  # the PLC holds its last readings
-        self.image[self._model_output_slice] = values
+        self._previous_values = self._values or values
+        self.image[self._model_output_slice] = self._values = values
 
     def _count_surge_cycles(self) -> None:
         image = self.image
-        for i, machine in enumerate(self._machines):
+        for machine in self._machines:
             margin = image[machine.surge_margin]
-            if self._collapsed[i]:
-                self._collapsed[i] = margin < RECOVERED_MARGIN
+            if machine.collapsed:
+                machine.collapsed = margin < RECOVERED_MARGIN
             elif margin < COLLAPSED_MARGIN:
-                self._collapsed[i] = True
+                machine.collapsed = True
                 if image[machine.speed] >= self._lowest_counted_speed:
                     image[machine.surge_cycles] += 1

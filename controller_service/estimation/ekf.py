@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from surgeline_core.config.validated import Config
-from surgeline_core.kernels.buffered import Buffer, BufferedFunction
+from surgeline_core.kernels.buffered import Buffer, BufferedFunction, writer
 from surgeline_core.physics.dynamics import substeps
 from surgeline_core.physics.model import Expression, capacity_name
 from surgeline_core.physics.sensor_lag import ramp_error_gain
@@ -65,6 +65,7 @@ class Ekf:
     Attributes:
         names: The name of each element of z. `low` and `high` are their bounds.
         prior: z and then its covariance, in one flat array. `posterior` has the same layout.
+        set_commands, set_measurements: The quick way to write `commands` and `measurements`, one argument a value.
         gates: For each sensor, the largest innovation that is accepted, in standard deviations; or SKIP, or FORCE.
         results: After `correct()`: every signal of the model, each sensor's innovation, each sensor's test ratio, and
             last a health figure. A test ratio is 1 at `estimator.gate`. The health figure is below 1 unless the filter
@@ -92,6 +93,7 @@ class Ekf:
         self.commands = np.zeros(u.numel())
         self.gates = np.zeros(len(config.sensors))
         self.measurements = np.zeros(len(config.sensors))
+        self.set_commands, self.set_measurements = writer(self.commands), writer(self.measurements)
         packed = ca.SX.sym("covariance", size * size)
         covariance = _symmetric(ca.reshape(packed, size, size))
         self._predict = self._prediction(z, u, packed, covariance)

@@ -6,6 +6,7 @@ its state diverges, or if it needs too many forced updates in a row.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,9 @@ class _MotionNoise:
     σ = max(motion_uncertainty·|the model's move in this period|, the previous σ decayed over MOTION_MEMORY lags)
     """
 
-    def __init__(self, command: int, state: int, lag: float, config: Config) -> None:
+    def __init__(self, ekf: Ekf, command: int, state: int, lag: float, config: Config) -> None:
+        self._prior: Any = ekf.prior.data  # a memoryview reaches single numbers faster than NumPy does
+        self._variance = ekf.size + state * (ekf.size + 1)  # the place of the position's variance in it
         period = config.control.period
         self._command = command
         self._state = state
@@ -52,13 +55,12 @@ class _MotionNoise:
         self._decay = math.exp(-period / (MOTION_MEMORY * lag))
         self._deviation = 0.0
 
-    def add_process_noise(self, ekf: Ekf, commands: list[float]) -> None:
+    def add_process_noise(self, commands: list[float]) -> None:
         """Add σ² to the position's variance in the prior."""
-        from_motion = self._deviation_per_gap * abs(commands[self._command] - ekf.prior.item(self._state))
+        from_motion = self._deviation_per_gap * abs(commands[self._command] - self._prior[self._state])
         decayed = self._decay * self._deviation
         self._deviation = decayed if from_motion <= decayed else from_motion
-        # This is prior_covariance()[state, state], indexed in the flat array because it runs in every scan.
-        ekf.prior[ekf.size + self._state * (ekf.size + 1)] += self._deviation**2
+        self._prior[self._variance] += self._deviation**2
 
 
 def _mismatch_bounds(config: Config, ekf: Ekf) -> list[tuple[int, float, float]]:
@@ -115,7 +117,7 @@ class Estimator:
         # The model of the actuators.
         self._paths = CommandPaths(config.actuators.values(), config.control.period, config.io.cycle / 2)
         self._motion_noises = [
-            _MotionNoise(i, ekf.names.index(name), actuator.lag, config)
+            _MotionNoise(ekf, i, ekf.names.index(name), actuator.lag, config)
             for i, (name, actuator) in enumerate(config.actuators.items())
             if config.estimator.motion_uncertainty and actuator.lag and name in config.sensors
         ]
@@ -148,12 +150,13 @@ class Estimator:
         """Advance the filter by one period, under the commands `applied` in SI."""
         ekf = self.ekf
         if not self.ready:
-            ekf.commands[:] = applied
+            ekf.set_commands(*applied)
             return
-        ekf.commands[:] = acting = self._paths.advance(applied)
+        acting = self._paths.advance(applied)
+        ekf.set_commands(*acting)
         ekf.predict()
         for noise in self._motion_noises:
-            noise.add_process_noise(ekf, acting)
+            noise.add_process_noise(acting)
         self._capacities.update(self.signals, self._validator.usable)
 
     def correct(self, reading: Reading, applied: list[float], *, surging: bool) -> None:
@@ -175,7 +178,7 @@ class Estimator:
             self._catch_up(reading.elapsed - 1, applied)
 
         # 2. Set the gates. Repeated values carry no new information. Gates that stay normal are not written again.
-        ekf.measurements[:] = reading.values
+        ekf.set_measurements(*reading.values)
         if not self._validator.fresh:
             self.signals = self._skip_correction()
             return
@@ -187,13 +190,13 @@ class Estimator:
         # 3. Correct, and reset a filter that has diverged.
         ekf.correct()
         signals = ekf.results.tolist()
-        is_healthy = signals[-1] < 1  # false for NaN too
+        is_healthy = signals[-1] < 1.0  # false for NaN too
         if not is_healthy or abs(self._forced_updates) >= FORCED_UPDATES_TO_RESET:
             signals = self._reset(reading, applied)
         self.signals = signals
 
         # 4. Count the rejections.
-        if self.rejecting or max(signals[self._test_ratios]) >= 1:
+        if self.rejecting or max(signals[self._test_ratios]) >= 1.0:
             self._count_rejections(surging)
         elif self._forced_updates:
             self._clean_scans += 1
@@ -203,7 +206,7 @@ class Estimator:
     def _start(self, reading: Reading, applied: list[float]) -> None:
         """Start the filter from the near-steady state that fits this reading."""
         usable = self._validator.usable
-        self.ekf.commands[:] = applied
+        self.ekf.set_commands(*applied)
         self._paths.restart(applied)
         self.ekf.restart(self._first_estimate.fit(reading.values, usable, applied))
         self._warm_up(reading, usable)
@@ -216,7 +219,7 @@ class Estimator:
         """
         ekf = self.ekf
         state = ekf.prior[: ekf.size].copy()
-        ekf.measurements[:] = reading.values
+        ekf.set_measurements(*reading.values)
         ekf.gates[:] = [FORCE if is_usable else SKIP for is_usable in usable]
         self._gates_are_normal = False
         for _ in range(WARM_UP_SCANS):

@@ -38,11 +38,12 @@ _LIMIT_QUALITIES = (Quality.HIGH_LIMIT, Quality.LOW_LIMIT)
 class _Channel:
     """One sensor's limits in SI, and the state of its checks."""
 
+    index: int  # in `config.sensors`
     low: float  # the range of valid readings
     high: float
     bottom: float  # a reading at or below this is at the bottom of the transmitter's range
     top: float  # a reading at or above this is saturated; infinite for a flow, which has its own rule
-    reversal_threshold: float  # two opposite changes count as a reversal if the size of their product exceeds this
+    reversal_threshold: float  # negative; two changes count as a reversal if their product is below this
 
     last_value: float = math.nan
     last_change: float = 0.0
@@ -58,14 +59,15 @@ def _saturation_level(sensor: Sensor) -> float:
     return sensor.max - SATURATED * sensor.span
 
 
-def _new_channel(sensor: Sensor, *, is_flow: bool) -> _Channel:
+def _new_channel(index: int, sensor: Sensor, *, is_flow: bool) -> _Channel:
     low, high = sensor.valid_range
     return _Channel(
+        index=index,
         low=low,
         high=high,
         bottom=sensor.min + SATURATED * sensor.span,
         top=math.inf if is_flow else _saturation_level(sensor),
-        reversal_threshold=0.1 * sensor.noise * sensor.noise + 1.5 * sensor.resolution**2,
+        reversal_threshold=-(0.1 * sensor.noise * sensor.noise + 1.5 * sensor.resolution**2),
     )
 
 
@@ -86,7 +88,9 @@ class Validator:
         flow_drives = {
             name: machine.drive for machine in config.model.machines for name in config.flow_sensors(machine)
         }
-        self._channels = [_new_channel(sensor, is_flow=name in flow_drives) for name, sensor in config.sensors.items()]
+        self._channels = [
+            _new_channel(i, config.sensors[name], is_flow=name in flow_drives) for i, name in enumerate(names)
+        ]
         self._flow_tops = {names.index(name): _saturation_level(config.sensors[name]) for name in flow_drives}
         self._required = [i for i, sensor in enumerate(config.sensors.values()) if sensor.required]
         self._coast_scans = config.control.scans(config.estimator.coast_time)
@@ -127,38 +131,36 @@ class Validator:
         usable = self.usable
         if at_limit or self.saturation.is_present:
             self.saturation.update(at_limit, reading, usable, self._estimate, running=self._running)
-        for i, top in self._flow_tops.items():
-            usable[i] = usable[i] and reading.values[i] < top
+        for i in self._flow_tops:
+            usable[i] = usable[i] and reading.values[i] < self._flow_tops[i]
 
     def _check_each_sensor(self, reading: Reading, applied: list[float]) -> dict[int, int]:
         """Set `usable`, and time each problem. Return HIGH_LIMIT or LOW_LIMIT for each sensor that is at a limit.
 
         This is the hot path, so a healthy reading passes through the loop without a call. Quality.GOOD is 0.
         """
-        usable = self.usable
+        values, qualities, usable = reading.values, reading.qualities, self.usable
         at_limit: dict[int, int] = {}
-        channels = zip(reading.values, reading.qualities, self._channels, strict=True)
-        for i, (value, quality, channel) in enumerate(channels):
-            # 1. Find the reading's quality: the link's status first, then the range, then whether it is frozen.
-            if quality and quality not in _LIMIT_QUALITIES:
-                pass  # Bad, stale or forced
-            elif not channel.low <= value <= channel.high:
-                quality = Quality.OUT_OF_RANGE if math.isfinite(value) else Quality.NOT_FINITE
-            elif quality:  # a limit bit: the reading is a valid bound, and it may stay the same without being frozen
-                at_limit[i] = quality
-                quality = Quality.GOOD
-                channel.unchanged_for = 0
-            elif value != channel.last_value:
+        for channel in self._channels:
+            i = channel.index
+            value = values[i]
+            quality = qualities[i]
+
+            # 1. Find the reading's quality.
+            if not quality and value != channel.last_value and channel.low <= value <= channel.high:
                 # Count the changes of direction. Noise has many, and a step or a ramp has none.
                 change = value - channel.last_value
                 channel.reversals *= REVERSAL_DECAY
-                if change * channel.last_change < -channel.reversal_threshold:
+                if change * channel.last_change < channel.reversal_threshold:
                     channel.reversals += 1.0
                 channel.last_value = value
                 channel.last_change = change
                 channel.unchanged_for = 0
-            elif self._check_frozen(i, reading, applied):
-                quality = Quality.FROZEN
+                if value < channel.top and not channel.bad_for:
+                    usable[i] = True
+                    continue
+            else:
+                quality = self._quality_of_suspect(i, reading, applied, at_limit)
             usable[i] = not quality
 
             # 2. Find the limits that have no limit bit, or that make the sensor useless.
@@ -171,6 +173,22 @@ class Validator:
             if quality or channel.bad_for:
                 self._update_coast_timer(i, quality, reading.elapsed)
         return at_limit
+
+    def _quality_of_suspect(self, i: int, reading: Reading, applied: list[float], at_limit: dict[int, int]) -> int:
+        """Return the Quality of a reading that has a status, is out of range, or has not changed.
+
+        A limit bit counts as good, and is added to `at_limit`.
+        """
+        channel, value, status = self._channels[i], reading.values[i], reading.qualities[i]
+        if status and status not in _LIMIT_QUALITIES:
+            return status  # Bad, stale or forced
+        if not channel.low <= value <= channel.high:
+            return Quality.OUT_OF_RANGE if math.isfinite(value) else Quality.NOT_FINITE
+        if status:  # the reading is a valid bound, and it may stay the same without being frozen
+            at_limit[i] = status
+            channel.unchanged_for = 0
+            return Quality.GOOD
+        return Quality.FROZEN if self._check_frozen(i, reading, applied) else Quality.GOOD
 
     def _update_coast_timer(self, i: int, quality: int, elapsed: int) -> None:
         """Count the time with bad readings up, and the good readings down.
@@ -216,10 +234,16 @@ class Validator:
         estimate_is_valid = on_map and running
         self._estimate = signals if estimate_is_valid else None
         if self._closure:
-            if estimate_is_valid and all(self._channels[i].unchanged_for for i in self._valve_sensors):
+            if estimate_is_valid and self._valves_read_the_same():
                 self._closure.update(signals)
             else:
                 self._closure.restart()
+
+    def _valves_read_the_same(self) -> bool:
+        for i in self._valve_sensors:  # noqa: SIM110 - all() takes four times as long
+            if not self._channels[i].unchanged_for:
+                return False
+        return True
 
     def _update_fresh(self, values: list[float]) -> None:
         """Values are fresh if they are the first, if one has changed, or if a whole PLC cycle has passed."""

@@ -1,7 +1,7 @@
 """The valves' capacities in the filter's state. How they are estimated depends on whether there is a flow sensor."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from controller_service.estimation.ekf import Ekf
 from surgeline_core.config.validated import Config
@@ -60,10 +60,13 @@ class ValveCapacities:
         self._least_capacity = 1.0  # for `_adapt_to_head_error`
         if not config.measures_flow and head_errors and ekf.initial_variance[head_errors[0]]:
             self._least_capacity = 1 / (1 + config.protection.mismatch_by)
+            self._plausible_head_error = PLAUSIBLE_HEAD_ERROR * math.sqrt(ekf.initial_variance[head_errors[0]])
+            self._prior: Any = ekf.prior.data  # a memoryview reaches single numbers faster than NumPy does
+            self._capacities = list(self.states.values())
 
     def update(self, signals: list[float], usable: list[bool]) -> None:
         """Change the filter's prior, after a prediction. `signals` is the estimate, and `usable` the validator's."""
-        if self._least_capacity < 1:
+        if self._least_capacity < 1.0:
             self._adapt_to_head_error()
         if self._valves:
             self._hold_unobservable(signals, usable)
@@ -76,13 +79,12 @@ class ValveCapacities:
 
         That much head means less flow than the valves suggest. It never means more, so no capacity grows beyond 1.
         """
-        prior, head_error = self._ekf.prior, self._head_errors[0]
-        plausible = PLAUSIBLE_HEAD_ERROR * math.sqrt(self._ekf.initial_variance.item(head_error))
-        excess = prior.item(head_error) / plausible - 1
-        step = (SHRINKING_RATE if excess > 0 else GROWING_RATE) * self._period * excess
-        for capacity in self.states.values():
-            if excess > 0 or prior.item(capacity) < 0.999:
-                prior[capacity] = min(max(prior.item(capacity) - step, self._least_capacity), 1.0)
+        prior = self._prior
+        excess = prior[self._head_errors[0]] / self._plausible_head_error - 1.0
+        for capacity in self._capacities:
+            if excess > 0.0 or prior[capacity] < 0.999:
+                step = (SHRINKING_RATE if excess > 0.0 else GROWING_RATE) * self._period * excess
+                prior[capacity] = min(max(prior[capacity] - step, self._least_capacity), 1.0)
 
     def _hold_unobservable(self, signals: list[float], usable: list[bool]) -> None:
         """A measured flow shows a capacity only while that valve is open, and no other is open by an unknown amount."""

@@ -167,7 +167,7 @@ class Heartbeat:
 
     def _command_delay(self, acted: float, may_be_foreign: bool) -> float:
         """Return the age in s of the oldest beat that has not acted yet, given the last beat that has `acted`."""
-        if not math.isfinite(acted):
+        if acted == self.value or not math.isfinite(acted):
             return 0.0
         sent = len(self._send_times)
         pending = (self._next_beat - 1 - int(acted)) % self.top

@@ -193,7 +193,8 @@ class Nmpc(Law):
         self._residuals.run()
         self._weighted_gain.run()
         tracking = self._weighted_gain.outputs[0]
-        np.add(tracking.T.dot(tracking), self._constant_hessian, out=qp.hessian)
+        # The copy keeps NumPy from its routine for symmetric products, which is slower at this size.
+        np.add(tracking.T.dot(tracking.copy()), self._constant_hessian, out=qp.hessian)
         qp.low[qp.on_unknowns], qp.high[qp.on_unknowns] = self.moves.bounds(situation.applied)
 
         offsets = qp.solve()

@@ -108,8 +108,9 @@ class ActuatorMonitor:
             self._paths.restart(commands)
             self._last_commands = commands
         self._paths_are_started = not unknown
-        for _ in range(min(reading.elapsed - 1, self._most_catch_up_steps)):
-            self._advance_expected_positions(self._last_commands)
+        if reading.elapsed > 1:
+            for _ in range(min(reading.elapsed - 1, self._most_catch_up_steps)):
+                self._advance_expected_positions(self._last_commands)
         self._advance_expected_positions(commands)
         self._last_commands = commands
 

@@ -51,6 +51,10 @@ class ValveRole(IntEnum):
     BACKS_UP_LAW = 2  # the law keeps the control line itself, so the PI is not used
 
 
+# Looking up a member of an enum is slow, and each scan compares the role three times.
+_OVERRIDES_OPERATOR, _BACKS_UP_LAW = ValveRole.OVERRIDES_OPERATOR, ValveRole.BACKS_UP_LAW
+
+
 class AntiSurge:
     """The anti-surge controller of one machine. `measured` is None if the machine has no flow sensor.
 
@@ -80,6 +84,7 @@ class AntiSurge:
         self._valve = actuators.index(machine.recycle)
         self._shut, self._open = valve.min, valve.max
         self._trim = config.model.trim(machine.recycle)
+        self._shut_share = self._trim.share(self._shut)
         self._close_step = min(settings.close_rate, valve.fall_limit) * period
         self._hold_scans = config.control.scans(settings.trip_hold + valve.dead_time)
         self._hold_left = 0  # in scans
@@ -137,23 +142,24 @@ class AntiSurge:
         # 1. Find the demand. The PI tracks it, so that it does not wind up while another demand is the largest.
         previous_demand = self.demand
         self.demand = demand = self._largest_demand(margin, situation, role)
-        share = self._trim.share(demand)
+        share = self._shut_share if demand == self._shut else self._trim.share(demand)
         self._pi.track(share)
 
         # 2. Command the valve.
         valve = self._valve
-        in_manual = role == ValveRole.OVERRIDES_OPERATOR
+        in_manual = role is _OVERRIDES_OPERATOR
         if in_manual:
             commands[valve] = max(commands[valve], demand, situation.applied[valve] - self._close_step)
-        elif role == ValveRole.BACKS_UP_LAW:
+        elif role is _BACKS_UP_LAW:
             commands[valve] = max(commands[valve], demand)
         else:
             commands[valve] = demand
             # More recycle costs pressure, so raise the drive until the law has caught up:
             #     feed_forward ← feed_forward·exp(−h/feed_forward_time) + drive_per_opening·drive span·Δshare
-            share_change = share - self._trim.share(previous_demand)
             self.feed_forward *= self._washout
-            self.feed_forward += self._settings.drive_per_opening * self._drive_span * share_change
+            if demand != previous_demand:
+                share_change = share - self._trim.share(previous_demand)
+                self.feed_forward += self._settings.drive_per_opening * self._drive_span * share_change
             commands[self._drive] += self.feed_forward
 
         # 3. Limit the drive.
@@ -177,8 +183,8 @@ class AntiSurge:
         applied = situation.applied
         demand = self.demand if self._hold_left else self.demand - self._close_step
 
-        if role != ValveRole.BACKS_UP_LAW:
-            demand = max(demand, self._pi_demand(margin, applied))
+        if role is not _BACKS_UP_LAW and (from_pi := self._pi_demand(margin, applied)) > demand:
+            demand = from_pi
 
         if self._margin_unknown or self._anticipates:
             self._required_recycle.update(situation.signals, applied)
@@ -221,7 +227,7 @@ class AntiSurge:
             rise = min(max(gap, 0.0), self._measured.noise)
             self._mean_rise += (rise - self._mean_rise) * min(self._period / NOISE_AVERAGING_TIME, 1.0)
             gap += NOISE_PEAK_TO_MEAN * self._mean_rise
-        margin_ahead = margin + gap / SLOPE_SMOOTHING if gap < 0 and settings.lead_time else margin
+        margin_ahead = margin + gap / SLOPE_SMOOTHING if gap < 0.0 and settings.lead_time else margin
 
         drive_fall = self._last_drive_command - applied[self._drive]
         self._last_drive_command = applied[self._drive]
@@ -229,7 +235,7 @@ class AntiSurge:
         # With enough margin and a shut valve, the PI rests at zero.
         below_line = margin_ahead < self.control_line
         if not (below_line or self.demand > self._shut):
-            self._pi.start(self._trim.share(self._shut), 0.0)
+            self._pi.start(self._shut_share, 0.0)
             return self._shut
 
         share = self._pi.update(self.control_line - margin_ahead)
@@ -252,7 +258,7 @@ class AntiSurge:
             applied: The commands that act now.
             owns_valve: Whether the role will be SETS_VALVE. The demand then starts from the valve's present command.
         """
-        restart_pi = self._last_role in (None, ValveRole.BACKS_UP_LAW)
+        restart_pi = self._last_role in (None, _BACKS_UP_LAW)
         if owns_valve and applied[self._valve] > self.demand:
             self.demand = applied[self._valve]
             restart_pi = True
@@ -360,11 +366,10 @@ class AntiSurge:
     def update_mismatch_shift(self, signals: list[float]) -> None:
         """Shift the next scan's control line, if the flow is inferred and the estimate `signals` suggests less flow."""
         if self._flow_mismatch and not self.surging:
-            if self._flow_is_measured or self._margin_unknown:
-                self._mismatch_shift = 0.0
-            else:
-                self._mismatch_shift = self._flow_mismatch.shift(signals)
-            self._update_control_line()
+            shift = 0.0 if self._flow_is_measured or self._margin_unknown else self._flow_mismatch.shift(signals)
+            if shift != self._mismatch_shift:
+                self._mismatch_shift = shift
+                self._update_control_line()
 
     def _update_control_line(self) -> None:
         configured = self._settings.control_line

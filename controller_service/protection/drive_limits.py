@@ -160,13 +160,14 @@ class DriveLimits:
             self._command_at_margin_loss = None
             if recycling and self._speed_table:
                 ceiling = min(ceiling, max(self._useful_speed(signals, reference, line), present))
-        at_limit = commands[self._drive] >= min(ceiling, self._actuator.max)
-        commands[self._drive] = min(commands[self._drive], ceiling)
+        wanted = commands[self._drive]
+        if wanted > ceiling:
+            commands[self._drive] = ceiling
 
         # Warn once the pressure has stayed too low with the drive at its limit.
         if not (recycling and signals[self._pressure_signal] < reference - self._pressure_tolerance):
             self._limited_scans = 0
-        elif at_limit:
+        elif wanted >= min(ceiling, self._actuator.max):
             self._limited_scans = min(self._limited_scans + 1, self._settling_scans)
         self._alarms.set_cause(self._limited_alarm, self._limited_scans == self._settling_scans)
 

@@ -41,7 +41,7 @@ class FlowMismatch:
         """Return the shift for the estimate `signals`, as a margin in shares of 1."""
         head_error = signals[self._head_error_signal]
         table_position = (signals[self._speed_signal] - self._lowest_speed) / self._speed_step
-        if not (head_error > 0 and table_position >= 0):
+        if not (head_error > 0.0 and table_position >= 0.0):
             return 0.0
         row = min(int(table_position), _TABLE_SPEEDS - 2)
         fraction = min(table_position - row, 1.0)

@@ -11,6 +11,7 @@ from surgeline_core.config.validated import Config
 class _Limits:
     """One command's range, and its largest rise and fall in one scan."""
 
+    command: int
     low: float
     high: float
     rise: float
@@ -25,11 +26,15 @@ class Limiter:
         self._is_drive = [name in config.drives for name in config.actuators]
         self._running: list[_Limits] = []
         self._sequencing: list[_Limits] = []
-        for (name, actuator), limits in zip(config.actuators.items(), command_limits(config), strict=True):
-            self._running.append(_Limits(limits.low, limits.high, limits.rise_rate * period, limits.fall_rate * period))
+        for i, ((name, actuator), limits) in enumerate(
+            zip(config.actuators.items(), command_limits(config), strict=True)
+        ):
+            self._running.append(
+                _Limits(i, limits.low, limits.high, limits.rise_rate * period, limits.fall_rate * period)
+            )
             # A drive that is found below its safe value is not raised to it.
             low = min(actuator.lowest, 0.0) if name in config.drives else actuator.lowest
-            self._sequencing.append(_Limits(low, limits.high, actuator.rate * period, actuator.fall_limit * period))
+            self._sequencing.append(_Limits(i, low, limits.high, actuator.rate * period, actuator.fall_limit * period))
 
     def limit(self, wanted: list[float], applied: list[float], *, running: bool, periods: int = 1) -> list[float]:
         """Return the commands that may be sent.
@@ -44,8 +49,9 @@ class Limiter:
         if periods > 1:
             all_limits = self._after_missed_periods(all_limits, periods, running=running)
         commands = []
-        # Comparisons are used in place of min() and max(), because this runs in every scan.
-        for value, previous, limits in zip(wanted, applied, all_limits, strict=True):
+        # This runs in every scan, so it does without min(), max() and zip().
+        for limits in all_limits:
+            value, previous = wanted[limits.command], applied[limits.command]
             if value < limits.low:
                 value = limits.low
             elif value > limits.high:
@@ -64,9 +70,9 @@ class Limiter:
         widened = []
         for limits, is_drive in zip(all_limits, self._is_drive, strict=True):
             if not is_drive:
-                widened.append(_Limits(limits.low, limits.high, limits.rise * periods, limits.fall))
+                widened.append(_Limits(limits.command, limits.low, limits.high, limits.rise * periods, limits.fall))
             elif not running:
-                widened.append(_Limits(limits.low, limits.high, limits.rise, limits.fall * periods))
+                widened.append(_Limits(limits.command, limits.low, limits.high, limits.rise, limits.fall * periods))
             else:
                 widened.append(limits)
         return widened

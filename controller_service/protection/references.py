@@ -58,7 +58,8 @@ class References:
 
     def update_targets(self, tops: dict[str, float]) -> None:
         """Set the targets. `tops` has the reading of each signal that is saturated at the top of its range, by name."""
-        self.targets[:] = self.setpoints
+        if self.targets != self.setpoints:
+            self.targets[:] = self.setpoints
         if tops:
             for i, loop in enumerate(self._loops):
                 self.targets[i] = min(self.targets[i], tops.get(loop.name, math.inf))

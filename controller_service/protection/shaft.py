@@ -15,6 +15,7 @@ from surgeline_core.tags import Quality
 STANDSTILL_SHARE = 0.02
 # If a command leads its shaft by less than this share of the drive's range, the difference may be only noise.
 LEAST_LEAD = 0.01
+_HIGH_LIMIT = int(Quality.HIGH_LIMIT)  # each scan compares it, and plain numbers compare faster
 
 
 def sensor_index(config: Config, name: str) -> int | None:
@@ -65,7 +66,7 @@ class Shaft(ABC):
         self._signals = signals
         sensor = self._speed_sensor
         if sensor is not None:
-            self.may_be_faster = reading.qualities[sensor] == Quality.HIGH_LIMIT
+            self.may_be_faster = reading.qualities[sensor] == _HIGH_LIMIT
             self.is_measured = usable[sensor] and not self.may_be_faster
             if self.is_measured:
                 self.speed = reading.values[sensor]

@@ -79,6 +79,7 @@ class SpeedDrivenShaft(Shaft):
         self._lowest_speed = max(self.actuator.min, config.model.speed_range[0])
         self._collapsed_rises, self._nominal_suction = _collapsed_rises(config, machine, self._lowest_speed)
         self._peak_rises = _peak_rises(config)
+        self._checked_by_transmitter = self._speed_sensor is not None and self.actuator.follow_tolerance is not None
         self._highest_possible_speed = 0.0
 
     def observe(self, reading: Reading, usable: list[bool], signals: list[float] | None) -> None:
@@ -108,14 +109,13 @@ class SpeedDrivenShaft(Shaft):
             self._highest_possible_speed = self.speed = actuator.max + fall_in_dead_time
 
     def is_not_following(self, expected: float, lost_sensors: set[int]) -> bool | None:
-        checked_by_transmitter = self._speed_sensor is not None and self.actuator.follow_tolerance is not None
-        if checked_by_transmitter and self._speed_sensor not in lost_sensors:
+        if self._checked_by_transmitter and self._speed_sensor not in lost_sensors:
             return None
         rise = self._pressure_rise()
         if self._has_collapsed(rise, expected):
             return True
         # The pressure test is too coarse to clear a fault that the transmitter showed before it was lost.
-        if checked_by_transmitter or math.isnan(rise):
+        if self._checked_by_transmitter or math.isnan(rise):
             return None
         return False
 

@@ -151,6 +151,7 @@ class StateMachine:
         first_trip: In safe mode, what caused it. Otherwise NO_CAUSE.
         periods_in_sequence: Since the sequence began, or since safe mode began or ended. The scan counts them.
         transitions: How many have been made. After each, the law and protection have to engage again.
+        in_manual, in_auto, in_safe_mode: Whether `mode` is that one.
         writes: The controller is not in shadow.
         wants_to_run: The machine is running or starting.
         is_running: The sequence is `running`.
@@ -179,6 +180,8 @@ class StateMachine:
     def apply_permissives(self) -> None:
         """Raise the events that follow from `permissives`. The scan calls this once, before it decides the commands."""
         permissives = self.permissives
+        if self.writes and not (permissives.takeover_refusal or permissives.auto_refusal):
+            return
         if not self.writes and self.state in _BEFORE_TAKEOVER:
             self._try_takeover()
         if permissives.takeover_refusal is Refusal.TAKEN:
@@ -252,6 +255,9 @@ class StateMachine:
     def _set(self, state: State, sequence: Sequence) -> None:
         """The derived values are stored, since each scan reads them many times."""
         self.state, self.sequence, self.mode = state, sequence, _MODE_OF_STATE[state]
+        self.in_manual = state is State.MANUAL
+        self.in_auto = state is State.AUTO
+        self.in_safe_mode = state is State.SAFE
         self.writes = state in _WRITING
         self.wants_to_run = sequence in _MEANT_TO_RUN
         self.is_running = sequence is Sequence.RUNNING

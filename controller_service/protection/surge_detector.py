@@ -85,7 +85,8 @@ class SurgeDetector:
             if peaks[0][0] < sample - self._window:
                 peaks.popleft()
             peak = peaks[0][1]
-            self._threshold = max(self._least_swing, self._rise_share * (peak - self._suction))
+            if self._rise_share:
+                self._threshold = max(self._least_swing, self._rise_share * (peak - self._suction))
             if peak - value > self._threshold:
                 self._set_trough(value)
             return False

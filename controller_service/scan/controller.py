@@ -12,7 +12,7 @@ then only the plant's watchdog stops the machine.
 import math
 from collections.abc import Callable
 
-from controller_service.protection.modes import BY_SHUTDOWN, Mode, Refusal, Sequence
+from controller_service.protection.modes import BY_SHUTDOWN, Refusal, Sequence
 from controller_service.protection.state_machine import Event
 from controller_service.scan.blocks import Blocks
 from controller_service.scan.layout import Layout
@@ -27,6 +27,7 @@ from surgeline_core.config.validated import Config
 _LINK_LOSS_EVENTS = {"shadow": Event.LINK_LOST_TO_SHADOW, "resume": Event.LINK_LOST_TO_RESUME}
 # No block clears these causes, since the activity that raised them ends with the trip.
 _CAUSES_ENDED_BY_A_TRIP = ("start_failed", "law_failed", "internal_error")
+_NO_REFUSAL = Refusal.NONE  # looking up a member of an enum is slow, and each scan needs this one twice
 _NOT_STOPPING = -1.0  # in place of the time since a stop began
 
 
@@ -203,7 +204,7 @@ class Controller:
     def _update_modes(self, reading: Reading, in_range: bool) -> None:
         """Tell the state machine what is permitted now, and trip if any trip alarm has its cause present."""
         blocks, modes, causes = self._blocks, self.modes, self.alarms.trip_causes
-        if blocks.link_monitor.too_slow_for_law and modes.mode is Mode.AUTO and self.laws.fall_back():
+        if blocks.link_monitor.too_slow_for_law and modes.in_auto and self.laws.fall_back():
             blocks.link_monitor.restart_law_check()
             self._regulator.engage_again()
         permissives = modes.permissives
@@ -223,18 +224,18 @@ class Controller:
             return Refusal.NOT_READY
         if self.alarms.trip_causes:
             return Refusal.CAUSE_PRESENT
-        return Refusal.COMMAND_UNKNOWN if self._blocks.outputs.unknown.indices else Refusal.NONE
+        return Refusal.COMMAND_UNKNOWN if self._blocks.outputs.unknown.indices else _NO_REFUSAL
 
     def _auto_refusal(self) -> Refusal:
         if self._blocks.link_monitor.too_slow:
             return Refusal.LINK_TOO_SLOW
-        return Refusal.ESTIMATE_LOST if self.estimator.is_lost else Refusal.NONE
+        return Refusal.ESTIMATE_LOST if self.estimator.is_lost else _NO_REFUSAL
 
     def _trip(self) -> None:
         """Enter safe mode, unless the controller is in shadow. The trip alarms then stay on until a reset."""
         event = Event.TRIP_WITHOUT_LINK if self._blocks.link_monitor.lost else Event.TRIP
         self.modes.handle(event, cause=self.alarms.trip_causes[0])
-        if self.modes.mode is Mode.SAFE:
+        if self.modes.in_safe_mode:
             self.alarms.latch_trip_causes()
 
     def _trip_on_error(self, error: Exception) -> None:
@@ -277,7 +278,7 @@ class Controller:
         if modes.wants_to_run:
             return 1.0, 0.0
         stop_is_complete = modes.sequence is Sequence.STOPPED or (modes.shutting_down and self.commands_are_safe)
-        has_tripped = modes.mode is Mode.SAFE and modes.first_trip != BY_SHUTDOWN
+        has_tripped = modes.in_safe_mode and modes.first_trip != BY_SHUTDOWN
         return 0.0 if stop_is_complete else math.nan, float(has_tripped)
 
     # The stages of `finish`, in their order.
@@ -301,7 +302,7 @@ class Controller:
         self.alarms.count_down_pulses(elapsed)
 
     def _report(self, reading: Reading, delivered: bool, refused: int) -> None:
-        in_safe_mode = self.modes.mode is Mode.SAFE
+        in_safe_mode = self.modes.in_safe_mode
         self.alarms.set_cause("safe_mode", in_safe_mode)
         self._telemetry.write_scan(reading, self._regulator.manual, delivered, refused)
         if in_safe_mode:  # only after the row has shown them

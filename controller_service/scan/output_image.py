@@ -41,7 +41,9 @@ class OutputImage:
 
     def add_periods(self, periods: int) -> None:
         """Count the periods since the previous scan."""
-        self.age = min(self.age + periods, self._link_timeout)
+        self.age += periods
+        if self.age > self._link_timeout:
+            self.age = self._link_timeout
         self._last_write_age += periods
 
     def take_from_plant(self, reading: Reading, lost_sensors: set[int], *, stopping: bool) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from controller_service.laws.base import Situation
 from controller_service.protection.anti_surge import ValveRole
-from controller_service.protection.modes import Mode
 from controller_service.scan.blocks import Blocks
 from surgeline_core.config.validated import Config
 
@@ -23,6 +22,7 @@ class Regulator:
         references, applied = blocks.references, blocks.outputs.applied
         control_lines = [config.protection.control_line] * len(config.model.machines)
         self._situation = Situation([], references.targets, references.values, applied, control_lines)
+        self._numbered_anti_surge = list(enumerate(blocks.anti_surge))
         self._engaged_at = -1  # the state machine's count of transitions
         self._must_engage = False
         self._valve_role = ValveRole.OVERRIDES_OPERATOR
@@ -36,7 +36,7 @@ class Regulator:
     def commands(self, elapsed: int, is_late: Callable[[], bool]) -> list[float]:
         """The commands in SI, before the limiter. `elapsed` is the number of periods since the previous scan."""
         blocks, situation = self._blocks, self._situation
-        auto, applied = blocks.modes.mode is Mode.AUTO, blocks.outputs.applied
+        auto, applied = blocks.modes.in_auto, blocks.outputs.applied
         situation.signals, situation.applied, situation.elapsed = blocks.estimator.signals, applied, elapsed
         if self._must_engage or self._engaged_at != blocks.modes.transitions:
             self._engage(auto)
@@ -76,18 +76,18 @@ class Regulator:
             for anti_surge in blocks.anti_surge:
                 anti_surge.remove_feed_forward(from_law)
             blocks.laws.track(from_law)
-        closed_loop = modes.is_running and modes.mode is Mode.AUTO
+        closed_loop = modes.is_running and modes.in_auto
         if not closed_loop:
             for anti_surge in blocks.anti_surge:
                 anti_surge.drive_limits.release()
         if not (closed_loop and blocks.validator.saturation.holds_drives):
             for shaft in blocks.shafts:
                 shaft.end_hold()
-        if not (modes.is_running and modes.mode is Mode.MANUAL):
+        if not (modes.is_running and modes.in_manual):
             self.manual = applied.copy()
 
     def update_control_lines(self) -> None:
         """Move each machine's control line for the next scan, and tell the law the margin that it has to keep."""
-        for i, anti_surge in enumerate(self._blocks.anti_surge):
+        for i, anti_surge in self._numbered_anti_surge:
             anti_surge.update_mismatch_shift(self._blocks.estimator.signals)
             self._situation.control_lines[i] = anti_surge.control_line + anti_surge.shortfall

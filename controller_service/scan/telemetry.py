@@ -1,14 +1,13 @@
 """The row of telemetry that each scan leaves, in the order of its layout."""
 
-import struct
-
 import numpy as np
 
-from controller_service.protection.modes import BY_SHADOW, NO_CAUSE, Mode
+from controller_service.protection.modes import BY_SHADOW, NO_CAUSE
 from controller_service.scan.blocks import Blocks
 from controller_service.scan.layout import FIRST_TRIP, START_BLOCKED_BY, Layout
 from controller_service.signals.reading import Reading
 from surgeline_core.config.validated import Config
+from surgeline_core.kernels.buffered import writer
 
 
 class Telemetry:
@@ -20,8 +19,7 @@ class Telemetry:
     def __init__(self, config: Config, layout: Layout, blocks: Blocks) -> None:
         self._layout, self._blocks, self._laws = layout, blocks, blocks.laws
         self.row = np.zeros(len(layout.tags))
-        self._buffer = self.row.data
-        self._pack = struct.Struct(f"{len(layout.every_scan)}d").pack_into
+        self._write_every_scan = writer(self.row[: len(layout.every_scan)])
         self._trip_codes = self._codes(FIRST_TRIP)
         self._block_codes = self._codes(START_BLOCKED_BY)
         self._terms = {name: self._term_slice(name) for name in blocks.laws.laws}
@@ -47,8 +45,7 @@ class Telemetry:
         for margin in blocks.measured_margins:
             protection.append(margin.value)
         # One call for all the values, as this runs in every scan.
-        self._pack(
-            self._buffer, 0,
+        self._write_every_scan(
             *reading.values, *reading.qualities, *reading.present_commands,
             *reading.inputs, *reading.input_qualities, reading.command_delay,
             reading.link_ok, reading.elapsed, reading.claim, self._laws.late, delivered, refused,
@@ -66,7 +63,7 @@ class Telemetry:
             return NO_CAUSE
         if causes := blocks.alarms.trip_causes or blocks.interlocks.blocking:
             return causes[0]
-        if blocks.modes.mode is Mode.SAFE:
+        if blocks.modes.in_safe_mode:
             return "safe_mode"
         return NO_CAUSE if blocks.modes.writes else BY_SHADOW
 

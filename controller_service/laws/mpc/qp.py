@@ -54,7 +54,7 @@ class Qp:
         self.on_hard = slice(size, size + hard_rows)
         self.on_soft = slice(size + hard_rows, total)
 
-        # All the arrays are views of one buffer, so that a single sum in each scan shows whether they are finite.
+        # All the arrays are views of one buffer, so that one product in each scan shows whether they are finite.
         # Its layout is: low, high, hessian, hard, soft, gradient.
         self._numbers = np.ones(2 * total + (total + 1) * size)
         self.low, self.high = self._numbers[: 2 * total].reshape(2, total)
@@ -103,7 +103,7 @@ class Qp:
         After too many iterations, the next call continues from where this one stopped. After any other failure of the
         solver, it makes a cold start.
         """
-        if not math.isfinite(self._numbers.sum()):
+        if not math.isfinite(self._numbers.dot(self._numbers)):
             raise SolveError("the prediction is not finite")
         flags = self._flags.copy() if self._cold_start else None  # new flags clear DAQP's active set
         status = self._solver.update(self.hessian, self.gradient, self._rows, self.high, self.low, flags)
