@@ -55,6 +55,17 @@ class Rig:
         bad_inputs: The same for each of the config's inputs.
     """
 
+    # Without slots, Python is slow to reach an object that has 30 attributes or more.
+    __slots__ = (
+        "_acting_inputs", "_actuator_faults", "_advance", "_after_commands_slice", "_command_paths", "_command_slice",
+        "_delayed_writes", "_fault_index", "_faulty_actuators", "_faulty_sensors", "_heartbeat_index",
+        "_lowest_counted_speed", "_machines", "_model_input_slice", "_model_output_slice", "_next_state", "_noise",
+        "_output_indices", "_plc_cycle_ends", "_plc_outputs", "_previous_values", "_random", "_rate_limited",
+        "_rate_limited_commands", "_run_index", "_sensor_faults", "_state", "_steps_per_plc_cycle", "_time_index",
+        "_transmitters", "_tripped_index", "_values", "bad_inputs", "bad_status", "config", "image", "index", "link",
+        "sensor_count", "step_size", "steps", "tags", "watchdog",
+    )  # fmt: skip
+
     def __init__(self, config: Config, start: OperatingPoint, step: float, seed: int) -> None:
         self.config = config
         self.step_size = step
@@ -86,9 +97,7 @@ class Rig:
         self._acting_inputs = self._plc_outputs = self._rate_limited_commands = self.image[self._command_slice]
         self._install_actuators()
         self._install_transmitters(start)
-        self._state = start.state.copy()
-        self._next_state = start.state.copy()
-        self._state_view, self._next_state_view = self._state.data, self._next_state.data  # these copy faster
+        self._state, self._next_state = start.state.copy().data, start.state.copy().data  # memoryviews copy faster
         self._advance = self._step_function(step)
         self._run_model(self._step_function(0.0), self.image[self._model_input_slice])
 
@@ -165,8 +174,8 @@ class Rig:
         # The model does not use the heartbeat. It is an input only because it lies between u and d in the image.
         inputs = ca.vertcat(u, ca.SX.sym("heartbeat"), d, noise)
         return BufferedFunction(
-            [inputs, Buffer(x, self._state)],
-            [ca.vertcat(readings, signals), Buffer(next_state, self._next_state)],
+            [inputs, Buffer(x, np.asarray(self._state))],
+            [ca.vertcat(readings, signals), Buffer(next_state, np.asarray(self._next_state))],
             compiled=duration > 0,
         )
 
@@ -318,7 +327,7 @@ class Rig:
                 f"the plant's equations ran away at {self.time:.3f} s: it left the region that its map covers, "
                 "or plant.substep is too long for these parameters"
             )
-        self._state_view[:] = self._next_state_view
+        self._state[:] = self._next_state
         for i, truth, transmitter in self._transmitters:
             values[i] = transmitter.read(values[truth], noise[i])
         for i, faults in self._faulty_sensors:

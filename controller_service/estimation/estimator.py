@@ -123,10 +123,8 @@ class Estimator:
         ]
 
         # The gates.
-        self._gate = config.estimator.gate
         self._gate_scans = max(round(config.estimator.gate_time / config.control.period), 1)
         self._gates_are_normal = False  # whether every sensor has the gate `estimator.gate`
-        self._all_usable = [True] * sensor_count
         self._rejected_for = [0] * sensor_count  # in scans
 
         # The filter's health.
@@ -182,7 +180,7 @@ class Estimator:
         if not self._validator.fresh:
             self.signals = self._skip_correction()
             return
-        normal = usable == self._all_usable and not self.rejecting and not surging
+        normal = False not in usable and not self.rejecting and not surging
         if not (normal and self._gates_are_normal):
             self._set_gates(usable, surging)
         self._gates_are_normal = normal
@@ -248,7 +246,7 @@ class Estimator:
             if not is_usable:
                 gates[i] = SKIP
                 continue
-            gates[i] = FORCE if surging or self._rejected_for[i] >= self._gate_scans else self._gate
+            gates[i] = FORCE if surging or self._rejected_for[i] >= self._gate_scans else self._config.estimator.gate
             if self._rejected_for[i] == self._gate_scans:
                 self._inflate_covariance(i)
         for state in self._unobservable_states(usable):

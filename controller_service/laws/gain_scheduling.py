@@ -163,13 +163,13 @@ class GainScheduling(Law):
     def _schedule(self, reference: float) -> None:
         """Interpolate the table at this reference. Beyond its ends, hold the gains and extrapolate u₀ and x₀."""
         points, count = self._points, len(self._states)
-        i = min(max(bisect_right(points, reference), 1), len(points) - 1)
+        i = bisect_right(points, reference, 1, len(points) - 1)
         along = (reference - points[i - 1]) / (points[i] - points[i - 1])
         low, high = self._table[i - 1], self._table[i]
         row = [start + along * (end - start) for start, end in zip(low, high, strict=True)]
-        if along < 0:
+        if along < 0.0:
             gain_row = low
-        elif along > 1:
+        elif along > 1.0:
             gain_row = high
         else:
             gain_row = row

@@ -71,6 +71,17 @@ class AntiSurge:
         surging: Whether a surge cycle has just been detected.
     """
 
+    # Without slots, Python is slow to reach an object that has 30 attributes or more.
+    __slots__ = (
+        "_alarms", "_anticipates", "_close_step", "_cycle_memory_scans", "_degraded_shift", "_detector", "_drive",
+        "_drive_span", "_flow_is_measured", "_flow_mismatch", "_from_valves_alarm", "_hold_left", "_hold_scans",
+        "_last_drive_command", "_last_role", "_machine", "_margin_signal", "_margin_unknown", "_mean_rise", "_measured",
+        "_mismatch_shift", "_open", "_period", "_pi", "_position_sensors", "_positions_are_measured", "_recent_cycles",
+        "_required_recycle", "_scans_since_cycle", "_settings", "_shut", "_shut_share", "_smoothed_margin",
+        "_smoothing_gain", "_surge_shift", "_surging_scans", "_trim", "_unknown_alarm", "_valve", "_washout",
+        "control_line", "cycles", "demand", "detection_sensor", "drive_limits", "feed_forward", "shortfall", "surging",
+    )  # fmt: skip
+
     def __init__(self, config: Config, machine: Machine, alarms: AlarmBoard, measured: MeasuredMargin | None) -> None:
         assert machine.recycle is not None
         self._settings = settings = config.protection

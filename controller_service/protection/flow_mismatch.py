@@ -43,16 +43,19 @@ class FlowMismatch:
         table_position = (signals[self._speed_signal] - self._lowest_speed) / self._speed_step
         if not (head_error > 0.0 and table_position >= 0.0):
             return 0.0
-        row = min(int(table_position), _TABLE_SPEEDS - 2)
-        fraction = min(table_position - row, 1.0)
+        if table_position < _TABLE_SPEEDS - 1:
+            row = math.floor(table_position)
+            fraction = table_position - row
+        else:
+            row, fraction = _TABLE_SPEEDS - 2, 1.0
         a0, b0 = self._coefficients[row]
         a1, b1 = self._coefficients[row + 1]
         a = a0 + fraction * (a1 - a0)
         b = b0 + fraction * (b1 - b0)
         # The positive root of a·s + b·s² = head error.
-        shift = 2 * head_error / (a + math.sqrt(a * a + 4 * b * head_error))
+        shift = 2.0 * head_error / (a + math.sqrt(a * a + 4.0 * b * head_error))
         # The filter may already have reduced the valves' capacities. That counts towards the largest shift.
-        already_shifted = 0.0
-        if self._capacity_signal is not None:
-            already_shifted = min(max(1 / signals[self._capacity_signal] - 1, 0.0), self._largest_shift)
-        return min(shift, self._largest_shift - already_shifted)
+        largest = self._largest_shift
+        if self._capacity_signal is not None and (capacity := signals[self._capacity_signal]) < 1.0:
+            largest -= min(max(1.0 / capacity - 1.0, 0.0), largest)
+        return largest if largest < shift else shift

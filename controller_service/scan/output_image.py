@@ -84,7 +84,7 @@ class OutputImage:
             sent: The commands in SI, then run and fault. NaN for a value that was not sent.
             refused: A bit for each of them that the plant refused.
         """
-        *commands, run, fault = sent
+        commands, run, fault = sent[:-2], sent[-2], sent[-1]
         if refused or self.unknown.indices:
             self.unknown.note_delivery(commands, refused)
             *commands, run, fault = (

@@ -22,7 +22,8 @@ class Telemetry:
         self._write_every_scan = writer(self.row[: len(layout.every_scan)])
         self._trip_codes = self._codes(FIRST_TRIP)
         self._block_codes = self._codes(START_BLOCKED_BY)
-        self._terms = {name: self._term_slice(name) for name in blocks.laws.laws}
+        self._terms = {name: self.row[self._term_slice(name)] for name in blocks.laws.laws}
+        self._term_writers = {name: writer(terms) for name, terms in self._terms.items()}
         for name, value in zip(config.setpoints, blocks.references.setpoints, strict=True):
             self.write_setpoint(name, value)
         self.write_laws()
@@ -76,7 +77,11 @@ class Telemetry:
 
     def write_terms(self) -> None:
         """Write the terms that the selected law has just computed."""
-        self.row[self._terms[self._laws.name]] = self._laws.law.terms
+        name, terms = self._laws.name, self._laws.law.terms
+        try:
+            self._term_writers[name](*terms)
+        except Exception:  # a law of another package may give anything that NumPy takes, such as a single number
+            self._terms[name][:] = terms
 
     def write_setpoint(self, name: str, value: float) -> None:
         """Write the set point of the signal `name`, in SI."""

@@ -29,6 +29,7 @@ class RigLink:
     def __init__(self, rig: Rig) -> None:
         self._rig, config = rig, rig.config
         self._sensors = [rig.index[f"Sensors.{name}"] for name in config.sensors]
+        self._reads_every_sensor = self._sensors == list(range(rig.sensor_count))
         self._beat = rig.index[HEARTBEAT]
         self._commands = slice(self._beat - len(config.actuators), self._beat)
         self._good = [0] * len(self._sensors)
@@ -40,7 +41,8 @@ class RigLink:
             return Reading.nothing(len(self._sensors), len(rig.config.actuators), len(self._inputs))
         image, bad = rig.image, rig.bad_status
         qualities = [int(bad[place]) for place in self._sensors] if True in bad else self._good
-        reading = Reading([image[i] for i in self._sensors], qualities, image[self._commands], image[self._beat])
+        values = image[: rig.sensor_count] if self._reads_every_sensor else [image[i] for i in self._sensors]
+        reading = Reading(values, qualities, image[self._commands], image[self._beat])
         if self._inputs:
             reading.inputs = [image[place] for place, _ in self._inputs]
             reading.input_qualities = [int(rig.bad_inputs[i]) for _, i in self._inputs]

@@ -44,6 +44,10 @@ def count(items: Sequence[object]) -> bytes:
     return struct.pack("<i", len(items))
 
 
+def _little_endian(codes: Iterable[str]) -> struct.Struct:
+    return struct.Struct("<" + "".join(codes))
+
+
 class Template:
     """A message of fixed bytes with holes for numbers, which is packed or unpacked in one call.
 
@@ -63,12 +67,18 @@ class Template:
                 fixed[-1] += part
                 continue
             for code in part:
-                codes.append(f"{len(fixed[-1])}s{code}")
+                codes.append(code)
                 fixed.append(b"")
-        self._struct = struct.Struct(f"<{''.join(codes)}{len(fixed[-1])}s")
-        self._fixed = tuple(fixed)
-        # The struct's fields alternate: fixed bytes at the even positions, and holes at the odd ones.
+        pairs = list(zip(fixed, [*codes, ""], strict=True))
+        # This struct's fields alternate: fixed bytes at the even positions, and holes at the odd ones.
+        self._struct = _little_endian(f"{len(piece)}s{code}" for piece, code in pairs)
         self._arguments: list[Any] = [item for piece in fixed for item in (piece, 0)][:-1]
+        # Of these two, one skips the fixed bytes, and the other skips the holes.
+        self._unpack_holes = _little_endian(f"{len(piece)}x{code}" for piece, code in pairs).unpack
+        self._unpack_fixed = _little_endian(
+            f"{f'{len(piece)}s' if piece else ''}{struct.calcsize('<' + code)}x" for piece, code in pairs
+        ).unpack
+        self._fixed = tuple(filter(None, fixed))
         self.size = self._struct.size
         self.holes = len(codes)
 
@@ -79,10 +89,9 @@ class Template:
 
     def match(self, data: bytes) -> tuple[Any, ...] | None:
         """Return the numbers in the holes, or None if the length or any fixed byte differs."""
-        if len(data) != self.size:
+        if len(data) != self.size or self._unpack_fixed(data) != self._fixed:
             return None
-        items = self._struct.unpack(data)
-        return items[1::2] if items[::2] == self._fixed else None
+        return self._unpack_holes(data)
 
 
 def write_template(targets: Sequence[tuple[Any, int]]) -> Template:

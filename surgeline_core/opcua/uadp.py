@@ -108,12 +108,11 @@ class Writer:
 
     def __init__(self, publisher_id: int, fields: str) -> None:
         # docs/pubsub.md lists these bytes. Flags, PublisherId, group flags, WriterGroupId, version, message number:
-        network = struct.pack("<BBHBHIH", 0xF1, 0x01, publisher_id, 0x0F, WRITER_GROUP_ID, 0, 1)
+        self._network = struct.pack("<BBHBHIH", 0xF1, 0x01, publisher_id, 0x0F, WRITER_GROUP_ID, 0, 1)
         # One DataSetMessage, its writer, and its two bytes of flags:
-        payload = struct.pack("<BHBB", 1, DATA_SET_WRITER_ID, 0x9B, 0x10)
-        # The holes are the sequence number, the same number again, the timestamp and the fields.
-        good_status = bytes(2)
-        self._template = Template([network, "H", payload, "Hq", good_status, fields])
+        self._payload = struct.pack("<BHBB", 1, DATA_SET_WRITER_ID, 0x9B, 0x10)
+        # Each of these two is followed by the sequence number. Then come the timestamp, a Good status and the fields.
+        self._pack = struct.Struct(f"<{len(self._network)}sH{len(self._payload)}sHq2x{fields}").pack
         self._sequence = 0
         # Readers drop what is older than the last message, so our timestamps must not follow a clock that is set back.
         self._epoch = ticks_now() - time.monotonic_ns() // 100
@@ -121,7 +120,9 @@ class Writer:
     def encode(self, values: Sequence[float]) -> bytes:
         """Return the next datagram, with one value for each field."""
         number = self._sequence = (self._sequence + 1) & 0xFFFF
-        return self._template.fill((number, number, self._epoch + time.monotonic_ns() // 100, *values))
+        return self._pack(
+            self._network, number, self._payload, number, self._epoch + time.monotonic_ns() // 100, *values
+        )
 
 
 @dataclass(slots=True)
@@ -275,8 +276,11 @@ class Reader:
             self._layout = layout
         sequence = holes[layout.sequence_hole or 0]  # every layout has one
         timestamp = 0 if layout.timestamp_hole is None else holes[layout.timestamp_hole]
-        if self._sequence is not None and not self._is_newest((sequence - self._sequence) & 0xFFFF, timestamp, now):
-            return None
+        if self._sequence is not None:
+            ahead = (sequence - self._sequence) & 0xFFFF
+            is_next = ahead == 1 and timestamp > self._timestamp
+            if not (is_next or self._is_newest(ahead, timestamp, now)):
+                return None
         self._sequence, self._timestamp, self._received_at = sequence, timestamp, now
         return holes[layout.first_field :]
 

@@ -12,6 +12,11 @@ from contextlib import AbstractContextManager, contextmanager
 _TIMER_ABSTIME = 1
 
 
+def limited_spin(spin: float, period: float) -> float:
+    """Return how long a loop may spin, in s. One that never leaves the CPU idle would be suspended by the kernel."""
+    return min(spin, period / 4)
+
+
 class Pacer:
     """Wakes a loop at deadlines on a fixed grid. A deadline that has passed by a whole period is skipped.
 
@@ -22,7 +27,7 @@ class Pacer:
 
     def __init__(self, period: float, spin: float = 0.0) -> None:
         self._period = period
-        self._spin = min(spin, period / 4)
+        self._spin = limited_spin(spin, period)
         self._origin = time.monotonic()
         self._index = 0  # deadline k lies at origin + k * period
 

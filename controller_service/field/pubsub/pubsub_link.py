@@ -12,6 +12,7 @@ from controller_service.field.link import LiveLink, as_boolean
 from controller_service.signals.reading import Reading
 from surgeline_core.config.validated import Config
 from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields, sends_outputs
+from surgeline_core.realtime.clock import limited_spin
 from surgeline_core.tags import OUTPUTS, Kind
 from surgeline_core.units import SHORT_TIME
 
@@ -41,6 +42,7 @@ class PubSubLink(LiveLink):
         self._period = config.control.period
         self._link_timeout = config.supervision.link_timeout
         self._longest_wait = min(max(config.io.timeout, 2 * self._period), self._link_timeout)  # for a sample
+        self._spin = limited_spin(config.realtime.spin, self._period)
 
         reader = Reader(pubsub.plant_id, sample_fields(config), self._link_timeout)
         self.counts = reader.counts
@@ -94,7 +96,7 @@ class PubSubLink(LiveLink):
                 return
             if sample and math.isfinite(plant_time := sample[self._plant_time_at]):
                 # A publisher whose program has stopped repeats its time, and one may be faster than our scan.
-                too_soon = 0 <= plant_time - self._plant_time < LEAST_SAMPLE_SPACING * self._period
+                too_soon = 0.0 <= plant_time - self._plant_time < LEAST_SAMPLE_SPACING * self._period
                 if not too_soon:
                     self._sample = sample
                     self._received_at = now
@@ -104,19 +106,24 @@ class PubSubLink(LiveLink):
     def _wait_for_sample(self) -> tuple[float, int]:
         """Wait for the next sample. Returns the time at which this scan was due, and the periods since the last one.
 
-        The scan is due when its sample would have arrived with the shortest recent transit time. The stages are in one
-        function because they lie between the arrival of a sample and the commands that answer it.
+        The scan is due when its sample would have arrived with the shortest recent transit time. From
+        `realtime.spin` before that time until as long after it, this spins on the socket, and otherwise it sleeps.
+        The stages are in one function because they lie between the arrival of a sample and the commands that answer it.
         """
         period = self._period
         now = time.monotonic()
-        give_up_at = max(self._received_at + self._longest_wait, self._deadline + period)
-        # This blocks and does not spin. At the shortest periods, spinning would never leave the CPU idle, and the
-        # kernel would then suspend the scan.
+        due = self._deadline + period
+        give_up_at = max(self._received_at + self._longest_wait, due)
+        spin_from, spin_until = due - self._spin, due + self._spin
         while self._sample is None:
-            select.select(self._sockets, (), (), give_up_at - now if now < give_up_at else 0)
+            if not spin_from <= now < spin_until:
+                until = spin_from if self._spin and now < spin_from else give_up_at
+                select.select(self._sockets, (), (), until - now if now < until else 0)
+            looked_at = time.monotonic()
+            self._receive(looked_at)
+            # Read the clock again. After a stall in between, the sample would seem to have come before it was sent.
             now = time.monotonic()
-            self._receive(now)
-            if now >= give_up_at:
+            if looked_at >= give_up_at:
                 break
 
         if self._sample is None:
@@ -125,13 +132,13 @@ class PubSubLink(LiveLink):
         else:
             plant_time = self._sample[self._plant_time_at]
             offset = now - plant_time
-            if not 0 <= offset - self._clock_offset < self._link_timeout:
+            if not 0.0 <= offset - self._clock_offset < self._link_timeout:
                 # This is the first sample, or the quickest one so far, or the plant's clock has jumped.
                 self._clock_offset = offset
             deadline = plant_time + self._clock_offset
             self._clock_offset += min(offset - self._clock_offset, CLOCK_DRIFT * period)  # follow a slower clock
 
-        elapsed = max(1, round((deadline - self._deadline) / period))
+        elapsed = 1 if deadline < due + 0.5 * period else round((deadline - self._deadline) / period)
         if elapsed > 1 and self._sample is not None and self.counts.lost != self._lost_count:
             # A lost sample has to count as a failure of the link, and not as a missed scan. So run one scan with an
             # empty reading in its place. The present sample is kept for the scan after that.
