@@ -15,6 +15,7 @@ from plant_emulator.paced_rig import PacedRig
 from plant_emulator.publisher import Publisher
 from surgeline_core.analysis.steady_state import OperatingPoint
 from surgeline_core.config.validated import Config
+from surgeline_core.kernels.machine_code import release_compiler_memory
 from surgeline_core.opcua.server import TagServer
 from surgeline_core.realtime.clock import ticking
 from surgeline_core.realtime.event_loop import run_event_loop
@@ -80,6 +81,7 @@ async def _serve(plant: PacedRig, state_dir: Path, stop: StopRequest, duration: 
     async with server:
         priority = realtime.priority - 1  # just below that of the controller, which waits for the emulator
         default_cpu = default_cpu_for(config.control.period, from_last=1)
+        release_compiler_memory()
         grants = enter_realtime(priority, realtime.plant_cpu, enabled=realtime.enabled, default_cpu=default_cpu)
         log.info("plant ready", endpoint=endpoint, model=config.model_name, step_ms=rig.step_size * 1e3)
         plant.start()

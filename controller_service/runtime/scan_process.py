@@ -15,6 +15,7 @@ from controller_service.scan.controller import Controller
 from surgeline_core.access.exposure import anonymous_role, check_port_free
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
+from surgeline_core.kernels.machine_code import release_compiler_memory
 from surgeline_core.realtime.clock import Pacer
 from surgeline_core.realtime.setup import default_cpu_for, enter_realtime
 from surgeline_core.realtime.stopping import StopRequest
@@ -57,6 +58,7 @@ def run_controller(
         check_port_free(address)
     started = time.time()
     controller = Controller(config)
+    release_compiler_memory()
     shared = SharedMemory(servers.handle, len(controller.row))
     shared.prefault_for_writing()
     with closing(_open_link(config, state_dir)) as link:

@@ -2,9 +2,13 @@
 
 import ctypes
 import hashlib
+import mmap
+import sys
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -149,3 +153,21 @@ def compile_call(
     address: Any = ctypes.c_void_p(numbers.ctypes.data)
     address.keeps_alive = numbers, constants, arguments
     return partial(entry, address)
+
+
+def release_compiler_memory() -> None:
+    """Give back the 30 to 50 MB that LLVM has used. A service calls this once all is built, before it locks its memory.
+
+    LLVM's own code is only unmapped, and the system maps it again if it is needed after all.
+    """
+    if sys.platform != "linux":
+        return
+    libc = ctypes.CDLL(None)
+    with suppress(AttributeError):  # another C library than glibc
+        libc.malloc_trim(0)
+    with suppress(OSError):
+        for line in Path("/proc/self/maps").read_bytes().splitlines():
+            addresses, permissions, *_ = line.split()
+            if permissions == b"r-xp" and line.endswith(b"/libllvmlite.so"):
+                start, end = (int(address, 16) for address in addresses.split(b"-"))
+                libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), mmap.MADV_DONTNEED)

@@ -16,7 +16,8 @@ def _selection(test: str, if_true: str = "{one}", if_false: str = "{zero}") -> s
 def _logic(operator: str) -> str:
     return (
         "{r}.a = fcmp une {real} {a}, {zero}\n{r}.b = fcmp une {real} {b}, {zero}\n"
-        f"{{r}}.if = {operator} {{flag}} {{r}}.a, {{r}}.b\n{{r}} = uitofp {{flag}} {{r}}.if to {{real}}"
+        f"{{r}}.if = {operator} {{flag}} {{r}}.a, {{r}}.b\n"
+        "{r} = select {flag} {r}.if, {real} {one}, {real} {zero}"
     )
 
 

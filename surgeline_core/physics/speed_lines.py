@@ -17,6 +17,7 @@ from pydantic import Field, model_validator
 
 from surgeline_core.physics.elements import SMALLEST_FAN_SCALE, cubic_characteristic
 from surgeline_core.physics.model import Expression
+from surgeline_core.physics.monotone_cubic import monotone_slopes
 from surgeline_core.physics.stage_map import StageMap
 from surgeline_core.schema.section import MassFlow, NotNegative, Number, Positive, Section, SettingError, Speed
 from surgeline_core.trace import Array
@@ -132,11 +133,9 @@ class SpeedLineMap(StageMap):
     @cached_property
     def _spline(self) -> tuple[list[float], Array, Array]:
         """The lines' speeds, their terms, and the terms' derivatives by speed. The arrays have a row for each line."""
-        from scipy.interpolate import PchipInterpolator
-
         speeds = [line.speed for line in self.lines]
         values = np.array([line.terms() for line in self.lines])
-        return speeds, values, PchipInterpolator(speeds, values)(speeds, 1)
+        return speeds, values, np.column_stack([monotone_slopes(speeds, term) for term in values.T.tolist()])
 
     def _line(self, speed: Expression) -> _Line:
         """Return the line at this speed. For a symbol, it calls a cached function, which is faster to build."""
