@@ -69,7 +69,8 @@ def measure() -> list[Row]:
     for block in np.array_split(np.arange(len(readings)), 9):  # they take turns
         for i in block.tolist():
             began = time.perf_counter()
-            ours.measurements[:], ours.commands[:] = readings[i], commands[i]
+            ours.set_measurements(*readings[i])
+            ours.set_commands(*commands[i])
             ours.correct()
             ours.predict()
             our_times.append(time.perf_counter() - began)
@@ -81,5 +82,5 @@ def measure() -> list[Row]:
     if not np.allclose(ours.prior[:2], peer.x[:2], rtol=1e-4):
         raise RuntimeError(f"the two filters disagree: {ours.prior[:2]} and {peer.x[:2]}")
     our, their = np.median(our_times) * 1e6, np.median(peer_times) * 1e6
-    figures = f"{our:.1f} µs", f"{their:.0f} µs (filterpy)", f"{their / our:.0f} × faster", "at least 20 ×"
-    return [Row("EKF step", *figures, their >= 20 * our)]
+    figures = f"{our:.1f} µs", f"{their:.0f} µs (filterpy)", f"{their / our:.0f} × faster", "at least 80 ×"
+    return [Row("EKF step", *figures, their >= 80 * our)]

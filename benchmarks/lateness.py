@@ -1,4 +1,7 @@
-"""Lateness and missed scans against cyclictest. The two take turns, under the same load."""
+"""Lateness and missed scans against cyclictest. The two take turns, under the same load.
+
+The scan spins before its deadline and cyclictest does not, so lateness is given without the spin too.
+"""
 
 import os
 import time
@@ -8,8 +11,8 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks.peers.cyclictest import wake_ups
-from benchmarks.running import ROUNDS, in_auto, jitter
+from benchmarks.peers.cyclictest import lost_share, wake_ups
+from benchmarks.running import NO_SPIN, ROUNDS, cpu_text, in_auto, jitter
 from benchmarks.table import Row
 from surgeline.timing import load
 from surgeline_core.access.exposure import page_address
@@ -34,23 +37,27 @@ def _loaded(kind: str, period: float) -> Iterator[None]:
 
 
 def _rows(transport: str, period: float, kind: str, allowed: float | None, turn: float) -> list[Row]:
-    ours, peer = [], []
+    flags = "--transport", transport, "--load", kind
+    spinning, sleeping, peer = [], [], []
     for _ in range(ROUNDS):
         with _loaded(kind, period):
             peer.append(wake_ups(period, turn))
-        ours.append(jitter(period, turn, "--transport", transport, "--load", kind))
+        spinning.append(jitter(period, turn, *flags))
+        if allowed:
+            sleeping.append(jitter(period, turn, *flags, *NO_SPIN))
     case, rows = f"at {1 / period:g} Hz, {transport}, load {kind}", []
     if allowed:
-        our, their = median(run["lateness_us"]["p99"] for run in ours), median(np.percentile(run, 99) for run in peer)
-        figures = f"{our:.0f} µs", f"{their:.0f} µs (cyclictest)", f"{our / their:.2f} ×", f"at most {allowed:g} ×"
-        rows.append(Row(f"p99 lateness {case}", *figures, our <= allowed * their))
+        theirs = median(np.percentile(run, 99) for run in peer)
+        for name, runs in ((f"p99 lateness {case}", spinning), ("The same, without the spin", sleeping)):
+            ours = median(run["lateness_us"]["p99"] for run in runs)
+            figures = f"{ours:.0f} µs, {cpu_text(runs)}", f"{theirs:.0f} µs (cyclictest)", f"{ours / theirs:.2f} ×"
+            verdict = (f"at most {allowed:g} ×", ours <= allowed * theirs) if runs is spinning else ("", None)
+            rows.append(Row(name, *figures, *verdict))
     if kind == "none":
-        missed = sum(run["missed"] for run in ours) / sum(run["missed"] + run["scans"] for run in ours) * 100
-        lateness = np.concatenate(peer) / (period * 1e6)
-        late, skipped = np.mean(lateness > 1) * 100, np.floor(lateness).sum() / (np.floor(lateness) + 1).sum() * 100
-        theirs = f"{late:.3f} % of cyclictest's wake-ups a period late; it skipped {skipped:.3f} %"
-        figures = f"{missed:.3f} %", theirs, f"{missed - late:+.3f} points", "at most +0.1"
-        rows.append(Row(f"Missed scans {case}", *figures, missed - late <= 0.1))
+        missed = sum(run["missed"] for run in spinning) / sum(run["missed"] + run["scans"] for run in spinning) * 100
+        lost = lost_share(np.concatenate(peer), period) * 100
+        figures = f"{missed:.3f} %", f"{lost:.3f} % (cyclictest)", f"{missed - lost:+.3f} points", "at most +0.1"
+        rows.append(Row(f"Missed scans {case}", *figures, missed - lost <= 0.1))
     return rows
 
 
@@ -59,5 +66,5 @@ def measure(turn: float = TURN) -> list[Row]:
         *_rows("client-server", 1e-3, "none", 1, turn),
         *_rows("pubsub", 250e-6, "none", None, turn),
         *_rows("client-server", 1e-3, "cpu", 1, turn / 2),
-        *_rows("client-server", 5e-3, "scada", 2, turn / 2),
+        *_rows("client-server", 5e-3, "scada", 0.5, turn / 2),
     ]

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from statistics import median
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
 
@@ -16,15 +17,21 @@ from surgeline.hil.stand import Stand, on_free_ports, on_the_emulator
 from surgeline_core.config.load import load_config
 
 ROUNDS = 3
+NO_SPIN = ("--set", "realtime.spin=0 s")
 
 
 def module(name: str, *arguments: object) -> list[str]:
     return [sys.executable, "-m", name, *map(str, arguments)]
 
 
-def json_from(name: str, *arguments: object) -> Any:
-    output = subprocess.run(module(name, *arguments), stdout=subprocess.PIPE, text=True, check=True).stdout
-    return json.loads(output.splitlines()[-1])
+def json_from(
+    name: str, *arguments: object, environment: dict[str, str] | None = None, statuses: tuple[int, ...] = (0,)
+) -> Any:
+    """Run a module, and return the JSON that it prints last. `statuses` are the exit statuses that it may have."""
+    done = subprocess.run(module(name, *arguments), stdout=subprocess.PIPE, text=True, env=environment)
+    if done.returncode not in statuses:
+        raise subprocess.CalledProcessError(done.returncode, done.args)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def with_cost(*arguments: object, sample_every: float, children: bool) -> tuple[Any, float, float]:
@@ -45,11 +52,16 @@ def with_cost(*arguments: object, sample_every: float, children: bool) -> tuple[
         return json.load(output), time.perf_counter() - began, memory / 1e6
 
 
-def jitter(period: float, seconds: float, *arguments: object) -> dict[str, Any]:
-    """On gt2252, in auto unless it is given a plant, with the recorder on."""
+def jitter(period: float, seconds: float, *arguments: object, **options: Any) -> dict[str, Any]:
+    """On gt2252, in auto unless it is given a plant, with the recorder on. `options` are those of `json_from`."""
     with TemporaryDirectory() as folder:
         times = ["--period", f"{period} s", "--duration", f"{seconds} s"]
-        return json_from("surgeline", "jitter", *times, *arguments, "--state-dir", folder, "--json")
+        return json_from("surgeline", "jitter", *times, *arguments, "--state-dir", folder, "--json", **options)
+
+
+def cpu_text(runs: list[dict[str, Any]]) -> str:
+    """What the scan process took in these runs of `jitter`."""
+    return f"{median(run['cpu_share'] for run in runs):.1%} of a core"
 
 
 @contextmanager

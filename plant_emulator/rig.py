@@ -120,7 +120,11 @@ class Rig:
         self._model_output_slice = slice(self.sensor_count + len(dynamics.index))
         self._output_indices = [*range(first_command, self._heartbeat_index), self._run_index, self._fault_index]
         self._machines = [
-            _Machine(*(self.index[machine.signal(f"Truth.{n}")] for n in ("surge_margin", "speed", "surge_cycles")))
+            _Machine(
+                surge_margin=self.index[machine.signal("Truth.surge_margin")],
+                speed=self.index[machine.signal("Truth.speed")],
+                surge_cycles=self.index[machine.signal("Truth.surge_cycles")],
+            )
             for machine in self.config.model.machines
         ]
 

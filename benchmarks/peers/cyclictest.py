@@ -18,3 +18,12 @@ def wake_ups(period: float, seconds: float) -> Array:
     lateness, counts = np.array(re.findall(r"(?m)^(\d+)\s+(\d+)$", done.stdout), dtype=int).T
     beyond = int(done.stdout.partition("Histogram Overflows:")[2].split()[0])
     return np.repeat(np.append(lateness, 50_000.0), np.append(counts, beyond))
+
+
+def lost_share(lateness: Array, period: float) -> float:
+    """The share of all periods that had no wake-up, as `jitter` counts missed scans. `lateness` is in µs.
+
+    A wake-up that is n whole periods late has lost n periods.
+    """
+    lost = np.floor(lateness / round(period * 1e6)).sum()
+    return float(lost / (lost + len(lateness)))

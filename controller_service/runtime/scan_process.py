@@ -42,8 +42,8 @@ def run_controller(
     *,
     demo: bool = False,
     retain: bool = True,
-) -> None:
-    """Control until asked to stop, and leave the plant safe.
+) -> float:
+    """Control until asked to stop, and leave the plant safe. Returns the share of a core that the scans took.
 
     Args:
         servers: The server process, already started. The caller ends it.
@@ -72,6 +72,9 @@ def run_controller(
         )
         link.start()
         loop = ScanLoop(cycle, link, shared, link.pace or Pacer(config.control.period, realtime.spin).wait)
+        began, cpu_before = time.monotonic(), time.process_time()
         loop.run(stop, duration, grants)
+        cpu_share = (time.process_time() - cpu_before) / (time.monotonic() - began)
     if loop.first_contact is None and not stop.requested:
         raise RunError(f"the plant never answered: {link.problem}")
+    return cpu_share

@@ -1,5 +1,6 @@
 """The commands that run the services: demo, plant and control."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -104,6 +105,7 @@ def control(
     # Both come before the slow imports, so that a stop is handled and the server process starts up during them.
     stop = StopRequest(with_stdin=until_stdin_closes)
     servers = ServerProcess()
+    gc.disable()  # until `enter_realtime`, which saves a tenth of the start
     try:
         from controller_service.recording.retained import retained_layers
         from controller_service.runtime.scan_process import run_controller
@@ -119,8 +121,9 @@ def control(
         config = load_config(name, options.layers(settings, law, period, flags))
         if retain and (restored := retained_layers(config, state_dir)):
             config = config.with_layers(*restored)
-        run_controller(config, servers, state_dir, stop, length, demo=in_demo, retain=retain)
+        cpu_share = run_controller(config, servers, state_dir, stop, length, demo=in_demo, retain=retain)
     finally:
+        gc.enable()
         summary = servers.end()
     if as_json:
-        options.print_json(summary)
+        options.print_json(summary | {"cpu_share": round(cpu_share, 4)})

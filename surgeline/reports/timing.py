@@ -35,6 +35,8 @@ def _facts(run: Run) -> dict[str, str]:
         "load": loads.get(run["load"], "none"),
         "scans": f"{run['scans']} ran, {run['missed']} missed ({run['missed_share'] * 100:.3g} %), "
         f"{run['failed_exchanges']} without an answer",
+        "CPU": f"{run['cpu_share'] * 100:.1f} % of a core, "
+        + (f"with a spin from {run['spin_us']:g} µs before each deadline" if run["spin_us"] else "with no spin"),
     }
     if emulator := run["emulator"]:
         facts["emulator"] = f"{emulator['steps']} steps of {emulator['step_us']:g} µs, {emulator['missed']} ran late"

@@ -20,6 +20,7 @@ from surgeline_core.access.exposure import page_address
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.files.trace_csv import write_csv
+from surgeline_core.realtime.clock import limited_spin
 from surgeline_core.realtime.stopping import StopRequest
 
 SWEPT_PERIODS = (0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 500e-6, 250e-6, 200e-6, 150e-6, 100e-6)
@@ -134,6 +135,7 @@ def measure(
     run["alarms"] = [alarm for alarm in run["alarms"] if alarm != "safe_mode"]
     run |= {
         "missed_share": run["missed"] / (run["scans"] + run["missed"]),
+        "spin_us": round(limited_spin(config.realtime.spin, config.control.period) * 1e6, 3),
         "config": config.model_name,
         "law": config.control.law,
         "transport": config.io.transport,

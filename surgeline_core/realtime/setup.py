@@ -162,6 +162,7 @@ def enter_realtime(
     np.seterr(all="ignore")  # a warning would be written from the cyclic thread, which checks its results anyway
     gc.collect()
     gc.freeze()
+    gc.enable()
     sys.setswitchinterval(200e-6)  # how long a helper thread can keep the interpreter from the cyclic one
     if not enabled:
         return _none_granted("realtime.enabled is false", cpu)
