@@ -39,6 +39,7 @@ MAX_SHAPES = 16  # a connection that has stored more shapes than this drops them
 MAX_NODES = 256
 _MAX_PARAMETER_BYTES = 64 * MAX_NODES  # the shape of a longer request is not stored
 _READ, _WRITE = request_id("Read"), request_id("Write")
+_OPERATOR = int(Role.OPERATOR)
 _TYPE_NUMBERS = {kind: VARIANT_TYPES[kind].value for kind in (Kind.ANALOG, Kind.COUNTER, Kind.FLAG)}
 # A request's header after its token: time (skipped), handle, requested diagnostics, length of the audit entry,
 # timeout (skipped), additional header.
@@ -110,7 +111,7 @@ class WriteAnswer:
     def __init__(self, tags: Sequence[Tag], indices: list[int], nodes: list[Any]) -> None:
         written = [tags[index] for index in indices]
         self.indices = indices
-        self._limits = [(tag.dimension.scale, tag.low, tag.high) for tag in written]
+        self._limits = [(i, tag.dimension.scale, tag.low, tag.high) for i, tag in enumerate(written)]
         targets = [(node, _TYPE_NUMBERS[tag.kind]) for node, tag in zip(nodes, written, strict=True)]
         self._request = write_template(targets)
         results = count(indices) + bytes(4 * len(indices))  # the status Good for each
@@ -122,8 +123,8 @@ class WriteAnswer:
         if numbers is None:
             return None
         values = []
-        for number, (scale, low, high) in zip(numbers, self._limits, strict=True):
-            value = number * scale
+        for i, scale, low, high in self._limits:
+            value = numbers[i] * scale
             if not low <= value <= high:
                 # Scaling can round a value at a limit to just beyond it. Such a value counts as the limit.
                 if not low - 1e-12 * abs(low) <= value <= high + 1e-12 * abs(high):
@@ -222,9 +223,8 @@ class FastProtocol(TagProtocol):
             plant.catch_up()
             return read.encode(plant.image, ticks_at(plant.sampled_at), ticks_now(), handle)
         write = self._writes.get(len(parameters)) if service == WRITE_REQUEST else None
-        if write is None or self._session.role < Role.OPERATOR or (values := write.decode(parameters)) is None:
+        if write is None or self._session.role < _OPERATOR or (values := write.decode(parameters)) is None:
             return None
         plant.catch_up()
-        for index, value in zip(write.indices, values, strict=True):
-            plant.rig.write(index, value)
+        plant.rig.send(write.indices, values)
         return write.response.fill((ticks_now(), handle))

@@ -57,13 +57,49 @@ class Rig:
 
     # Without slots, Python is slow to reach an object that has 30 attributes or more.
     __slots__ = (
-        "_acting_inputs", "_actuator_faults", "_advance", "_after_commands_slice", "_command_paths", "_command_slice",
-        "_delayed_writes", "_fault_index", "_faulty_actuators", "_faulty_sensors", "_heartbeat_index",
-        "_lowest_counted_speed", "_machines", "_model_input_slice", "_model_output_slice", "_next_state", "_noise",
-        "_output_indices", "_plc_cycle_ends", "_plc_outputs", "_previous_values", "_random", "_rate_limited",
-        "_rate_limited_commands", "_run_index", "_sensor_faults", "_state", "_steps_per_plc_cycle", "_time_index",
-        "_transmitters", "_tripped_index", "_values", "bad_inputs", "bad_status", "config", "image", "index", "link",
-        "sensor_count", "step_size", "steps", "tags", "watchdog",
+        "_acting_inputs",
+        "_actuator_faults",
+        "_advance",
+        "_after_commands_slice",
+        "_command_paths",
+        "_command_slice",
+        "_delayed_writes",
+        "_fault_index",
+        "_faulty_actuators",
+        "_faulty_sensors",
+        "_heartbeat_index",
+        "_lowest_counted_speed",
+        "_machines",
+        "_model_input_slice",
+        "_model_output_slice",
+        "_next_state",
+        "_noise",
+        "_plc_cycle_ends",
+        "_plc_outputs",
+        "_previous_values",
+        "_random",
+        "_rate_limited",
+        "_rate_limited_commands",
+        "_run_index",
+        "_scan_indices",
+        "_sensor_faults",
+        "_state",
+        "_steps_per_plc_cycle",
+        "_time_index",
+        "_transmitters",
+        "_tripped_index",
+        "_values",
+        "bad_inputs",
+        "bad_status",
+        "config",
+        "image",
+        "index",
+        "link",
+        "sensor_count",
+        "step_size",
+        "steps",
+        "tags",
+        "watchdog",
     )  # fmt: skip
 
     def __init__(self, config: Config, start: OperatingPoint, step: float, seed: int) -> None:
@@ -85,7 +121,7 @@ class Rig:
         self._actuator_faults = {name: ActuatorFaults() for name in config.true_actuators}
         self._faulty_sensors: list[tuple[int, SensorFaults]] = []  # (sensor's number, faults)
         self._faulty_actuators: list[tuple[int, int, ActuatorFaults]] = []  # (number, index of its position, faults)
-        self._delayed_writes: deque[tuple[float, int, float]] = deque()  # (time sent, index, value)
+        self._delayed_writes: deque[tuple[float, Sequence[int], Sequence[float]]] = deque()  # (time, indices, values)
 
         self._locate_tags(len(start.disturbances))
         self._values: list[float] = []  # what the model gave in the last step
@@ -118,7 +154,8 @@ class Rig:
         self._model_input_slice = slice(first_command, self._heartbeat_index + 1 + disturbance_count)
         self._after_commands_slice = slice(self._heartbeat_index, self._model_input_slice.stop)
         self._model_output_slice = slice(self.sensor_count + len(dynamics.index))
-        self._output_indices = [*range(first_command, self._heartbeat_index), self._run_index, self._fault_index]
+        commands = range(first_command, self._heartbeat_index)
+        self._scan_indices = [self._heartbeat_index, *commands, self._run_index, self._fault_index]
         self._machines = [
             _Machine(
                 surge_margin=self.index[machine.signal("Truth.surge_margin")],
@@ -213,15 +250,13 @@ class Rig:
 
         Commands go through the link, which may delay them. Other tags change at once.
         """
-        if not self.is_command(index):
-            self.image[index] = value
-            if index > self._fault_index:  # the only writable tags after `Outputs.fault` are `Faults.*`
-                _, subject, kind = self.tags[index].name.split(".")
-                self._set_fault(subject, kind, value)
-        elif self.link.delay or self._delayed_writes:
-            self._delay(index, value)
-        else:
-            self._receive(index, value)
+        if self.is_command(index):
+            self.send([index], [value])
+            return
+        self.image[index] = value
+        if index > self._fault_index:  # the only writable tags after `Outputs.fault` are `Faults.*`
+            _, subject, kind = self.tags[index].name.split(".")
+            self._set_fault(subject, kind, value)
 
     def write_commands(self, commands: Sequence[float], heartbeat: float) -> None:
         """Write one scan's outputs. The heartbeat is written first, because it may release the watchdog.
@@ -231,22 +266,25 @@ class Rig:
                 a value as it is.
             heartbeat: The controller's heartbeat counter.
         """
-        send = self._delay if self.link.delay or self._delayed_writes else self._receive
-        send(self._heartbeat_index, heartbeat)
-        for i, command in enumerate(commands):
-            if not math.isnan(command):
-                send(self._output_indices[i], command)
+        self.send(self._scan_indices, (heartbeat, *commands))
 
-    def _delay(self, index: int, value: float) -> None:
-        self._delayed_writes.append((self.time, index, value))
+    def send(self, indices: Sequence[int], values: Sequence[float]) -> None:
+        """Write SI values through the link to tags for which `is_command` holds, in this order. NaN is not written."""
+        if self.link.delay or self._delayed_writes:
+            self._delayed_writes.append((self.time, indices, values))
+        else:
+            self._receive(indices, values)
 
-    def _receive(self, index: int, value: float) -> None:
-        """Take a write that has passed the link. While the watchdog is tripped, only the heartbeat is taken."""
-        if index == self._heartbeat_index:
-            self.watchdog.beat(value, self.steps * self.step_size)
-        elif self.watchdog.tripped_at is not None:
-            return
-        self.image[index] = value
+    def _receive(self, indices: Sequence[int], values: Sequence[float]) -> None:
+        """Take writes that have passed the link. While the watchdog is tripped, only the heartbeat is taken."""
+        image, watchdog = self.image, self.watchdog
+        for i, value in enumerate(values):
+            index = indices[i]
+            if index == self._heartbeat_index:
+                watchdog.beat(value, self.steps * self.step_size)
+                image[index] = value
+            elif watchdog.tripped_at is None and not math.isnan(value):
+                image[index] = value
 
     def _set_fault(self, subject: str, kind: str, value: float) -> None:
         """Apply a write to the tag `Faults.<subject>.<kind>`."""
@@ -276,8 +314,8 @@ class Rig:
 
         # The link delivers the writes whose delay has passed.
         while self._delayed_writes and self._delayed_writes[0][0] + self.link.delay <= now + 1e-9:
-            _, index, value = self._delayed_writes.popleft()
-            self._receive(index, value)
+            _, indices, values = self._delayed_writes.popleft()
+            self._receive(indices, values)
 
         # A tripped watchdog overwrites the commands.
         tripped_at = self.watchdog.check(now)

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Histogram:
 
     def __init__(self) -> None:
         self.counts = np.zeros(len(EDGES) + 1, dtype=np.int64)  # the last bin holds what exceeds the last edge
+        self._counts: Any = self.counts.data  # a memoryview reaches single numbers faster than NumPy does
         self.max = self.sum = 0.0
 
     @property
@@ -30,7 +32,7 @@ class Histogram:
 
     def add(self, value: float) -> None:
         """Add one duration, in s."""
-        self.counts[bisect_left(_EDGE_LIST, value)] += 1
+        self._counts[bisect_left(_EDGE_LIST, value)] += 1
         self.sum += value
         if value > self.max:
             self.max = value

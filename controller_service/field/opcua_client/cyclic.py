@@ -7,7 +7,8 @@ answer goes through asyncua. The binary encoding is that of OPC UA Part 6.
 import math
 import struct
 from collections.abc import Callable, Sequence
-from itertools import cycle
+from itertools import chain, cycle
+from operator import itemgetter
 from typing import Any
 
 from asyncua import ua
@@ -31,11 +32,10 @@ Values = tuple[list[float], list[int], list[int]]
 
 # The parts of a response, as byte positions. It begins with its type (4 bytes), a timestamp (8) and a handle (4).
 _RESULT_CODE_AT = 16
-_RESULT_CODE_AND_DIAGNOSTICS = slice(_RESULT_CODE_AT, 21)
-_STRING_TABLE = slice(21, 25)
-_ADDITIONAL_HEADER = slice(25, 28)
-_RESULTS_AT = 28  # the number of results (4 bytes), and then the results; only if the three parts above are empty
+_RESULTS_AT = 28  # the number of results (4 bytes), and then the results; only after a plain header
 _EMPTY_ARRAY = (struct.pack("<i", 0), struct.pack("<i", -1))
+# The rest of a plain header: a Good result code with no diagnostics, an empty string table, and no additional header.
+_PLAIN_HEADER_ENDS = [bytes(5) + strings + bytes(3) for strings in _EMPTY_ARRAY]
 
 # A DataValue begins with a mask that says which of its fields follow.
 _HAS_VALUE = 0x01
@@ -67,9 +67,7 @@ def _is_plain_response(body: bytes, response_type: bytes) -> bool:
     """Whether this is a Good response of that type, with no diagnostics, strings or additional header."""
     return (
         body[:4] == response_type
-        and body[_RESULT_CODE_AND_DIAGNOSTICS] == bytes(5)
-        and body[_STRING_TABLE] in _EMPTY_ARRAY
-        and body[_ADDITIONAL_HEADER] == bytes(3)
+        and body[_RESULT_CODE_AT:_RESULTS_AT] in _PLAIN_HEADER_ENDS
         and body[-4:] in _EMPTY_ARRAY  # the diagnostics of the results
     )
 
@@ -107,7 +105,7 @@ class ReadShape:
             raise ValueError("not a plain response")
         self.kinds: list[int] = []
         # For each node: the positions of its value, its status and its source timestamp among the template's holes.
-        self._places: tuple[list[int], list[int], list[int]] = [], [], []
+        places: tuple[list[int], list[int], list[int]] = [], [], []
         at = _RESULTS_AT + 4
         parts: list[bytes | str] = [body[:4], "qI", body[_RESULT_CODE_AT:at]]
         holes = 2  # the header's timestamp and handle
@@ -116,22 +114,22 @@ class ReadShape:
             self.kinds.append(kind)
             for field, if_absent in enumerate((_NAN_PLACE, _ZERO_PLACE, _ZERO_PLACE)):
                 holes_before = holes + len("".join(codes[:field]))
-                self._places[field].append(holes_before if codes[field] else if_absent)
+                places[field].append(holes_before if codes[field] else if_absent)
             fields = "".join(codes)
             parts += [leading, fields]
             holes += len(fields)
             at += len(leading) + struct.calcsize("<" + fields)
         self._template = Template([*parts, body[-4:]])
+        self._nodes = nodes
+        self._pick: Callable[[Any], Any] = itemgetter(*chain(*places)) if nodes else lambda _: ()
 
     def match(self, body: bytes) -> Values | None:
         """Unpack a response, or return None if it has another layout."""
         holes = self._template.match(body)
         if holes is None:
             return None
-        # This runs in every scan, so it uses `map` in place of Python loops.
-        item: Callable[[int], Any] = (*holes, math.nan, 0).__getitem__
-        values, statuses, stamps = self._places
-        return [*map(item, values)], [*map(item, statuses)], [*map(item, stamps)]
+        picked, nodes = [*self._pick((*holes, math.nan, 0))], self._nodes
+        return picked[:nodes], picked[nodes : 2 * nodes], picked[2 * nodes :]
 
 
 def read_generically(body: bytes, nodes: int) -> Values:

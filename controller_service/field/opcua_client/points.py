@@ -1,6 +1,7 @@
 """Each tag's node on the plant's server, and the conversion of its numbers to SI and back."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -120,15 +121,21 @@ class Found:
         low, high = WHOLE_RANGES.get(self.kind, self.point.raw)
         return max(low, self.point.raw[0]), min(high, self.point.raw[1])
 
-    def encode(self, value: float) -> float:
-        """Convert an SI value to the number to write. It is clamped (never wrapped), and rounded for a whole type."""
-        low, high = self._bounds
-        number = (value - self.point.offset) / self.point.scale
-        if number < low:
-            number = low
-        elif number > high:
-            number = high
-        return number if self.kind > _LAST_WHOLE_KIND else round(number)
+    @cached_property
+    def encode(self) -> Callable[[float], float]:
+        """Converts an SI value to the number to write. It is clamped (never wrapped), and rounded for a whole type."""
+        (low, high), offset, scale = self._bounds, self.point.offset, self.point.scale
+        is_whole = self.kind <= _LAST_WHOLE_KIND
+
+        def encode(value: float) -> float:
+            number = (value - offset) / scale
+            if number < low:
+                number = low
+            elif number > high:
+                number = high
+            return round(number) if is_whole else number
+
+        return encode
 
     def carries(self, value: float) -> bool:
         """Whether `encode` converts this SI value without clamping it."""
