@@ -22,6 +22,8 @@ def test_an_injected_stall_shows_and_fails_a_limit(tmp_path, transport, load):
     run = json.loads(done.stdout)
     assert run["period_us"] == 5000
     assert run["missed"] >= 18
+    assert run["spin_us"] == 60
+    assert 0 < run["cpu_share"] < 1
     assert run["scans"] + run["missed"] == pytest.approx(600, rel=0.25)
     for span in ("lateness_us", "latency_us"):
         assert 0 <= run[span]["p50"] <= run[span]["p99"] <= run[span]["p999"] <= run[span]["max"]
@@ -40,6 +42,7 @@ def test_a_given_plant_is_only_read(tmp_path):
         assert (plant.read("Commands.speed"), plant.read("Commands.heartbeat")) == (before, 0)
     assert done.returncode == 0
     assert "shadow" in done.stdout
+    assert "% of a core, with a spin from 60 µs before each deadline" in done.stdout
 
 
 def test_the_sweep_stops_at_the_first_period_that_is_not_held():

@@ -3,15 +3,20 @@
 import gc
 import itertools
 import math
+import sys
 from functools import cache
 
 import casadi as ca
 import numpy as np
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
+from surgeline.commissioning.identification.prediction import Predictor
+from surgeline.commissioning.identification.run_log import RunLog
+from surgeline.commissioning.identification.unknowns import choose_unknowns
 from surgeline.scenarios.simulation import Simulation
 from surgeline_core.config.document import shipped
 from surgeline_core.config.load import load_config
@@ -111,6 +116,25 @@ def test_every_preset_runs_the_same_to_the_last_bit_without_llvmlite(preset, rem
     assert ["llvmlite cannot be used" in log["why"] for log in logs] == [True]
 
 
+@pytest.mark.parametrize("preset", ["gt2252_lab", "co2_injection"])
+def test_identification_predicts_the_same_to_the_last_bit_without_llvmlite(preset, remove_llvmlite):
+    config = load_config(preset)
+    trace = Simulation(scenario(config.demo, duration=300 * config.control.period)).run().trace
+    log = RunLog("run", trace.time, {n: trace[n] for n in trace.tags if n.startswith(("Sensors.", "Commands."))})
+
+    def prediction():
+        predictor = Predictor(config, log, choose_unknowns(config, []))
+        return predictor.predict(np.full(predictor.size, 0.01))
+
+    with capture_logs() as logs:
+        compiled = prediction()
+        assert not logs
+        remove_llvmlite()
+        np.testing.assert_array_equal(bits(compiled), bits(prediction()))
+    assert len(logs) == 1
+    assert np.isfinite(compiled).all()
+
+
 @pytest.mark.parametrize("count", [1, 3, 4, 7, 12])
 @pytest.mark.parametrize("interpreted", [False, True])
 def test_a_map_computes_each_point_and_writes_nothing_else(count, interpreted, remove_llvmlite):
@@ -204,3 +228,17 @@ def test_code_lives_as_long_as_its_caller_and_is_freed_safely_from_a_cycle(as_ne
         gc.collect()
         cycle[0]()
         assert found[0] == 2**power
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+def test_the_compiler_gives_its_memory_back_and_still_works(as_new_process, monkeypatch):
+    def resident():
+        return sum(part.rss for part in psutil.Process().memory_maps() if "libllvmlite" in part.path)
+
+    monkeypatch.setenv("SURGELINE_CACHE_DIR", "")
+    x = ca.SX.sym("x")
+    earlier = BufferedFunction([x], [ca.sqrt(x)])
+    before = resident()
+    machine_code.release_compiler_memory()
+    assert resident() < before
+    assert (earlier(9), BufferedFunction([x], [x * x])(9)) == ([3], [81])

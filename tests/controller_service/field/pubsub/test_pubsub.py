@@ -21,7 +21,7 @@ from surgeline.hil import wiring
 from surgeline.hil.stand import on_free_ports
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
-from surgeline_core.opcua.uadp import Counts, Reader, Writer, command_fields, sample_fields
+from surgeline_core.opcua.uadp import Counts, Port, Reader, Writer, command_fields, sample_fields
 from surgeline_core.schema.addresses import host_and_port
 from surgeline_core.tags import OUTPUTS
 from surgeline_core.units import RPM
@@ -32,6 +32,8 @@ from tests.support.patience import wait
 PUBSUB = {"io.transport": "pubsub", "io.max_command_age": "20 s"}
 TYPES = {"d": ua.VariantType.Double, "I": ua.VariantType.UInt32}
 SAMPLE = [2.0, 150_000.0, 3.0, 1.0, 1.2, 100.0, 151_000.0, 4.0, 42, 0b10]  # then the time and the latency
+# `realtime.spin`, and from when until when the scan is then awake, in s from the time at which the sample is due.
+SPINS = [("60 us", [-60e-6, 60e-6]), ("0 s", []), ("1 s", [-1.25e-3, 1.25e-3])]
 
 
 def counted(counts):
@@ -138,15 +140,26 @@ def send(config, link):
 
 @pytest.fixture
 def clock(monkeypatch):
-    """The time of both ends, which passes only while they wait."""
-    clock = SimpleNamespace(now=1000.0, time=lambda: 0.0)
+    """The time of both ends, which passes only while they sleep or spin. `sleeps` has each (from, until)."""
+    clock = SimpleNamespace(now=1000.0, time=lambda: 0.0, sleeps=[])
     clock.monotonic = lambda: clock.now
+    receive = Port.receive
+
+    def receive_or_spin(port, now):
+        try:
+            return receive(port, now)
+        except BlockingIOError:
+            clock.now += 2e-7
+            raise
 
     def look(sockets, _, __, timeout):
         ready = select.select(sockets, (), (), 0)
-        clock.now += 0 if ready[0] else timeout
+        if timeout and not ready[0]:
+            clock.sleeps.append((clock.now, clock.now + timeout))
+            clock.now += timeout
         return ready
 
+    monkeypatch.setattr(Port, "receive", receive_or_spin)
     for module in ("controller_service.field.pubsub.pubsub_link", paced_rig.__name__, publisher.__name__):
         monkeypatch.setattr(f"{module}.time", clock)
     monkeypatch.setattr("controller_service.field.pubsub.pubsub_link.select", SimpleNamespace(select=look))
@@ -165,6 +178,39 @@ def test_the_scan_locks_to_the_samples(clock, link, send):
         send(period)
         scans.append(scan(link))
     assert scans == [(0.005, 1, True), (0.010, 1, True), (0.015, 1, True), (0.030, 3, True)]
+
+
+@pytest.mark.parametrize(
+    ("config", "awake"),
+    [(lambda config, spin=spin: config.with_settings({"realtime.spin": spin}), awake) for spin, awake in SPINS],
+    indirect=["config"],
+)
+def test_the_scan_spins_only_around_the_time_at_which_a_sample_is_due(clock, link, send, awake):
+    send(1)
+    due = link.pace()[0] + 0.005
+    link.read()
+    link.pace()
+    between_sleeps = [moment - due for sleep in clock.sleeps for moment in sleep][1:-1]
+    assert between_sleeps == pytest.approx(awake, abs=1e-6)
+
+
+def test_a_stall_just_before_a_sample_is_taken_does_not_make_later_scans_seem_late(clock, link, send, monkeypatch):
+    clock.now += 0.005
+    send(1)
+    scan(link)
+    receive = link._port.receive
+
+    def stalled(now):
+        monkeypatch.setattr(link._port, "receive", receive)
+        clock.now = 1000.020
+        send(2, 3, 4)
+        return receive(now)
+
+    monkeypatch.setattr(link._port, "receive", stalled)
+    assert scan(link) == (0.020, 3, True)
+    clock.now = 1000.025
+    send(5)
+    assert scan(link) == (0.025, 1, True)
 
 
 def test_a_lost_sample_is_a_failed_exchange_and_no_missed_scan(clock, link, send):
