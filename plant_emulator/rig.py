@@ -57,49 +57,13 @@ class Rig:
 
     # Without slots, Python is slow to reach an object that has 30 attributes or more.
     __slots__ = (
-        "_acting_inputs",
-        "_actuator_faults",
-        "_advance",
-        "_after_commands_slice",
-        "_command_paths",
-        "_command_slice",
-        "_delayed_writes",
-        "_fault_index",
-        "_faulty_actuators",
-        "_faulty_sensors",
-        "_heartbeat_index",
-        "_lowest_counted_speed",
-        "_machines",
-        "_model_input_slice",
-        "_model_output_slice",
-        "_next_state",
-        "_noise",
-        "_plc_cycle_ends",
-        "_plc_outputs",
-        "_previous_values",
-        "_random",
-        "_rate_limited",
-        "_rate_limited_commands",
-        "_run_index",
-        "_scan_indices",
-        "_sensor_faults",
-        "_state",
-        "_steps_per_plc_cycle",
-        "_time_index",
-        "_transmitters",
-        "_tripped_index",
-        "_values",
-        "bad_inputs",
-        "bad_status",
-        "config",
-        "image",
-        "index",
-        "link",
-        "sensor_count",
-        "step_size",
-        "steps",
-        "tags",
-        "watchdog",
+        "_acting_inputs", "_actuator_faults", "_advance", "_after_commands_slice", "_command_paths", "_command_slice",
+        "_delayed_writes", "_fault_index", "_faulty_actuators", "_faulty_sensors", "_heartbeat_index",
+        "_lowest_counted_speed", "_machines", "_model_input_slice", "_model_output_slice", "_next_state", "_noise",
+        "_plc_cycle_ends", "_plc_outputs", "_previous_values", "_random", "_rate_limited", "_rate_limited_commands",
+        "_run_index", "_scan_indices", "_sensor_faults", "_state", "_steps_per_plc_cycle", "_time_index",
+        "_transmitters", "_tripped_index", "_values", "bad_inputs", "bad_status", "config", "image", "index", "link",
+        "sensor_count", "step_size", "steps", "tags", "watchdog",
     )  # fmt: skip
 
     def __init__(self, config: Config, start: OperatingPoint, step: float, seed: int) -> None:
@@ -269,7 +233,7 @@ class Rig:
         self.send(self._scan_indices, (heartbeat, *commands))
 
     def send(self, indices: Sequence[int], values: Sequence[float]) -> None:
-        """Write SI values through the link to tags for which `is_command` holds, in this order. NaN is not written."""
+        """Write SI values, in order, through the link to tags for which `is_command` holds. A NaN command is skipped."""
         if self.link.delay or self._delayed_writes:
             self._delayed_writes.append((self.time, indices, values))
         else:

@@ -45,6 +45,8 @@ class Snapshot:
             return item.values() if isinstance(item, dict) else ()
         if isinstance(item, tuple):
             return item
+        if isinstance(item, memoryview):
+            return [np.asarray(item)]
         if isinstance(item, np.ndarray) and item.flags.writeable:
             self._arrays.append((item, item.copy()))
         elif isinstance(item, Random):
@@ -57,9 +59,11 @@ class Snapshot:
         if isinstance(item, Lp | Qp):
             self._solvers.append(item)
         attributes = getattr(item, "__dict__", {})
-        for name, value in attributes.items():
+        for name in (*attributes, *_slots(item)):
+            value = getattr(item, name)
             if isinstance(value, GeneratorType | Tee):  # a generator cannot be copied, but a tee of it can
-                attributes[name], kept = itertools.tee(value)
+                stream, kept = itertools.tee(value)
+                setattr(item, name, stream)
                 self._streams.append((item, name, kept))
         slots = [(item, name, getattr(item, name)) for name in _slots(item)]
         self._attributes += slots

@@ -106,8 +106,8 @@ class PubSubLink(LiveLink):
     def _wait_for_sample(self) -> tuple[float, int]:
         """Wait for the next sample. Returns the time at which this scan was due, and the periods since the last one.
 
-        The scan is due when its sample would have arrived with the shortest recent transit time. From
-        `realtime.spin` before that time until as long after it, this spins on the socket, and otherwise it sleeps.
+        The scan is due when its sample would have arrived with the shortest recent transit time. This spins on the
+        socket within `realtime.spin` of that time, and sleeps otherwise.
         The stages are in one function because they lie between the arrival of a sample and the commands that answer it.
         """
         period = self._period

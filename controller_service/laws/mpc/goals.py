@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from controller_service.laws.base import Situation
+from controller_service.laws.base import Situation, SolveError
 from controller_service.laws.mpc.horizon import Horizon
 from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.soft_limits import Limit
@@ -96,7 +96,7 @@ class Goals:
         self._target.restart(situation)
 
     def update(self, situation: Situation, reserve: float, overreach: float) -> None:
-        """Update `references`, `openings` and `low` for this scan.
+        """Update `references`, `openings` and `low` for this scan. Raises SolveError.
 
         Args:
             situation: The inputs of this scan.
@@ -104,6 +104,8 @@ class Goals:
             overreach: How far a reference may lie beyond the reachable value, as a share of the set point's size. A
                 small excess still saturates a drive, but does not outweigh a soft limit.
         """
+        if math.isnan(sum(situation.setpoints) + sum(situation.references)):  # the kernel's fmin and fmax would hide it
+            raise SolveError("a set point or its reference is not a number")
         low = [line + reserve for line in situation.control_lines] + self._limit_mins
         self._target.update(situation, low)
         present = [situation.signals[place] for place in self._setpoint_places]

@@ -87,7 +87,7 @@ class Moves:
         each, shape = self._in_every_interval, (self._horizon.count, len(self.scale))
         applied, offsets = ca.SX.sym("applied", len(self.scale)), ca.SX.sym("offsets", *shape)
         planned = each(applied) + offsets * each(self.scale)
-        # The solver's tolerance must not leave a shut valve slightly open. NaN stays NaN, which fails the solve.
+        # The solver's tolerance must not leave a shut valve slightly open. NaN stays NaN, for `LawRunner` to refuse.
         planned = ca.if_else(planned < each(self.low + 1e-7 * self.scale), each(self.low), planned)
         planned = ca.if_else(planned > each(self.high), each(self.high), planned)
         return BufferedFunction([applied, offsets], [Buffer(planned, np.zeros(shape))])

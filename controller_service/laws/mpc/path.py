@@ -15,7 +15,7 @@ from surgeline_core.trace import Array
 
 
 class Path:
-    """The points are kept from scan to scan, and are never left of the surge line.
+    """The points at which the model is linearised. They are kept from scan to scan, and never left of the surge line.
 
     Left of that line the flow diverges within milliseconds, so a linearisation there predicts nothing useful. One from
     the stable side still leads to the right action, which is to open the recycle valve.

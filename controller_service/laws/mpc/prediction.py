@@ -83,7 +83,7 @@ class LinearModel:
         self._estimate_count = n + len(dynamics.disturbance_names)
 
     def linearise(self, state: Array, commands: Array, disturbances: Array) -> None:
-        """Replace the model by the linearisation at this point, given in SI. Raises SolveError, and keeps it then."""
+        """Replace the model by the linearisation at this point, given in SI. After a SolveError the old one stays."""
         # A model may have a kink at a shut valve. The added 1e-9 selects the slope on the open side.
         self._point.array[:] = np.append(state, commands) / self._point_scale + 1e-9
         self._disturbances.array[:] = disturbances

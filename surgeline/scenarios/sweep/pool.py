@@ -11,6 +11,7 @@ from concurrent.futures.process import BrokenProcessPool
 
 from surgeline.scenarios.sweep.cases import Case, Finding, run_case
 from surgeline_core.errors import RunError
+from surgeline_core.logs import configure_logging
 
 _QUEUED_FOR_EACH_JOB = 4
 
@@ -21,13 +22,14 @@ def usable_cores() -> int:
 
 
 def _set_up_worker() -> None:
-    """Make a worker ignore Ctrl-C, which the parent handles, and exit when the parent ends."""
+    """Make a worker log to standard error, ignore Ctrl-C, which the parent handles, and exit when the parent ends."""
 
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
 
+    configure_logging()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
 

@@ -144,3 +144,19 @@ def test_wild_estimates_give_a_plan_within_limits_or_none_and_leave_no_damage(pr
             assert ((-fall * gaps - slack <= moves) & (moves <= rise * gaps + slack)).all()
     law.engage(calm)
     assert (np.abs(law.command(calm) - point.commands) < 1e-3 * (high - low)).all()
+
+
+@pytest.mark.parametrize("preset", ["gt2252", "co2_injection", "series_train"])
+@pytest.mark.parametrize("field", ["signals", "setpoints", "references", "applied", "control_lines"])
+@pytest.mark.parametrize("reach", [1.0, 4.0])
+def test_nmpc_fails_on_any_input_that_is_not_a_number(preset, field, reach):
+    config, law, point = built(preset, "nmpc")
+    references = [setpoint.initial for setpoint in config.setpoints.values()]
+    lines = [config.protection.control_line] * len(config.model.machines)
+    setpoints = [reach * value for value in references]
+    situation = Situation(list(point.signals.values()), setpoints, references, point.commands.tolist(), lines)
+    law.engage(situation)
+    law.command(situation)
+    getattr(situation, field)[0] = math.nan
+    with pytest.raises(SolveError):
+        law.command(situation)

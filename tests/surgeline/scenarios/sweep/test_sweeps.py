@@ -1,4 +1,5 @@
 import csv
+import json
 from itertools import product
 from xml.etree import ElementTree
 
@@ -18,7 +19,7 @@ from surgeline_core.config.document import Layer
 from surgeline_core.errors import BadInputError
 from surgeline_core.units import FRACTION
 from tests.support.examples import seeded
-from tests.support.running import invoke_json
+from tests.support.running import invoke_json, surgeline
 
 CLOSURE = "gt2252/acceptance/throttle_closure"
 
@@ -175,3 +176,11 @@ def test_no_corner_of_a_fifth_on_the_valves_surges(closure):
     for case in list(cases(closure, ranges, 8))[:3]:  # the fourth has both valves large, and is far from surge
         finding = run_case(case)
         assert (finding.problem, finding.surge_cycles) == (None, 0)
+
+
+def test_a_workers_warning_stays_out_of_the_json(tmp_path, monkeypatch):
+    (tmp_path / "a file").touch()
+    monkeypatch.setenv("SURGELINE_CACHE_DIR", str(tmp_path / "a file"))
+    done = surgeline("simulate", CLOSURE, "--runs", 2, "--jobs", 2, "--json", cwd=tmp_path)
+    assert "compiled code is not kept" in done.stderr
+    assert json.loads(done.stdout)
