@@ -233,7 +233,7 @@ class Rig:
         self.send(self._scan_indices, (heartbeat, *commands))
 
     def send(self, indices: Sequence[int], values: Sequence[float]) -> None:
-        """Write SI values, in order, through the link to tags for which `is_command` holds. A NaN command is skipped."""
+        """Write SI values, in order, through the link to tags for which `is_command` holds. NaN skips a command."""
         if self.link.delay or self._delayed_writes:
             self._delayed_writes.append((self.time, indices, values))
         else:
