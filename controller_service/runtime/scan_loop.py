@@ -1,7 +1,6 @@
 """The loop on the wall clock: wait, take one request, run the cycle, publish a row. It never logs or touches a file."""
 
 import math
-import struct
 import time
 from collections.abc import Callable
 from dataclasses import asdict
@@ -12,6 +11,7 @@ from controller_service.field.cycle import Cycle
 from controller_service.field.link import LiveLink
 from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import SERVERS_DOWN, SHUT_DOWN
+from surgeline_core.kernels.buffered import writer
 from surgeline_core.realtime.setup import Grant
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import COUNTER_MAX, HEARTBEAT
@@ -56,9 +56,7 @@ class ScanLoop:
         self._controller = controller = cycle.controller
         self._period = controller.config.control.period
         first = controller.layout.index[HEARTBEAT]  # this loop fills the row from here on
-        self._pack = struct.Struct(f"{len(controller.row) - first}d").pack_into
-        self._offset = first * controller.row.itemsize
-        self._row_buffer = controller.row.data
+        self._write_loop_values = writer(controller.row[first:])
         self._link_ok = controller.layout.index["Scan.link_ok"]
         self._periods = self._timed_scans = self._missed_scans = self._untimed_scans = 0
         self._scan_began = self._origin = self._wall_origin = math.nan
@@ -146,8 +144,7 @@ class ScanLoop:
         decided = time.monotonic() if math.isnan(link.wrote_from) else link.wrote_from
         counts = link.counts
         # One call for all the values, in the order of `_loop_tags` in scan/layout.py.
-        self._pack(
-            self._row_buffer, self._offset,
+        self._write_loop_values(
             self._cycle.heartbeat.value, self._periods * self._period, self._wall_origin + began - self._origin,
             timed, self._timed_scans, self._missed_scans,
             began - deadline, link.read_at - began, decided - link.read_at, link.wrote_until - link.wrote_from,

@@ -98,6 +98,9 @@ class BufferedFunction:
         inputs: The symbols that it takes. Each gets a new flat array, unless it is given as a `Buffer`.
         outputs: The expressions that it computes, likewise.
         compiled: False for a function that seldom runs, which saves the time to compile it.
+
+    Attributes:
+        write_first_input: The `writer` of `inputs[0]`.
     """
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], *, compiled: bool = True) -> None:
@@ -106,11 +109,11 @@ class BufferedFunction:
         function = ca.Function("kernel", symbols, expressions, {"cse": True})
         arguments = [Argument(array) for array in (*self.inputs, *self.outputs)]
         self.run = (compiled and _compiled(function, arguments)) or _interpreted(function, self.inputs, self.outputs)
-        self._write_first_input = writer(self.inputs[0])
+        self.write_first_input = writer(self.inputs[0])
 
     def __call__(self, *values: float) -> list[Any]:
         """Run with these values as the first input, and return the first output."""
-        self._write_first_input(*values)
+        self.write_first_input(*values)
         self.run()
         return self.outputs[0].tolist()
 

@@ -10,9 +10,8 @@ import secrets
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
-from typing import BinaryIO
 
 import structlog
 
@@ -61,12 +60,9 @@ def _opened(folder: Path) -> Iterator[int]:
         os.close(descriptor)
 
 
-def _open_file(folder: int, name: str, *, new: bool) -> BinaryIO:
-    def opener(path: str, flags: int) -> int:
-        return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600, dir_fd=folder)
-
-    open_in_folder = partial(open, name, opener=opener)
-    return open_in_folder("xb" if new else "rb")  # type: ignore[return-value]
+def _opener(folder: int) -> Callable[[str, int], int]:
+    """Return the `opener` for a file in the folder. It follows no link, and does not wait for a pipe."""
+    return lambda name, flags: os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600, dir_fd=folder)
 
 
 def _digest(name: str, code: bytes) -> bytes:
@@ -76,10 +72,10 @@ def _digest(name: str, code: bytes) -> bytes:
 
 def _read(folder: int, name: str) -> bytes | None:
     """Return an entry's code, or None if it is absent, damaged or not private."""
-    with suppress(OSError), _open_file(folder, name, new=False) as file:
+    with suppress(OSError), open(name, "rb", opener=_opener(folder)) as file:
         if _is_private(file.fileno()):
             digest, code = file.read(_DIGEST_BYTES), file.read()
-            if digest and digest == _digest(name, code):
+            if digest == _digest(name, code):
                 with suppress(OSError):  # a folder that is read-only can still be used
                     os.utime(file.fileno())
                 return code
@@ -90,7 +86,7 @@ def _write(folder: int, name: str, code: bytes) -> None:
     """Store an entry atomically, as other processes may be reading or writing it. Raises OSError."""
     draft = f"{secrets.token_hex(8)}{_SUFFIX}"
     try:
-        with _open_file(folder, draft, new=True) as file:
+        with open(draft, "xb", opener=_opener(folder)) as file:
             file.write(_digest(name, code) + code)
         os.replace(draft, name, src_dir_fd=folder, dst_dir_fd=folder)
     finally:

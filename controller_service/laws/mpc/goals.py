@@ -61,7 +61,7 @@ class Goals:
             [ca.vertcat(wanted, now, present, applied, overreach), self.low, target.commands, target.outputs],
             [self.references.set_to(references), self.openings.set_to(self._free_openings(config, moves, applied))],
         )
-        self._write_inputs, self._write_low = writer(self._kernel.inputs[0]), writer(self.low.array)
+        self._write_low = writer(self.low.array)
 
     def _within_reach(
         self, references: Expression, setpoints: Expression, present: Expression, overreach: Expression
@@ -110,5 +110,7 @@ class Goals:
         self._target.update(situation, low)
         present = [situation.signals[place] for place in self._setpoint_places]
         self._write_low(*low)
-        self._write_inputs(*situation.setpoints, *situation.references, *present, *situation.applied, overreach)
+        self._kernel.write_first_input(
+            *situation.setpoints, *situation.references, *present, *situation.applied, overreach
+        )
         self._kernel.run()

@@ -9,7 +9,7 @@ from controller_service.laws.base import Plan
 from controller_service.laws.command_limits import command_limits
 from controller_service.laws.mpc.horizon import Horizon
 from surgeline_core.config.validated import Config
-from surgeline_core.kernels.buffered import Buffer, BufferedFunction, writer
+from surgeline_core.kernels.buffered import Buffer, BufferedFunction
 from surgeline_core.physics.model import Expression
 from surgeline_core.trace import Array
 
@@ -63,7 +63,6 @@ class Moves:
 
         self._close_rate = config.protection.close_rate
         self._bounds = self._bounds_kernel()
-        self._write_applied_and_held = writer(self._bounds.inputs[0])
         self._planned = self._plan_kernel()
         self.reset()
 
@@ -103,7 +102,7 @@ class Moves:
         The bounds are clipped to what the rate limits can reach. So a plan exists even if a command is out of range.
         The next call overwrites both arrays.
         """
-        self._write_applied_and_held(*applied, *self._held_opening)
+        self._bounds.write_first_input(*applied, *self._held_opening)
         self._bounds.run()
         return self._bounds.outputs
 

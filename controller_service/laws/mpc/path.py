@@ -28,16 +28,16 @@ class Path:
     Attributes:
         tangent: The model at one point.
         points: One column for each point, scaled as `tangent.point`.
+        margin_outputs: The position of each machine's surge margin among the outputs.
     """
 
     def __init__(self, config: Config, outputs: Sequence[str], count: int) -> None:
         dynamics = config.dynamics
         self.tangent = tangent = Tangent(config, outputs)
         self.points = Buffer.zeros(tangent.point.numel(), count)
-        self._point_scale = np.append(tangent.state_scale, tangent.command_scale)
         margins = [machine.signal("surge_margin") for machine in config.model.machines]
         self._margin_signals = [dynamics.index[name] for name in margins]
-        self._margin_outputs = [list(outputs).index(name) for name in margins]
+        self.margin_outputs = [list(outputs).index(name) for name in margins]
         self._state_low = dynamics.low / tangent.state_scale
         self._state_high = dynamics.high / tangent.state_scale
         self._nominal = operating_point(config, dynamics)
@@ -55,7 +55,7 @@ class Path:
         self._put_all_at(self._nominal.state, self._nominal.commands)
 
     def _put_all_at(self, state: Array | list[float], commands: Array | list[float]) -> None:
-        self.points.array[:] = (np.append(state, commands) / self._point_scale)[:, None]
+        self.points.array[:] = (np.append(state, commands) / self.tangent.point_scale)[:, None]
 
     def moved_to(self, points: Expression, outputs: Expression) -> tuple[Expression, Expression]:
         """Return the expression for the next `points`, and the one for whether the first new point is accepted.
@@ -72,7 +72,7 @@ class Path:
         kept, columns, accepted = self.points.expression[:, 0], [], []
         for k in range(points.size2()):
             states = ca.fmin(ca.fmax(points[:n, k], self._state_low), self._state_high)
-            accepted.append(ca.logic_all(outputs[self._margin_outputs, k] > 0))
+            accepted.append(ca.logic_all(outputs[self.margin_outputs, k] > 0))
             kept = ca.if_else(accepted[-1], ca.vertcat(states, points[n:, k]), kept)
             columns.append(kept)
         return ca.horzcat(*columns), accepted[0]

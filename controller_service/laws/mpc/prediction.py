@@ -55,7 +55,7 @@ class LinearModel:
         self._output_places = [dynamics.index[name] for name in outputs]
         tangent = Tangent(config, outputs)
         self.command_scale = tangent.command_scale
-        self._point_scale = np.append(tangent.state_scale, tangent.command_scale)
+        self._point_scale = tangent.point_scale
         n, m = tangent.state_count, tangent.command_count
         self._point = Buffer(tangent.point, np.zeros(n + m))
         self._disturbances = Buffer(dynamics.d, np.zeros(dynamics.d.numel()))

@@ -23,12 +23,14 @@ class Tangent:
     Attributes:
         state_scale: The typical size of each state, in SI.
         command_scale: The range of each actuator, in SI.
+        point_scale: Both in one vector, in the order of `point`.
     """
 
     def __init__(self, config: Config, outputs: Sequence[str]) -> None:
         dynamics = config.dynamics
         self.state_scale = np.abs(dynamics.typical)
         self.command_scale = np.array([actuator.span for actuator in config.actuators.values()])
+        self.point_scale = np.append(self.state_scale, self.command_scale)
         self.state_count = n = len(self.state_scale)
         self.command_count = m = len(self.command_scale)
         self.point = ca.SX.sym("point", n + m)

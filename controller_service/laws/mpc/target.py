@@ -10,7 +10,7 @@ from controller_service.laws.mpc.moves import Moves
 from controller_service.laws.mpc.path import Path
 from controller_service.laws.mpc.qp import UNBOUNDED, Qp, within_unbounded
 from surgeline_core.config.validated import Config
-from surgeline_core.kernels.buffered import Buffer, BufferedFunction, writer
+from surgeline_core.kernels.buffered import Buffer, BufferedFunction
 from surgeline_core.physics.model import Expression
 from surgeline_core.trace import Array
 
@@ -65,7 +65,6 @@ class SteadyTarget:
             [ca.vertcat(config.dynamics.d, setpoints, low), path.points.set_to(tangent.point)],
             [*self._problem(setpoints, low, high), now.set_to(tangent.outputs), slopes.set_to(tangent.output_slopes)],
         )
-        self._write_inputs = writer(self._prepare.inputs[0])
 
         # The target takes the whole step. The linearisation point moves by at most LONGEST_STEP.
         step, point = ca.SX.sym("step", size), path.points.expression
@@ -122,7 +121,7 @@ class SteadyTarget:
             situation: The set points and the estimated disturbances.
             low: The lower limit of each output that has no set point, in SI.
         """
-        self._write_inputs(*situation.signals[self._disturbances], *situation.setpoints, *low)
+        self._prepare.write_first_input(*situation.signals[self._disturbances], *situation.setpoints, *low)
         self._prepare.run()
         try:
             self._take_step.inputs[0][:] = self._qp.solve()

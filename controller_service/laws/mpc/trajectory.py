@@ -40,12 +40,12 @@ class Trajectory:
         origin = ca.vertcat(ca.SX(n, 1), dynamics.u / tangent.command_scale)  # the point at which z is zero
 
         # Here z = (states, offsets, 1), and the only known value is that 1. Its column holds the constant terms.
-        rates, slopes = (
+        rate_matrix, output_matrix = (
             ca.horzcat(slopes, values - slopes @ (tangent.point - origin))
             for values, slopes in ((tangent.rates, tangent.rate_slopes), (tangent.outputs, tangent.output_slopes))
         )
         self._propagation = propagation = Propagation(
-            horizon.steps, rates, slopes, [path.points.set_to(tangent.point)], [now]
+            horizon.steps, rate_matrix, output_matrix, [path.points.set_to(tangent.point)], [now]
         )
 
         # The free response has no offsets. Column j of G is the response to offset j alone.
@@ -60,7 +60,7 @@ class Trajectory:
         points, planned = propagation.response(start, offsets, 1)
         shift = ca.sparsify(ca.DM(horizon.shift.T))
         next_points, accepted = path.moved_to(points @ shift + ca.repmat(origin, 1, count), planned @ shift)
-        margins = planned[[list(outputs).index(machine.signal("surge_margin")) for machine in config.model.machines], :]
+        margins = planned[path.margin_outputs, :]
         self._follow = BufferedFunction(
             [offsets, now, path.points, *propagation.results], [ca.vertcat(accepted, ca.mmin(margins)), next_points]
         )
