@@ -36,7 +36,7 @@ class Limiter:
             low = min(actuator.lowest, 0.0) if name in config.drives else actuator.lowest
             self._sequencing.append(_Limits(i, low, limits.high, actuator.rate * period, actuator.fall_limit * period))
 
-    def limit(self, wanted: list[float], applied: list[float], *, running: bool, periods: int = 1) -> list[float]:
+    def limit(self, wanted: list[float], applied: list[float], *, running: bool, periods: float = 1) -> list[float]:
         """Return the commands that may be sent.
 
         Args:
@@ -65,7 +65,7 @@ class Limiter:
             commands.append(value)
         return commands
 
-    def _after_missed_periods(self, all_limits: list[_Limits], periods: int, *, running: bool) -> list[_Limits]:
+    def _after_missed_periods(self, all_limits: list[_Limits], periods: float, *, running: bool) -> list[_Limits]:
         """Let only moves toward safety make up for lost time: a valve's opening, and a drive's fall in a sequence."""
         widened = []
         for limits, is_drive in zip(all_limits, self._is_drive, strict=True):

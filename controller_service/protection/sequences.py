@@ -75,7 +75,7 @@ class Sequences:
                 return False
         return True
 
-    def stop(self, applied: list[float], scans: int, periods: int) -> list[float]:
+    def stop(self, applied: list[float], scans: int, periods: float) -> list[float]:
         """Return the next commands of the safe action: the ramps of `stop_ramps`, with a ceiling on each drive.
 
         A drive's command that would speed its shaft up falls at once, even during its `safe_delay`:
@@ -110,7 +110,7 @@ class Sequences:
             math.inf if shaft.load_matters else shaft.steady_command(applied[shaft.drive]) for shaft in self._shafts
         ]
 
-    def stop_ramps(self, applied: list[float], scans: int, periods: int) -> list[float]:
+    def stop_ramps(self, applied: list[float], scans: int, periods: float) -> list[float]:
         """Return the next commands of the safe action's ramps alone. The arguments are those of `stop`.
 
         Each actuator waits for its `safe_delay`, then moves to `safe` at `safe_rate`. No drive's command rises. This

@@ -29,12 +29,12 @@ class OutputImage:
     def __init__(self, config: Config, alarms: AlarmBoard, limiter: Limiter, nominal: list[float]) -> None:
         self._limiter = limiter
         self._safe = [actuator.safe for actuator in config.actuators.values()]
-        self._link_timeout = config.control.scans(config.supervision.link_timeout)
+        self._link_timeout = max(1.0, config.supervision.link_timeout / config.control.period)  # need not be whole
         self._write_memory = config.control.scans(WRITE_MEMORY_FACTOR * config.plant.watchdog)
         self._last_write = nominal
         self._last_write_age = self._write_memory
         self.applied = nominal
-        self.age = 0
+        self.age: float = 0
         self.run = self.fault = 0.0
         self.unknown = UnknownCommands(config, alarms)
         self.has_written = False

@@ -224,4 +224,4 @@ class Realtime(Section):
     priority: Annotated[int, Field(ge=2, le=99)] = 80
     controller_cpu: Annotated[int, NotNegative] | None = None
     plant_cpu: Annotated[int, NotNegative] | None = None
-    spin: Delay = 60e-6
+    spin: Delay = 100e-6

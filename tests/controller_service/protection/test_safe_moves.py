@@ -124,6 +124,16 @@ def test_the_safe_ramp_follows_the_clock_when_messages_are_lost():
     assert (command - loop.run(1.0)["Commands.speed"]) / RPM == pytest.approx(70_000, abs=3000)
 
 
+@pytest.mark.parametrize("link_timeout", [0.15, 0.16])
+def test_a_valve_makes_up_for_no_more_than_the_link_timeout(link_timeout):
+    loop = Loop("gt2252_lab", {"supervision.link_timeout": f"{link_timeout} s"}).run(0.2)
+    loop.put("Control.mode", "safe")
+    before = loop.run(0.1)["Commands.recycle_opening"]
+    loop.simulation.advance(8)  # 0.16 s
+    rate = loop.config.actuators["recycle_opening"].rate
+    assert loop["Commands.recycle_opening"] - before == pytest.approx(rate * link_timeout)
+
+
 @pytest.mark.parametrize(("preset", "settings"), [("series_train", {}), ("gt2252_lab", NO_SPEED_SENSOR)])
 def test_stopped_means_that_the_shaft_stands(preset, settings):
     loop = Loop(preset, settings | {"supervision.standstill_speed": "300 rpm"}).run(0.2)

@@ -42,7 +42,7 @@ def test_a_given_plant_is_only_read(tmp_path):
         assert (plant.read("Commands.speed"), plant.read("Commands.heartbeat")) == (before, 0)
     assert done.returncode == 0
     assert "shadow" in done.stdout
-    assert "% of a core, with a spin from 60 µs before each deadline" in done.stdout
+    assert "% of a core, with a spin from 100 µs before each deadline" in done.stdout
 
 
 def test_the_sweep_stops_at_the_first_period_that_is_not_held():
