@@ -31,14 +31,13 @@ def identify(
     sheet: Sheet = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fit volumes, valves, actuators and a map correction to a run."""
+    """Fit volumes, valves, trims, lags and a map correction to a run."""
     from rich.console import Console
 
-    from surgeline.commissioning.config_text import check_outputs, config_text
-    from surgeline.commissioning.identification import output_error
+    from surgeline.commissioning.config_text import check_outputs, config_text, nested
     from surgeline.commissioning.identification import report as reporting
+    from surgeline.commissioning.identification.fit import fit_run
     from surgeline.commissioning.identification.run_log import load_run
-    from surgeline.commissioning.identification.unknowns import choose_unknowns
     from surgeline_core.config.document import merged
     from surgeline_core.files.output import write_text
 
@@ -49,8 +48,8 @@ def identify(
         layers = options.layers(settings)
         run = load_run(file, base, layers, table_hints(columns, units, decimal, sheet), after, before)
         status.update(f"Fitting {len(run.log.time)} samples")
-        result = output_error.identify(run.config, run.log, choose_unknowns(run.config, fit or ()))
-    table = merged(run.settings, reporting.config_table(result))
+        result = fit_run(run.config, run.log, fit or ())
+    table = merged(run.settings, nested(reporting.fitted_settings(result)))
     text = config_text(table, reporting.config_comments(result), run.base, out)
     if out:
         write_text(out, text)

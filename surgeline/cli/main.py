@@ -9,6 +9,7 @@ import typer
 
 from surgeline.cli import (
     access,
+    commission,
     configs,
     hil,
     identification,
@@ -30,7 +31,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (services, simulate, hil, jitter, configs, recordings, maps, identification, tuning, tags, access):
+for group in (
+    *(services, simulate, hil, jitter, configs, recordings),
+    *(maps, identification, tuning, commission, tags, access),
+):
     app.add_typer(group.app)
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 
-def _config_to_tune(name: str, flags: list["Layer"]) -> "Config":
+def config_to_tune(name: str, flags: list["Layer"]) -> "Config":
     """Load the config. Tuning derives `control.max_period`, so a preset's value must not limit the period."""
     from surgeline.commissioning.tuning.user_limits import UserLimits
     from surgeline_core.config.document import Document, Layer
@@ -49,7 +49,7 @@ def tune(
 
     check_outputs(out, report, [name])
     flags = options.layers(settings, law, period)
-    config = _config_to_tune(name, flags)
+    config = config_to_tune(name, flags)
     try:
         tuning = proof.tune(config, lambda stage: print(f"{stage} …", file=sys.stderr, flush=True))
     except NoSafeTuningError as error:

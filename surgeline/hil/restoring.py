@@ -130,7 +130,10 @@ class Restorer:
         present = {name: plant.value(name) for name in self._pending_in("Disturbances.")}
         moved = [name for name, value in present.items() if not _is_near(self._tags[name], value, self._original[name])]
         # A valve whose opening cannot be read (NaN) counts as one that has to close.
-        to_close = [name for name in moved if "opening" in name and not present[name] < self._original[name]]
+        valves = [f"Disturbances.{name}" for name in self._config.line_valves]
+        to_close = [
+            name for name in moved if (name in valves or "opening" in name) and not present[name] < self._original[name]
+        ]
         longest = max(self._config.supervision.shutdown_timeout, COAST_TIME if to_close else 0.0)
         if moved and not self._wait_for_shafts(plant, longest):
             for name in to_close:

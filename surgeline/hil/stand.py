@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -67,7 +68,7 @@ def on_the_emulator(config: Config) -> Config:
     layers = []
     for layer in config.document.layers:
         io = {key: value for key, value in layer.table.get("io", {}).items() if key not in ("tags", "security")}
-        layers.append(Layer(layer.source, layer.table | {"io": io}, layer.text))
+        layers.append(replace(layer, table=layer.table | {"io": io}))
     settings: dict[str, object] = {"io.endpoint": _client_endpoint(config.servers.plant)}
     settings |= {f"sensors.{name}.fitted": False for name in config.true_sensors if name not in config.sensors}
     return Config(Document((*layers, *(Layer.setting(key, value) for key, value in settings.items()))))
@@ -129,8 +130,11 @@ class Stand:
         scratch = Path(self._stack.enter_context(TemporaryDirectory(prefix="surgeline-")))
         self.state_dir = self._state_dir or scratch / "state"
         self._config_file = scratch / "config.toml"
-        self._config_file.write_text(tomli_w.dumps(self.config.document.table), encoding="utf-8")
+        self._write_config()
         return self
+
+    def _write_config(self) -> None:
+        self._config_file.write_text(tomli_w.dumps(self.config.document.table), encoding="utf-8")
 
     def __exit__(self, *_: object) -> None:
         try:
@@ -171,6 +175,22 @@ class Stand:
         """Start the controller in "shadow", "manual" or "auto", with further flags of `surgeline control`."""
         self._start("controller", "control", ["--mode", mode, "--no-retain", *arguments])
 
+    def replace_controller(self, config: Config) -> None:
+        """Stop the controller if there is one, start another with `config` in shadow, and wait for its first scan.
+
+        The session on the plant stays as it is.
+        """
+        self.stop_controller()
+        self.config, self.recording = config, None
+        self._write_config()
+        self.start_controller("shadow")
+        self.wait_until_ready()
+        try:
+            self._open_controller()
+        except UnreachableError:
+            self.check()
+            raise
+
     def check(self) -> None:
         """Raise the error of a service that has ended, or AbortedError if the user has asked to stop."""
         if self._stop and self._stop.requested:
@@ -206,11 +226,14 @@ class Stand:
         try:
             self.plant = connect_to_plant(self.config, self.state_dir)
             if "controller" in self.children:
-                self.controller = controller = self.connect_to_controller()
-                self.wait_until(lambda: controller.value("Control.mode") >= 0, START_TIMEOUT, "no scan ran")
+                self._open_controller()
         except UnreachableError:
             self.check()
             raise
+
+    def _open_controller(self) -> None:
+        self.controller = controller = self.connect_to_controller()
+        self.wait_until(lambda: controller.value("Control.mode") >= 0, START_TIMEOUT, "no scan ran")
 
     def reconnect(self) -> None:
         """Open new sessions after one was lost. The controller restarts its server process by itself."""
@@ -251,11 +274,21 @@ class Stand:
 
         self.wait_until(is_taken, TAKE_OVER_TIMEOUT, "the controller could not take the plant over")
 
+    def stop_controller(self) -> None:
+        """Close the session on the controller, and stop it through its safe action."""
+        if self.controller:
+            self.controller.close()
+        self.controller = None
+        # A controller that is shutting a real machine down is never killed, however long it takes.
+        self._stop_child("controller", _STOP_TIMEOUT if "emulator" in self.children else None)
+
+    def _stop_child(self, name: str, timeout: float | None) -> None:
+        self._ready.discard(name)
+        if child := self.children.pop(name, None):
+            self.summaries[name] = child.stop(timeout)
+
     def stop(self) -> None:
         """Close the sessions, then stop the controller and then the emulator. It may be called more than once."""
         self._disconnect()
-        emulated = "emulator" in self.children
-        for name in ("controller", "emulator"):
-            if child := self.children.pop(name, None):
-                # A controller that is shutting a real machine down is never killed, however long it takes.
-                self.summaries[name] = child.stop(_STOP_TIMEOUT if emulated else None)
+        self.stop_controller()
+        self._stop_child("emulator", _STOP_TIMEOUT)

@@ -50,6 +50,17 @@ def _path(run: PlottedRun, view: MapView, machine: Machine, path_colour: str) ->
         yield points | shared | {"mode": "markers", "marker": marker, "showlegend": False}
 
 
+def add_map(page: Page, view: MapView, lines: Sequence[Line]) -> None:
+    """Add one compressor's map, with further lines or markers on it."""
+    style = {"showarrow": False, "xanchor": "right", "yanchor": "bottom", "font": {"size": 11, "color": GREY}}
+    layout = {
+        "xaxis": {"title": {"text": plot_text(view.flow_label)}},
+        "yaxis": {"title": {"text": "Pressure ratio"}},
+        "annotations": [{"x": c.flow[0], "y": c.ratio[0], "text": c.label} | style for c in view.speed_lines],
+    }
+    page.figure([*_background(view), *lines], layout, height=520)
+
+
 def add_maps(page: Page, runs: Sequence[PlottedRun]) -> None:
     """Add each compressor's map, with the path of every run.
 
@@ -59,12 +70,6 @@ def add_maps(page: Page, runs: Sequence[PlottedRun]) -> None:
     true_plant = any(name.startswith("Truth.") for name in runs[0].trace.columns)
     for machine, view in zip(config.model.machines, map_views(config, true_plant=true_plant), strict=True):
         paths = [line for number, run in enumerate(runs) for line in _path(run, view, machine, colour(number))]
-        style = {"showarrow": False, "xanchor": "right", "yanchor": "bottom", "font": {"size": 11, "color": GREY}}
-        layout = {
-            "xaxis": {"title": {"text": plot_text(view.flow_label)}},
-            "yaxis": {"title": {"text": "Pressure ratio"}},
-            "annotations": [{"x": c.flow[0], "y": c.ratio[0], "text": c.label} | style for c in view.speed_lines],
-        }
         page.section(f"{view.title} map", 3)
-        page.figure([*_background(view), *paths], layout, height=520)
+        add_map(page, view, paths)
     page.text("A path runs from the open circle to the full one, and leaves out speeds below the map.")

@@ -1,4 +1,4 @@
-"""A scenario's run in virtual time, stored as the recorder stores a live one. For tests and benchmarks."""
+"""A scenario's run in virtual time, stored as the recorder stores a live one."""
 
 from collections import deque
 from collections.abc import Callable
@@ -9,17 +9,46 @@ import numpy as np
 from controller_service.protection.modes import Refusal
 from controller_service.recording.recorder import FLUSH_PERIOD
 from controller_service.recording.writer import RecordingWriter
-from controller_service.scan.controller import never_late
+from controller_service.scan.controller import Controller, never_late
 from surgeline.scenarios.scenario import Scenario
 from surgeline.scenarios.simulation import Simulation
 from surgeline_core.trace import Array
 
 STARTED = 1_800_000_000.0  # seconds since 1970, UTC
 # What the live loop adds to each row, as far as it has a meaning in virtual time.
-_LOOP_TAGS = (
+LOOP_TAGS = (
     *("Scan.time", "Scan.wall_time", "Timing.scans"),
     *("Request.id", "Request.code", "Request.value", "Request.refusal"),
 )
+
+
+class VirtualRecorder:
+    """Records a controller's rows as a live run's that began at `started`, in seconds since 1970."""
+
+    def __init__(self, controller: Controller, state_dir: Path, started: float) -> None:
+        self._controller = controller
+        self._writer = RecordingWriter(controller.config, controller.layout, state_dir, started)
+        self._block_size = controller.config.control.scans(FLUSH_PERIOD)
+        self._block: list[Array] = []
+        self._stored = 0
+        self.path = self._writer.path
+
+    def add_row(self) -> None:
+        """Take the row of the latest scan."""
+        self._block.append(self._controller.row.copy())
+        if len(self._block) == self._block_size:
+            self.flush()
+
+    def flush(self) -> None:
+        """Store the rows that were taken so far."""
+        self._writer.add_scans(self._stored, np.array(self._block))
+        self._stored += len(self._block)
+        self._block = []
+
+    def close(self) -> None:
+        """Store the last rows, and close the file."""
+        self.flush()
+        self._writer.close()
 
 
 class VirtualRun(Simulation):
@@ -32,7 +61,7 @@ class VirtualRun(Simulation):
         self._requests: deque[tuple[str, float]] = deque()
         self.started, self.scans = started, 0
         super().__init__(scenario)
-        self._places = [self.controller.layout.index[name] for name in _LOOP_TAGS]
+        self._places = [self.controller.layout.index[name] for name in LOOP_TAGS]
 
     def write(self, name: str, value: float) -> str | None:
         if name in self.rig.index:
@@ -60,14 +89,8 @@ class VirtualRun(Simulation):
 def record(scenario: Scenario, state_dir: Path, started: float = STARTED) -> Path:
     """Run the scenario as if from `started`, in seconds since 1970. Returns the path of its recording."""
     run = VirtualRun(scenario, started)
-    config, stored = run.controller.config, 0
-    writer = RecordingWriter(config, run.controller.layout, state_dir, started)
-    block: list[Array] = []
+    recorder = VirtualRecorder(run.controller, state_dir, started)
     for _ in run.play():
-        if len(block) == config.control.scans(FLUSH_PERIOD):
-            writer.add_scans(stored, np.array(block))
-            block, stored = [], stored + len(block)
-        block.append(run.controller.row.copy())
-    writer.add_scans(stored, np.array(block))
-    writer.close()
-    return writer.path
+        recorder.add_row()
+    recorder.close()
+    return recorder.path

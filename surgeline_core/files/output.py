@@ -1,8 +1,9 @@
 """Writing files so that a failure neither leaves a partial file nor destroys the old one."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from surgeline_core.errors import BadInputError, RunError
@@ -64,3 +65,30 @@ def write_text(path: Path, text: str, mode: int = 0o666) -> None:
     """Write UTF-8 text with Unix line endings, atomically. `mode` is as in `replacing`. Raises RunError."""
     with replacing(path, mode) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_new_text(path: Path, text_for: Callable[[Path], str]) -> Path:
+    """Write a file without replacing one. If `path` is taken, a number is added to its name. Raises RunError.
+
+    Args:
+        text_for: Gives the text, from the path that is used.
+
+    Returns:
+        The path that was used.
+    """
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    free = path
+    while True:
+        try:
+            free.touch(exist_ok=False)
+            break
+        except FileExistsError:
+            free = next(numbered)
+        except OSError as error:
+            raise RunError(f"{free}: cannot be written: {error.strerror}") from None
+    try:
+        write_text(free, text_for(free))
+    except BaseException:
+        free.unlink()
+        raise
+    return free

@@ -27,7 +27,7 @@ STEP_AT, CLOSE_AT, HOLD = 5, 17, 12  # as in the rig's own trial
 
 
 @cache
-def _rig_module():
+def rig_module():
     spec = importlib.util.spec_from_file_location("lab_rig", SHARED / "rig/lab_rig.py")
     sys.modules["lab_rig"] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -66,7 +66,7 @@ class LabTrial:
     """Auto at 2.0 bar, a step to 2.2 bar, and then the throttle from 100 to 30 %. Pressures are in bar."""
 
     def __init__(self, config, closure=20.0, **hardware):
-        rig, controller = _rig_module().Rig(**hardware), Controller(config.with_settings({"control.mode": "auto"}))
+        rig, controller = rig_module().Rig(**hardware), Controller(config.with_settings({"control.mode": "auto"}))
         cycle = Cycle(controller, LabLink(config, rig), Heartbeat(config, first=1, listen=False))
         period, rows, truths = config.control.period, [], []
         self.time = np.arange(round((CLOSE_AT + closure + HOLD) / period)) * period

@@ -3,6 +3,7 @@
 The fit varies the normalised vector z that `Predictor` describes. Each entry counts in prior standard deviations.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -12,6 +13,7 @@ from scipy.optimize import least_squares
 
 from surgeline.commissioning.identification.prediction import Predictor
 from surgeline.commissioning.identification.run_log import RunLog
+from surgeline.commissioning.identification.trim_family import TrimVerdict
 from surgeline.commissioning.identification.unknowns import Unknown
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
@@ -102,12 +104,21 @@ class Channel:
 
 @dataclass(frozen=True)
 class Identification:
-    """The result of a fit: an estimate for each unknown, a channel for each sensor, and remarks for the user."""
+    """The result of a fit: an estimate for each unknown, a channel for each sensor, and remarks for the user.
+
+    `trims` has the verdict on each valve whose trim was examined.
+    """
 
     log: RunLog
     estimates: list[Estimate]
     channels: list[Channel]
     notes: list[str]
+    trims: Sequence[TrimVerdict] = ()
+
+    @property
+    def misfit(self) -> float:
+        """Σ log(RMS error) over the sensors. It is lower for a better fit of the same log."""
+        return sum(math.log(channel.rms(channel.after) + 1e-300) for channel in self.channels)
 
     @property
     def unexplained(self) -> list[str]:
@@ -338,7 +349,7 @@ def _marked_doubtful(estimates: list[Estimate], channels: list[Channel]) -> list
     return marked
 
 
-def identify(config: Config, log: RunLog, unknowns: Sequence[Unknown]) -> Identification:
+def fit_unknowns(config: Config, log: RunLog, unknowns: Sequence[Unknown]) -> Identification:
     """Simulate the plant under the logged inputs, and fit the unknowns until its sensors agree with the log.
 
     Raises BadInputError if there is nothing to fit, or no measurement to fit to.

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from surgeline.commissioning.identification.acting_inputs import after_deadband, delayed, undo_lag, within_rates
 from surgeline.commissioning.identification.run_log import RunLog, is_measurable
+from surgeline.commissioning.identification.trim_family import trim_with
 from surgeline.commissioning.identification.unknowns import Unknown, with_values
 from surgeline_core.analysis.steady_state import steady_state
 from surgeline_core.config.validated import Config
@@ -53,12 +56,20 @@ def _rosenbrock(rates: ca.Function, x: Expression, others: Sequence[Expression],
 def _model_with(config: Config, values: Mapping[str, Expression]) -> PlantModel:
     """Build the config's model with symbols in place of the settings in `values`, which is keyed by dotted key."""
     hardware = config.model.hardware
-    valves = {name: with_values(valve, values, f"valves.{name}.") for name, valve in hardware.valves.items()}
+    valves = {
+        name: with_values(valve, {**values, **trim_with(name, values)}, f"valves.{name}.")
+        for name, valve in hardware.valves.items()
+    }
     try:
         return type(config.model)(with_values(config.model.parameters, values)).equip(replace(hardware, valves=valves))
     except (TypeError, ValueError, RuntimeError):  # the model uses a parameter in a way that needs a plain number
         names = ", ".join(key.removeprefix("parameters.") for key in values if key.startswith("parameters."))
         raise BadInputError(f"--fit: the {config.model_name} model cannot vary one of {names}") from None
+
+
+class _CommandPath(NamedTuple):
+    delay: float  # from a command in the log to its first effect in the log, in s
+    deadband: float  # in the command's SI unit
 
 
 class Predictor:
@@ -100,7 +111,8 @@ class Predictor:
         self._low = config.dynamics.low[indices] / self._scale
         self._high = config.dynamics.high[indices] / self._scale
 
-        self._inputs = np.column_stack([self._acting_input(name, tag) for name, tag in self._input_tags.items()])
+        self._inputs = np.column_stack([self._logged_input(name, tag) for name, tag in self._input_tags.items()])
+        self._past_deadband = lru_cache(maxsize=4 * len(self._commanded))(self._commands_past_deadband)
         self._initial_state = self._guess_initial_state() / self._scale
         self._block = BufferedRecurrence(self._sample_function(), _BLOCK)
         self.least_margin = np.inf
@@ -123,26 +135,28 @@ class Predictor:
         sensor = self._config.sensors.get(signal)
         return sensor.lag if sensor else 0.0
 
-    def _acting_input(self, name: str, tag: str) -> Array:
-        """Return the input that acted on the plant. The dead time is applied later, as it may be an unknown."""
-        time, values = self._log.time, self._log.filled(tag)
-        if name in self._commanded:
-            actuator = self._config.actuators[name]
-            values = after_deadband(values, actuator)
-            if actuator.fall_rate and not actuator.lag:
-                values = within_rates(time, values, actuator)
-            return values
+    def _logged_input(self, name: str, tag: str) -> Array:
+        """Return an input without its transmitter's lag. A command's path is applied later, as it may be an unknown."""
+        values = self._log.filled(tag)
         lag = self._sensor_lag(name) if tag.startswith("Sensors.") else 0.0
-        return undo_lag(time, values, lag) if lag else values
+        return undo_lag(self._log.time, values, lag) if lag else values
 
-    def _delays(self, z: Array) -> dict[str, float]:
-        """Return the time from each command in the log to its first effect in the log, in s."""
+    def _commands_past_deadband(self, name: str, deadband: float) -> Array:
+        actuator = self._config.actuators[name].model_copy(update={"deadband": deadband})
+        values = after_deadband(self._log.filled(self._input_tags[name]), actuator)
+        return within_rates(self._log.time, values, actuator) if actuator.fall_rate and not actuator.lag else values
+
+    def _paths(self, z: Array) -> dict[str, _CommandPath]:
+        """Return the path of each logged command, with the values at z."""
         config = self._config
         values = {unknown.key: float(unknown.value(z[i])) for i, unknown in enumerate(self._unknowns)}
         # On average, a command waits half a cycle of the PLC, and a reading is half a cycle old.
         waiting = max(config.io.cycle - config.control.period, 0.0)
         return {
-            name: waiting + values.get(f"actuators.{name}.dead_time", config.actuators[name].dead_time)
+            name: _CommandPath(
+                delay=waiting + values.get(f"actuators.{name}.dead_time", config.actuators[name].dead_time),
+                deadband=max(values.get(f"actuators.{name}.deadband", config.actuators[name].deadband), 0.0),
+            )
             for name in self._commanded
         }
 
@@ -248,7 +262,9 @@ class Predictor:
         true_at_start = readings(start, inputs, theta)
         predicted = readings(end, inputs + input_changes, theta)
         next_lag_errors = []
-        for name, lag in self._sensor_lags.items():
+        fitted = {unknown.key: theta[i] for i, unknown in enumerate(self._unknowns)}
+        for name, configured in self._sensor_lags.items():
+            lag = fitted.get(f"sensors.{name}.lag", configured)
             # The exact solution of de/dt = −e/lag − dy/dt, for a true value y that moves in a straight line
             i = self.sensors.index(name)
             decay = ca.exp(-interval / lag)
@@ -272,10 +288,10 @@ class Predictor:
         """
         self._hold_commands = hold_commands
         self._observer_gain = OBSERVER_GAIN if feedback else 0.0
-        self._build_rows(self._delays(np.zeros(self.size)))
+        self._build_rows(self._paths(np.zeros(self.size)))
 
-    def _build_rows(self, delays: dict[str, float]) -> None:
-        """Arrange the log as the rows that `_sample_function` takes, with each command delayed by its delay, in s.
+    def _build_rows(self, paths: dict[str, _CommandPath]) -> None:
+        """Arrange the log as the rows that `_sample_function` takes, with each command passed through its path.
 
         A row holds the interval to the next sample, the inputs, their changes over that interval, the scaled
         measurements of the states, and the feedback gain of each state.
@@ -283,8 +299,8 @@ class Predictor:
         log = self._log
         inputs = self._inputs.copy()
         for i, name in enumerate(self._input_tags):
-            if delays.get(name):
-                inputs[:, i] = delayed(log.time, inputs[:, i], delays[name])
+            if path := paths.get(name):
+                inputs[:, i] = delayed(log.time, self._past_deadband(name, path.deadband), path.delay)
         is_interpolated = [tag.startswith("Sensors.") or not self._hold_commands for tag in self._input_tags.values()]
         input_changes = np.where(is_interpolated, np.diff(inputs, axis=0), 0.0)
 
@@ -300,7 +316,7 @@ class Predictor:
         # Repeat the last row to fill the last block. `predict` drops those samples again.
         padded = np.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0)), mode="edge")
         self._row_blocks = padded.reshape(-1, _BLOCK, rows.shape[1])
-        self._row_delays = delays
+        self._row_paths = paths
 
     def predict(self, z: Array) -> Array:
         """Simulate the whole log, and update `least_margin`.
@@ -308,8 +324,8 @@ class Predictor:
         Returns:
             The readings in SI units: one row for each sample but the first, and one column for each of `sensors`.
         """
-        if (delays := self._delays(z)) != self._row_delays:
-            self._build_rows(delays)
+        if (paths := self._paths(z)) != self._row_paths:
+            self._build_rows(paths)
         block = self._block
         initial_state = self._initial_state + START_PRIOR * z[len(self._unknowns) : -1]
         block.states[0] = np.pad(initial_state, (0, len(self._sensor_lags)))

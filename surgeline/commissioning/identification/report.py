@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from surgeline.commissioning.config_text import nested
 from surgeline.commissioning.identification.output_error import Channel, Estimate, Identification
+from surgeline.commissioning.identification.trim_family import TrimVerdict
 from surgeline.reports.page import COLOURS, GREY, Marked, Page, Plot, line_trace
-from surgeline_core.config.document import Table
 from surgeline_core.trace import Array
 
 ESTIMATE_HEADER = ("parameter", "config", "fitted", "± (95 %)", "verdict")
@@ -32,12 +31,20 @@ def _verdict(estimate: Estimate) -> str:
 def _interval(estimate: Estimate) -> str:
     """Format half of the 95 % interval. It is in per cent of the value, unless the value may be zero."""
     if estimate.unknown.additive:
-        return f"{estimate.uncertainty:.2g}"
+        unit = estimate.unknown.dimension
+        return f"{estimate.uncertainty / unit.scale:.2g} {unit.display}".rstrip()
     return f"{100 * estimate.uncertainty / estimate.value:.2g} %"
 
 
+def _trim_row(trim: TrimVerdict) -> tuple[str, ...]:
+    names = [shape if isinstance(shape, str) else "points" for shape in (trim.configured, trim.found)]
+    if trim.is_determined:
+        return f"{trim.valve}.trim", *names, "–", "determined"
+    return f"{trim.valve}.trim", names[0], "–", "–", "not determined: the valve moves too little in this run"
+
+
 def estimate_rows(result: Identification) -> list[tuple[str, ...]]:
-    """Return one row under ESTIMATE_HEADER for each unknown."""
+    """Return one row under ESTIMATE_HEADER for each unknown, and for each trim."""
     rows: list[tuple[str, ...]] = []
     for estimate in result.estimates:
         unknown = estimate.unknown
@@ -47,7 +54,7 @@ def estimate_rows(result: Identification) -> list[tuple[str, ...]]:
             fitted = str(unknown.written(estimate.value))
             interval = _interval(estimate)
         rows.append((unknown.name, str(unknown.written(unknown.start)), fitted, interval, _verdict(estimate)))
-    return rows
+    return rows + [_trim_row(trim) for trim in result.trims]
 
 
 def channel_rows(result: Identification) -> list[tuple[str, ...]]:
@@ -76,10 +83,11 @@ def warning(result: Identification) -> str | None:
     )
 
 
-def config_table(result: Identification) -> Table:
-    """Return the fitted values as a config's table. Undetermined ones are left out."""
+def fitted_settings(result: Identification) -> dict[str, object]:
+    """Return the fitted values by dotted key. Undetermined ones are left out, and so are trims that were right."""
+    settings: dict[str, object] = {trim.key: trim.written for trim in result.trims if trim.has_changed}
     fitted = (estimate for estimate in result.estimates if estimate.status != "undetermined")
-    return nested({estimate.unknown.key: estimate.unknown.written(estimate.value) for estimate in fitted})
+    return settings | {estimate.unknown.key: estimate.unknown.written(estimate.value) for estimate in fitted}
 
 
 def config_comments(result: Identification) -> list[str]:
@@ -126,6 +134,7 @@ def as_json(result: Identification) -> dict[str, Any]:
         "explained": not result.unexplained,
         "parameters": {estimate.unknown.name: _estimate_json(estimate) for estimate in result.estimates},
         "sensors": {channel.name: _channel_json(channel) for channel in result.channels},
+        "trims": {trim.valve: trim.written if trim.is_determined else None for trim in result.trims},
         "notes": result.notes,
     }
 
@@ -157,21 +166,30 @@ def _add_channel(page: Page, time: Array, channel: Channel) -> None:
     page.figure(errors, axes | {"showlegend": False}, height=220, group="time")
 
 
-def write_report(path: Path, result: Identification, config: str) -> None:
-    """Write the HTML report. `config` is the text of the fitted config."""
-    page = Page("Identified parameters", title(result))
+def add_estimates(page: Page, result: Identification) -> None:
+    """Add the table of the config's values against the fitted ones, with any warning and the notes."""
     if text := warning(result):
         page.text(text, "bad")
     rows = [
-        (*row[:-1], Marked(row[-1], "good" if estimate.status == "determined" else "warning"))
-        for row, estimate in zip(estimate_rows(result), result.estimates, strict=True)
+        (*row[:-1], Marked(row[-1], "good" if row[-1] == "determined" else "warning")) for row in estimate_rows(result)
     ]
     page.table(ESTIMATE_HEADER, rows)
     for note in result.notes:
         page.text(note)
+
+
+def add_channels(page: Page, result: Identification) -> None:
+    """Add each sensor's readings against the model, before and after the fit."""
     page.section("The model under the logged commands and disturbances")
     page.table(CHANNEL_HEADER, channel_rows(result), numeric=True)
     for channel in result.channels:
         _add_channel(page, result.log.time[1:], channel)
+
+
+def write_report(path: Path, result: Identification, config: str) -> None:
+    """Write the HTML report. `config` is the text of the fitted config."""
+    page = Page("Identified parameters", title(result))
+    add_estimates(page, result)
+    add_channels(page, result)
     page.listing("The config", config)
     page.write(path)

@@ -270,6 +270,12 @@ def _usable_stretch(log: RunLog, config: Config, after: float, before: float) ->
     return replace(part, columns=_without_empty(part.columns), notes=(*log.notes, note))
 
 
+def recorded_log(path: Path, config: Config, after: float, before: float) -> RunLog:
+    """Read the usable part of a recording between two times, in s, for a fit of `config`. Raises BadInputError."""
+    with open_recording(path) as recording:
+        return _usable_stretch(_read_recording(recording, config, after, before), config, after, before)
+
+
 @dataclass(frozen=True)
 class Run:
     """A log, and the config of the rig that it comes from.

@@ -17,6 +17,13 @@ from surgeline_core.units import NUMBER, TIME, Dimension
 
 # The prior standard deviation of a map's parameter, as a share of its head. Other parameters have a factor of e.
 MAP_PRIOR = 0.15
+# The prior standard deviations of a dead time, in s, and of a dead band, as a share of the range. Both may be zero.
+DEAD_TIME_PRIOR = 0.3
+DEADBAND_PRIOR = 0.02
+# Below these, a fitted dead time or dead band is written as zero.
+NEGLIGIBLE_DEAD_TIME = 0.005
+NEGLIGIBLE_DEADBAND = 0.0005
+RANGEABILITIES = (1.01, 1000.0)  # what a config accepts
 SectionT = TypeVar("SectionT", bound=Section)
 
 
@@ -35,6 +42,8 @@ class Unknown:
         additive: Whether the value may be zero or negative. If not, it is fitted on a logarithmic scale.
         by_default: Whether it is fitted when `--fit` names nothing.
         is_limit: Whether it is an upper limit, which has no effect on a run that stays below it.
+        negligible: A value below this is written as zero.
+        bounds: The least and the largest value that are written.
     """
 
     name: str
@@ -45,6 +54,8 @@ class Unknown:
     additive: bool = False
     by_default: bool = True
     is_limit: bool = False
+    negligible: float = -math.inf
+    bounds: tuple[float, float] = (-math.inf, math.inf)
 
     def value(self, z: Expression) -> Expression:
         """Return the value at z, in SI units."""
@@ -59,6 +70,7 @@ class Unknown:
 
     def written(self, value: float) -> str | float:
         """Format an SI value as a config holds it."""
+        value = 0.0 if value < self.negligible else min(max(value, self.bounds[0]), self.bounds[1])
         shown = rounded(value / self.dimension.scale, 5)
         return f"{shown:g} {self.dimension.display}" if self.dimension.display else shown
 
@@ -101,12 +113,37 @@ def _capacities(config: Config) -> Iterator[Unknown]:
                 yield Unknown(f"{name}.{field}", f"valves.{name}.{field}", NUMBER, value)
 
 
+def _rangeabilities(config: Config) -> Iterator[Unknown]:
+    for name, valve in config.model.hardware.valves.items():
+        if valve.trim == "equal_percentage":
+            key = f"{name}.rangeability"
+            yield Unknown(key, f"valves.{key}", NUMBER, valve.rangeability, bounds=RANGEABILITIES)
+
+
+def _transmitter_lags(config: Config) -> Iterator[Unknown]:
+    """Yield the lags of the gas's transmitters. They act much like the volume, so they are fitted only on request."""
+    for name, sensor in config.sensors.items():
+        if sensor.lag > 0 and name not in (*config.actuators, *config.disturbances):
+            yield Unknown(f"{name}.lag", f"sensors.{name}.lag", TIME, sensor.lag, by_default=False)
+
+
 def _actuator_unknowns(config: Config, name: str) -> Iterator[Unknown]:
     actuator = config.actuators[name]
-    per_second = config.model.signals[name].dimension.per_second()
-    for field, time in (("lag", actuator.lag), ("dead_time", actuator.dead_time)):
-        if time > 0:
-            yield Unknown(f"{name}.{field}", f"actuators.{name}.{field}", TIME, time)
+    dimension = config.model.signals[name].dimension
+    per_second = dimension.per_second()
+    if actuator.lag > 0:
+        yield Unknown(f"{name}.lag", f"actuators.{name}.lag", TIME, actuator.lag)
+    # A data sheet often leaves these two out. A valve's position transmitter shows them all the same.
+    is_measured_valve = name in config.model.valves and name in config.sensors and actuator.lag > 0
+    for field, unit, start, prior, negligible in (
+        ("dead_time", TIME, actuator.dead_time, max(DEAD_TIME_PRIOR, actuator.dead_time), NEGLIGIBLE_DEAD_TIME),
+        ("deadband", dimension, actuator.deadband, DEADBAND_PRIOR * actuator.span, NEGLIGIBLE_DEADBAND * actuator.span),
+    ):
+        by_default = is_measured_valve or (field == "dead_time" and start > 0)
+        key = f"{name}.{field}"
+        yield Unknown(
+            key, f"actuators.{key}", unit, start, prior, additive=True, by_default=by_default, negligible=negligible
+        )
     # A single rate is often only the controller's limit. Two rates describe the actuator's own stroke.
     has_stroke = actuator.fall_rate is not None
     for field, rate in (("rate", actuator.rate), ("fall_rate", actuator.fall_rate or math.inf)):
@@ -119,6 +156,7 @@ def _all_unknowns(config: Config) -> Iterator[Unknown]:
     replaced = _replaced_constants(config)
     yield from (unknown for unknown in _parameters(config.model.parameters) if unknown.name not in replaced)
     yield from _capacities(config)
+    yield from _rangeabilities(config)
     for name, disturbance in config.disturbances.items():
         if name.startswith(MAP_OFFSET):
             # The presets give it a range of ±40 % of the head, so the head is span / 0.8.
@@ -126,6 +164,7 @@ def _all_unknowns(config: Config) -> Iterator[Unknown]:
             yield Unknown(name, f"disturbances.{name}.nominal", NUMBER, disturbance.nominal, prior, additive=True)
     for name in config.actuators:
         yield from _actuator_unknowns(config, name)
+    yield from _transmitter_lags(config)
 
 
 def choose_unknowns(config: Config, requested: Sequence[str]) -> list[Unknown]:

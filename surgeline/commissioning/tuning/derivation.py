@@ -1,7 +1,7 @@
 """Deriving a whole tuning from a config's hardware. The proof in simulation comes afterwards."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from surgeline.commissioning.tuning import rules
 from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE, THROTTLE, VALVE, Envelope
@@ -63,6 +63,7 @@ class Derivation:
 
     Args:
         extra_margin: Moves the control line right of its usual place; a surge margin, as a share of 1.
+        laws: The laws to design gains for. By default, each of the config's that can be tuned.
 
     Attributes:
         settings: The tuning, by dotted key.
@@ -74,7 +75,7 @@ class Derivation:
         detection: The settings of surge detection, and the runs that they come from.
     """
 
-    def __init__(self, config: Config, extra_margin: float = 0.0) -> None:
+    def __init__(self, config: Config, extra_margin: float = 0.0, laws: Sequence[str] = ()) -> None:
         _check_hardware(config)
         self.limits = UserLimits(config.document.layers)
         self._base = _without_emulator_hardware(config)
@@ -87,7 +88,7 @@ class Derivation:
         self._check_steady_states()
 
         self._candidates: dict[str, Iterator[Design]] = {
-            name: law_designs(self.envelope, name) for name in config.laws if name in TUNABLE_LAWS
+            name: law_designs(self.envelope, name) for name in laws or config.laws if name in TUNABLE_LAWS
         }
         self.laws = {name: self._next_design(name) for name in self._candidates}
         self.anti_surge = self._design_anti_surge()

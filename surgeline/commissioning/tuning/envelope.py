@@ -102,6 +102,11 @@ class Envelope:
         flow = (1 + self.config.protection.control_line) * self.surge_flow(speed)
         return self.suction * float(self.config.model.map_pressure_ratio(flow, speed))
 
+    def peak_pressure(self, speed: float) -> float:
+        """Return the highest discharge pressure right of the surge line, at this speed."""
+        flows = self.surge_flow(speed) * np.linspace(1, 2, 21)
+        return self.suction * float(ca.mmax(self.config.model.map_pressure_ratio(ca.DM(flows), speed)))
+
     def pressure_per_speed(self, speed: float) -> float:
         """Return the plant's static gain along the control line, dp_line/dN, in Pa per rad/s."""
         return (self.line_pressure(1.01 * speed) - self.line_pressure(0.99 * speed)) / (0.02 * speed)

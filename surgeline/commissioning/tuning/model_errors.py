@@ -39,8 +39,8 @@ class ModelError:
             "plant.parameters.plenum_volume": f"{self.volume * parameters.plenum_volume:.6g} m^3",
             "plant.parameters.map.head_scale": self.head * parameters.map.head_scale,
         }
-        settings |= _scaled_capacity(config, THROTTLE, self.throttle)
-        settings |= _scaled_capacity(config, VALVE, self.recycle)
+        settings |= scaled_capacity(config, THROTTLE, self.throttle, "plant.")
+        settings |= scaled_capacity(config, VALVE, self.recycle, "plant.")
         settings |= _slowed_actuator(config, VALVE, self.valve_slowness)
         settings |= _slowed_actuator(config, DRIVE, self.drive_slowness)
         for name, sensor in config.sensors.items():
@@ -48,12 +48,13 @@ class ModelError:
         return config.with_settings(settings)
 
 
-def _scaled_capacity(config: Config, valve: str, factor: float) -> Settings:
+def scaled_capacity(config: Config, valve: str, factor: float, table: str = "") -> Settings:
+    """Return the setting that multiplies a valve's capacity by `factor`. `table` is "plant." for the emulator alone."""
     hardware = config.model.hardware.valves.get(valve)
-    if hardware and hardware.capacity:
-        return {f"plant.valves.{valve}.kvs": factor * hardware.capacity}
+    if hardware and (given := hardware.kvs or hardware.cv):
+        return {f"{table}valves.{valve}.{'kvs' if hardware.kvs else 'cv'}": factor * given}
     constant = config.model.valves[valve]
-    return {f"plant.parameters.{constant}": f"{factor * getattr(config.model.parameters, constant):.6g} kg/s/Pa^0.5"}
+    return {f"{table}parameters.{constant}": f"{factor * getattr(config.model.parameters, constant):.6g} kg/s/Pa^0.5"}
 
 
 def _slowed_actuator(config: Config, name: str, slowness: float) -> Settings:

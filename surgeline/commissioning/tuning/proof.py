@@ -50,6 +50,11 @@ class Tuning:
         return min(trial.least_margin for trial in (*self.closures, *self.operations, *self.sequences))
 
 
+def gentle_closure(derivation: Derivation, fastest: float) -> float:
+    """Return the time of a closure that leaves a reserve, given the `fastest` that is survived. Both are in s."""
+    return min(max(2 * fastest, 5 * stroke_time(derivation.envelope.valve)), CLOSURES[-1])
+
+
 class _ClosureCase(NamedTuple):
     law: str
     plant: ModelError
@@ -59,9 +64,9 @@ class _ClosureCase(NamedTuple):
 class _Proof:
     """Runs all trials on one derivation. An `index` in this class is a position in CLOSURES."""
 
-    def __init__(self, derivation: Derivation, progress: Progress) -> None:
+    def __init__(self, derivation: Derivation, progress: Progress, required_margin: float) -> None:
         self._derivation = derivation
-        self._trials = Trials(derivation)
+        self._trials = Trials(derivation, required_margin)
         self._progress = progress
         active_law = derivation.config.control.law
         self._laws = sorted(derivation.laws, key=lambda law: law != active_law)  # the active law first
@@ -75,8 +80,8 @@ class _Proof:
         index = self._fastest_survived(cases[0])
 
         # These trials may make a law slower, so they come before the closures that count.
-        gentle_closure = min(max(2 * CLOSURES[index], 5 * stroke_time(envelope.valve)), CLOSURES[-1])
-        operations = [trial for law in self._laws for trial in self._prove_operation(law, gentle_closure)]
+        closure = gentle_closure(self._derivation, CLOSURES[index])
+        operations = [trial for law in self._laws for trial in self._prove_operation(law, closure)]
 
         self._progress("Closing the throttle with each law")
         index, closures = self._fastest_survived_by_all(cases, index)
@@ -149,11 +154,12 @@ class _Proof:
         return trial
 
 
-def tune(config: Config, progress: Progress = lambda stage: None) -> Tuning:
+def tune(config: Config, progress: Progress = lambda stage: None, required_margin: float = 0.0) -> Tuning:
     """Derive a tuning and prove it in simulation. If the plant comes too near to surge, move the control line right.
 
     Args:
         progress: Is called with a description of each stage as it begins.
+        required_margin: As in `Trials`.
 
     Raises:
         NoSafeTuningError: No tuning passes the trials.
@@ -163,7 +169,7 @@ def tune(config: Config, progress: Progress = lambda stage: None) -> Tuning:
         progress("Deriving the tuning from the linearised model")
         derivation = Derivation(config, extra_margin)
         try:
-            return _Proof(derivation, progress).run()
+            return _Proof(derivation, progress, required_margin).run()
         except NoSafeTuningError as error:
             if extra_margin == EXTRA_MARGINS[-1] or not isinstance(error, _TooNearSurgeError):
                 raise NoSafeTuningError(f"{error}{derivation.limits.hint()}") from None

@@ -56,14 +56,53 @@ def _largest_fall(values: Array) -> float:
     return np.max(np.maximum.accumulate(values) - values)
 
 
+def _hunting(config: Config, rest: Trace) -> str | None:
+    for name in (DRIVE, VALVE):
+        command = rest[f"Commands.{name}"]
+        actuator = config.actuators[name]
+        # A command that moves in one direction is only slow, which is allowed. One that moves both ways is hunting.
+        swing = min(_largest_fall(command), _largest_fall(-command))
+        if swing > REST_SWING * actuator.span + 2 * actuator.deadband:
+            return f"Commands.{name} swings by {100 * swing / actuator.span:.0f} % of its range at rest"
+    return None
+
+
+def remaining_error(rest: Trace, pressure_tag: str) -> float:
+    """Return how far the mean pressure in the second half of `rest` is from the set point, in Pa."""
+    return abs(float(np.nanmean(rest[pressure_tag][len(rest.time) // 2 :])) - rest[SETPOINT_TAG][-1])
+
+
+def _steady_state_error(config: Config, rest: Trace, pressure_tag: str) -> str | None:
+    drive = config.actuators[DRIVE]
+    speed = rest[f"Commands.{DRIVE}"][-1]
+    error = remaining_error(rest, pressure_tag)
+    rise = rest[SETPOINT_TAG][-1] - config.disturbances["suction_pressure"].nominal
+    # No law can remove an error while the drive is at a limit.
+    at_limit = min(speed - drive.min, drive.max - speed) < 0.01 * drive.span or rest["Alarms.pressure_limited"][-1]
+    if error > REST_ERROR * rise and not at_limit:
+        return f"the pressure stays {units.PRESSURE.show(rounded(error, 2))} off its set point"
+    return None
+
+
+def rest_problem(config: Config, rest: Trace, pressure_tag: str) -> str | None:
+    """Say why a part of a run in which the plant should be steady is not. Returns None if it is."""
+    return _hunting(config, rest) or _steady_state_error(config, rest, pressure_tag)
+
+
 @dataclass(frozen=True)
 class Trial:
-    """One simulated run of a law on a plant. `rests` are the intervals in which the plant should be steady."""
+    """One simulated run of a law on a plant.
+
+    Attributes:
+        required_margin: The surge margin that the run must keep, as a share of 1.
+        rests: The intervals in which the plant should be steady.
+    """
 
     law: str
     plant: ModelError
     config: Config
     trace: Trace
+    required_margin: float
     rests: Sequence[Interval] = ()
 
     @cached_property
@@ -81,7 +120,7 @@ class Trial:
             raised = [tag for tag in trace.columns if tag.startswith("Alarms.") and trace[tag][tripped][0]]
             causes = [tag.removeprefix("Alarms.") for tag in raised if tag != "Alarms.safe_mode"]
             return f"the controller trips, with the alarms {', '.join(causes)}"
-        if self.least_margin < surge_line_uncertainty(self.config):
+        if self.least_margin < self.required_margin:
             return f"the surge margin falls to {100 * self.least_margin:.0f} %, which the map is not sure of"
         if trace["Protection.surge_cycles"][-1]:
             return "surge is detected where there is none"
@@ -90,41 +129,15 @@ class Trial:
     @cached_property
     def settling_problem(self) -> str | None:
         """The first sign that the plant does not come to rest under this law, or None."""
-        for begin, end in self.rests:
-            rest = self.trace.between(begin, end)
-            if problem := self._hunting(rest) or self._steady_state_error(rest):
-                return problem
-        return None
-
-    def _hunting(self, rest: Trace) -> str | None:
-        for name in (DRIVE, VALVE):
-            command = rest[f"Commands.{name}"]
-            actuator = self.config.actuators[name]
-            # A command that moves in one direction is only slow, which is allowed. One that moves both ways is hunting.
-            swing = min(_largest_fall(command), _largest_fall(-command))
-            if swing > REST_SWING * actuator.span + 2 * actuator.deadband:
-                return f"Commands.{name} swings by {100 * swing / actuator.span:.0f} % of its range at rest"
-        return None
-
-    def _steady_state_error(self, rest: Trace) -> str | None:
-        drive = self.config.actuators[DRIVE]
-        setpoint = rest[SETPOINT_TAG][-1]
-        speed = rest[f"Commands.{DRIVE}"][-1]
-        second_half = rest[f"Truth.{PRESSURE}"][len(rest.time) // 2 :]
-        error = abs(float(np.mean(second_half)) - setpoint)
-        rise = setpoint - self.config.disturbances["suction_pressure"].nominal
-        # No law can remove an error while the drive is at a limit.
-        at_limit = min(speed - drive.min, drive.max - speed) < 0.01 * drive.span or rest["Alarms.pressure_limited"][-1]
-        if error > REST_ERROR * rise and not at_limit:
-            return f"the pressure stays {units.PRESSURE.show(rounded(error, 2))} off its set point"
-        return None
+        rests = (self.trace.between(begin, end) for begin, end in self.rests)
+        return next(filter(None, (rest_problem(self.config, rest, f"Truth.{PRESSURE}") for rest in rests)), None)
 
     def explain(self, problem: str) -> str:
         """Add the law and the plant of this trial to the description of a problem."""
         return f"{problem} ({self.law}, on a plant with {self.plant.label})"
 
 
-def _with_single_law(law: str, config: Config) -> Config:
+def with_single_law(law: str, config: Config) -> Config:
     """Remove the other laws, because building them would take as long as a short run.
 
     This removes the law's fallback too, so the controller trips if the law fails.
@@ -136,10 +149,15 @@ def _with_single_law(law: str, config: Config) -> Config:
 
 
 class Trials:
-    """Simulates the trials of one derivation. Their times follow from the tuning, so they suit any size of machine."""
+    """Simulates the trials of one derivation. Their times follow from the tuning, so they suit any size of machine.
 
-    def __init__(self, derivation: Derivation) -> None:
+    Args:
+        required_margin: The surge margin that each trial must keep, if that is more than the map's uncertainty.
+    """
+
+    def __init__(self, derivation: Derivation, required_margin: float = 0.0) -> None:
         self._derivation = derivation
+        self.required_margin = max(required_margin, surge_line_uncertainty(derivation.config))
 
     def _run(
         self,
@@ -151,17 +169,17 @@ class Trials:
         rests: Sequence[Interval] = (),
     ) -> Trial:
         """Simulate until `end`, in s. The run begins in automatic mode at the set point `pressure`, in Pa."""
-        config = plant.applied_to(_with_single_law(law, self._derivation.config))
+        config = plant.applied_to(with_single_law(law, self._derivation.config))
         tags = scenario_tags(config)
         events = [Event(tags[ramp.tag], ramp.begin, ramp.end, ramp.value) for ramp in ramps]
         initial = {"Control.mode": float(Mode.AUTO), SETPOINT_TAG: pressure}
         scenario = Scenario("tune", "", config, end, 1, initial, events, [], tags, config.document)
         try:
-            return Trial(law, plant, config, simulate(scenario).trace, rests)
+            return Trial(law, plant, config, simulate(scenario).trace, self.required_margin, rests)
         except SurgelineError as error:
             raise NoSafeTuningError(f"a plant with {plant.label} cannot be simulated: {error}") from None
 
-    def _settling_time(self, law: str, pressure_change: float = 0.0) -> float:
+    def settling_time(self, law: str, pressure_change: float = 0.0) -> float:
         """Return how long the loops need to settle, in s, after the set point changes by `pressure_change`, in Pa."""
         config = self._derivation.config
         # T = the reference's ramp + SETTLING_TIME_CONSTANTS / the lower bandwidth + the recycle valve's stroke
@@ -179,7 +197,7 @@ class Trials:
         config = self._derivation.config
         begin = 5 * reaction_time(config, config.model.machines[0])
         ramp = _Ramp(THROTTLE_TAG, begin, begin + duration, config.disturbances[THROTTLE].min)
-        end = ramp.end + stroke_time(self._derivation.envelope.valve) + self._settling_time(law) / 2
+        end = ramp.end + stroke_time(self._derivation.envelope.valve) + self.settling_time(law) / 2
         return self._run(law, plant, pressure, [ramp], end)
 
     def operation(self, law: str, plant: ModelError, closure: float) -> Trial:
@@ -191,8 +209,8 @@ class Trials:
         envelope = self._derivation.envelope
         throttle = envelope.config.disturbances[THROTTLE]
         low, high = envelope.step_ends(SETPOINT_STEP)
-        after_step = self._settling_time(law, high - low)
-        after_load_change = self._settling_time(law, SETPOINT_STEP * envelope.rise)
+        after_step = self.settling_time(law, high - low)
+        after_load_change = self.settling_time(law, SETPOINT_STEP * envelope.rise)
         # When the throttle opens, the recycle valve has to shut at its slow closing rate. This is half of its travel.
         valve_closing = 0.5 / envelope.config.protection.close_rate
         stages = [
@@ -202,11 +220,11 @@ class Trials:
             _Stage(THROTTLE_TAG, throttle.nominal, max(closure, valve_closing), after_load_change + valve_closing),
         ]
         ramps, rests = [], []
-        now = self._settling_time(law) / 5
+        now = self.settling_time(law) / 5
         for stage in stages:
             ramps.append(_Ramp(stage.tag, now, now + stage.ramp_time, stage.value))
             settled = now + stage.ramp_time + stage.settling_time
-            now = settled + self._settling_time(law) / 2
+            now = settled + self.settling_time(law) / 2
             rests.append((settled, now))
         return self._run(law, plant, low, ramps, now, rests)
 
@@ -217,12 +235,12 @@ class Trials:
             The trial, and a description of the sequence that did not finish, or None if both did.
         """
         config, envelope = self._derivation.config, self._derivation.envelope
-        stop = self._settling_time(law) / 5
+        stop = self.settling_time(law) / 5
         stop_deadline = stop + config.supervision.shutdown_timeout
         start = stop_deadline + 5 * envelope.drive.lag
         running = start + starting_time(config, envelope.drive.safe_delay, envelope.drive.start_rate)
-        settled = running + self._settling_time(law, envelope.rise)
-        end = settled + self._settling_time(law) / 2
+        settled = running + self.settling_time(law, envelope.rise)
+        end = settled + self.settling_time(law) / 2
         requests = [_Ramp("Control.stop", stop, stop, 1.0), _Ramp("Control.start", start, start, 1.0)]
         trial = self._run(law, plant, envelope.pressure, requests, end, [(settled, end)])
 

@@ -1,0 +1,221 @@
+"""The surge test. At each speed, the recycle valve makes short dips in the flow, each a little deeper than the last.
+
+Surge gives little warning, and a valve's dead time is as long as a cycle. So a valve that opens only when surge is seen
+lets several cycles pass. In a dip, the opening is on its way already. And since the dip before it was quiet, the first
+one that surges does so at its very end.
+
+Flows in this module are shares of the flow at the map's own surge limit.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller_service.scan.layout import MEASURED_MARGIN
+from surgeline.commissioning.procedure.controls import MARGIN, PRESSURE_TAG, SURGE_CYCLES, Controls
+from surgeline.commissioning.procedure.plan import settling_time
+from surgeline.commissioning.procedure.stage_configs import INSTALLED_UNCERTAINTY, SURGE_TEST_SHARE
+from surgeline.commissioning.procedure.steps import Loading
+from surgeline.commissioning.procedure.surge_line import SurgePoint, surge_flow
+from surgeline.commissioning.procedure.throttle import Throttle
+from surgeline.commissioning.tuning.envelope import DRIVE, VALVE, Envelope
+from surgeline_core.config.validated import Config
+from surgeline_core.physics.model import Expression
+from surgeline_core.trace import Trace
+
+FIRST_FLOW = 1.55  # the identified valve is trusted to go straight to this flow
+SAFE_FLOW = 1 + INSTALLED_UNCERTAINTY + 0.08  # the dips begin here
+LOWEST_FLOW = 0.82  # they end here, if there is no sign
+RELIEF = 1.8  # between two dips, the flow is this many times a dip's
+FINE_STEP, COARSE_STEP = 0.005, 0.02
+FINE_RANGE = 0.07  # the steps are fine from this far right of the sign at the previous speed
+DIP_PERIODS = 3.0  # a dip lasts this many periods of the oscillation of duct and plenum,
+DIP_LAGS = 2.5  # and at least this many lags of the valve
+# An oscillation needs time to grow, so in a dip it shows only left of where stability is lost. This is added.
+GROWTH_ALLOWANCE = 0.035
+PROOF_RESERVE = 0.08  # afterwards the flow is held this far right of the sign, which must be quiet
+MEASURING_TIME = 1.5  # s
+# A sign is a reading this much lower than any in the dip before: as a flow, or as a share of the pressure rise.
+LEAST_FLOW_DROP, LEAST_PRESSURE_DROP = 0.06, 0.04
+NOISE_DEVIATIONS = 4.0  # and it is lower by this many standard deviations of its noise
+
+
+@dataclass(frozen=True)
+class Approach:
+    """One approach to surge, at a speed in rad/s.
+
+    Attributes:
+        ended_at: The time of the sign in `trace`, or of the last dip, in s.
+        point: None if there was no sign. `problem` then says why.
+    """
+
+    speed: float
+    trace: Trace
+    ended_at: float
+    point: SurgePoint | None
+    problem: str = ""
+
+
+def flow_share(margin: Expression) -> Expression:
+    """Convert the margin that the surge test's controller shows to a share of the map's own surge flow."""
+    return SURGE_TEST_SHARE * (1 + margin)
+
+
+def _margin(flow: float) -> float:
+    return flow / SURGE_TEST_SHARE - 1
+
+
+class _SignWatch:
+    """Watches each poll for the first sign of surge: protection acts, or a reading falls below the last dip's lowest.
+
+    Args:
+        steady: The recorded scans of a steady state, which give the noise.
+    """
+
+    def __init__(self, controls: Controls, steady: Trace, suction: float) -> None:
+        self._controls = controls
+        self._cycles = controls.now[SURGE_CYCLES]
+        rise = float(np.nanmean(steady[PRESSURE_TAG])) - suction
+        least_drops = {PRESSURE_TAG: LEAST_PRESSURE_DROP * rise, MEASURED_MARGIN: LEAST_FLOW_DROP / SURGE_TEST_SHARE}
+        self._drops = {tag: max(least, NOISE_DEVIATIONS * np.nanstd(steady[tag])) for tag, least in least_drops.items()}
+        self._floors = dict.fromkeys(self._drops, -math.inf)
+        self._lowest = dict.fromkeys(self._drops, math.inf)
+
+    def __call__(self) -> bool:
+        now = self._controls.now
+        for tag, lowest in self._lowest.items():
+            self._lowest[tag] = now[tag] if now[tag] < lowest else lowest
+        is_held_open = now["Protection.demand"] > 0.99 * self._controls.config.actuators[VALVE].max
+        return is_held_open or now[SURGE_CYCLES] > self._cycles or any(now[t] < low for t, low in self._floors.items())
+
+    def end_dip(self) -> None:
+        """Make the lowest readings since the last call the measure for what follows."""
+        self._floors = {
+            tag: low - self._drops[tag] if low < math.inf else -math.inf for tag, low in self._lowest.items()
+        }
+        self._lowest = dict.fromkeys(self._drops, math.inf)
+
+
+class _Recycle:
+    """Sets the flow with the recycle valve at one speed: flow = flow when shut + share of capacity·its full flow."""
+
+    def __init__(self, controls: Controls, envelope: Envelope, speed: float, settling: float) -> None:
+        self._controls, self._valve, self._settling = controls, envelope.valve, settling
+        self._trim = controls.config.model.trim(VALVE)
+        self._full_flow = envelope.open_valve_flow(speed) / envelope.surge_flow(speed)
+        mean = controls.mean(MEASURING_TIME / 3)
+        throttle_flow = mean["Estimates.mass_flow"] - mean["Estimates.recycle_flow"]
+        self._shut_flow = max(throttle_flow, 0.0) / envelope.surge_flow(speed)
+        self._opening = self._valve.max
+
+    @property
+    def least_flow(self) -> float:
+        return self._shut_flow + self._trim.share(self._valve.min) * self._full_flow
+
+    def command(self, flow: float) -> float:
+        """Command the opening for a flow. Returns the time that the valve's travel takes, in s."""
+        valve, share = self._valve, (flow - self._shut_flow) / self._full_flow
+        before = self._controls.now[f"Commands.{VALVE}"]
+        self._opening = min(max(self._trim.travel(share), valve.min), valve.max)
+        self._controls.set_recycle(self._opening)
+        return max((before - self._opening) / valve.fall_limit, (self._opening - before) / valve.rate)
+
+    @property
+    def delay(self) -> float:
+        """The time in s from the end of the valve's travel until the transmitters have shown its effect."""
+        return self._valve.dead_time + 3 * self._valve.lag + self._settling / 2
+
+    def correct(self, measured: float) -> None:
+        """Take the flow that was measured at the present opening."""
+        self._shut_flow = measured - self._trim.share(self._opening) * self._full_flow
+
+
+class SurgeTest:
+    """The approaches of a machine that measures its flow, and runs in manual with its recycle valve open.
+
+    Args:
+        controls: Those of a controller with the `surge_test_config`.
+        measured: The identified config, which has the hardware's real rates.
+    """
+
+    def __init__(self, controls: Controls, throttle: Throttle, measured: Config) -> None:
+        self._controls, self._throttle = controls, throttle
+        self._envelope = Envelope(measured)
+        # The more of the flow that the recycle valve carries, the sooner its opening ends a surge. But it must have
+        # room to open.
+        self._loading = Loading(controls, throttle, _margin(RELIEF))
+        self._fine_from = 1 + INSTALLED_UNCERTAINTY
+
+    def approach(self, speed: float) -> Approach:
+        """Find where surge begins at a speed in rad/s. The recycle valve ends open."""
+        controls = self._controls
+        settling = settling_time(controls.config, speed)
+        self._loading.go_to(speed, settling)
+        recycle = _Recycle(controls, self._envelope, speed, settling)
+        first_dip = max(SAFE_FLOW, self._fine_from + FINE_STEP)
+        for flow in (FIRST_FLOW, first_dip):
+            controls.hold(recycle.command(flow) + recycle.delay)
+            began = controls.time
+            recycle.correct(flow_share(controls.mean(MEASURING_TIME)[MARGIN]))
+        steady = controls.trace(began)
+
+        controls.allowed_cycles = math.inf
+        cycles = controls.now[SURGE_CYCLES]
+        sign, problem = self._dip_until_sign(recycle, _SignWatch(controls, steady, self._envelope.suction), first_dip)
+        ended_at = controls.time
+        self._relieve(settling)
+        if not problem:
+            sign = self._prove(recycle, _SignWatch(controls, steady, self._envelope.suction), sign)
+            self._fine_from = sign + FINE_RANGE
+            self._relieve(settling)
+        controls.allowed_cycles = controls.now[SURGE_CYCLES]
+        point = None if problem else self._point(steady, sign, int(controls.now[SURGE_CYCLES] - cycles))
+        return Approach(speed, controls.trace(began), ended_at, point, problem)
+
+    def _dip_until_sign(self, recycle: _Recycle, watch: _SignWatch, flow: float) -> tuple[float, str]:
+        """Returns the flow of the last dip, and why there was no sign, if there was none."""
+        controls, valve = self._controls, self._envelope.valve
+        duration = max(DIP_PERIODS * math.tau / self._envelope.helmholtz, DIP_LAGS * valve.lag)
+        relief = RELIEF * self._fine_from
+        while flow > LOWEST_FLOW:
+            if flow < recycle.least_flow:
+                return flow, "the throttle passes so much that a shut recycle valve does not bring the machine to surge"
+            if controls.wait_until(watch, recycle.command(flow) + duration):
+                return flow, ""
+            if controls.wait_until(watch, recycle.command(relief) + max(valve.dead_time + 3 * valve.lag, duration)):
+                return flow, ""
+            watch.end_dip()
+            flow -= COARSE_STEP if flow - COARSE_STEP > self._fine_from else FINE_STEP
+        return flow, f"no sign of surge showed down to {100 * LOWEST_FLOW:.0f} % of the map's surge flow"
+
+    def _relieve(self, settling: float) -> None:
+        """Open the recycle valve fully, and wait until protection has let go of it."""
+        controls = self._controls
+        controls.open_recycle()
+        protection = controls.config.protection
+        timeout = protection.trip_hold + 2 / protection.close_rate + settling
+        controls.wait_until(lambda: controls.now["Protection.demand"] <= self._envelope.valve.min, timeout)
+
+    def _prove(self, recycle: _Recycle, watch: _SignWatch, sign: float) -> float:
+        """Hold the flow right of the sign, as a dip is too short to measure it, or to show a slow instability.
+
+        Returns:
+            The corrected flow of the sign. If the machine surges here as well, it is this flow.
+        """
+        controls, held = self._controls, sign + PROOF_RESERVE
+        if controls.wait_until(watch, recycle.command(held) + recycle.delay):
+            return held
+        began = controls.time
+        watch.end_dip()
+        if controls.wait_until(watch, 2 * MEASURING_TIME):
+            return held
+        return flow_share(float(np.nanmean(controls.trace(began)[MEASURED_MARGIN]))) - PROOF_RESERVE
+
+    def _point(self, steady: Trace, sign: float, cycles: int) -> SurgePoint:
+        config = self._envelope.config
+        speed = float(np.nanmean(steady[f"Estimates.{DRIVE}"]))
+        if (temperature := "Estimates.suction_temperature") in steady:
+            speed /= math.sqrt(float(np.nanmean(steady[temperature])) / config.model.inlet_temperature)
+        flow = sign * (1 + GROWTH_ALLOWANCE) * surge_flow(config, speed)
+        return SurgePoint(speed, flow, float(config.model.map_pressure_ratio(flow, speed)), cycles)
