@@ -29,6 +29,7 @@ from surgeline.commissioning.procedure.surge_test import SurgeTest
 from surgeline.commissioning.procedure.throttle import Throttle
 from surgeline.commissioning.procedure.verification import verify
 from surgeline.commissioning.tuning import proof
+from surgeline.commissioning.tuning.derivation import NoSafeTuningError
 from surgeline.commissioning.tuning.envelope import THROTTLE, VALVE
 from surgeline.commissioning.tuning.settings import quantity
 from surgeline_core import units
@@ -212,12 +213,20 @@ class Commissioning:
     def _tune(self) -> None:
         findings = self._findings
         self._begin("Tune")
-        required_margin = 0.0
-        if len(findings.surge_points) < min(2, len(self._plan.speeds)):
-            findings.measured |= stage_configs.unmeasured_lines(findings.data_sheet)
-            required_margin = stage_configs.INSTALLED_UNCERTAINTY
-            findings.open_points.append(_unmeasured_line(findings))
-        findings.tuning = proof.tune(findings.measured_config, self._note, required_margin)
+        if len(findings.surge_points) >= min(2, len(self._plan.speeds)):
+            findings.tuning = proof.tune(findings.measured_config, self._note)
+            return
+        findings.measured |= stage_configs.unmeasured_lines(findings.data_sheet)
+        findings.open_points.append(_unmeasured_line(findings))
+        try:
+            findings.tuning = proof.tune(findings.measured_config, self._note, stage_configs.INSTALLED_UNCERTAINTY)
+        except NoSafeTuningError:
+            self._note("The wider margin cannot be kept in every trial; proving the usual one")
+            findings.tuning = proof.tune(findings.measured_config, self._note)
+            findings.open_points.append(
+                f"In the hardest simulated closure, the margin falls to {100 * findings.tuning.least_margin:.0f} %. A "
+                "machine that surges further right than that may surge when the throttle is shut."
+            )
 
     def _verify(self) -> None:
         findings = self._findings

@@ -74,15 +74,16 @@ class Loading:
                 self._is_closed = False
             controls.set_speed(level)
         if self._moves_throttle and not self._is_closed:
-            self._close_throttle(settling)
-            self._is_closed = True
+            self.close_throttle(self._target, settling)
 
-    def _close_throttle(self, settling: float) -> None:
+    def close_throttle(self, target: float, settling: float) -> None:
+        """Close the throttle until the surge margin is near `target`, or the throttle is shut."""
         controls, throttle = self._controls, self._throttle
+        self._is_closed = True
         if throttle.kind is ThrottleKind.WRITTEN:
-            close_to_margin(throttle_valve(controls, throttle), throttle.least, self._target, settling)
+            close_to_margin(throttle_valve(controls, throttle), throttle.least, target, settling)
         else:  # a hand stops late
-            throttle.move(controls, throttle.least, HAND_CLOSURE, lambda: controls.now[MARGIN] < self._target + 0.1)
+            throttle.move(controls, throttle.least, HAND_CLOSURE, lambda: controls.now[MARGIN] < target + STEP_RESERVE)
 
 
 def stroke_at_standstill(controls: Controls, throttle: Throttle) -> Stroke | None:

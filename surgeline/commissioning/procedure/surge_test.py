@@ -28,6 +28,8 @@ FIRST_FLOW = 1.55  # the identified valve is trusted to go straight to this flow
 SAFE_FLOW = 1 + INSTALLED_UNCERTAINTY + 0.08  # the dips begin here
 LOWEST_FLOW = 0.82  # they end here, if there is no sign
 RELIEF = 1.8  # between two dips, the flow is this many times a dip's
+# Where the throttle still passes more than the first flow, it is closed further, until the whole flow is the second.
+MOST_THROTTLE_FLOW, LEAST_OPEN_FLOW = 0.7, 1.32
 FINE_STEP, COARSE_STEP = 0.005, 0.02
 FINE_RANGE = 0.07  # the steps are fine from this far right of the sign at the previous speed
 DIP_PERIODS = 3.0  # a dip lasts this many periods of the oscillation of duct and plenum,
@@ -153,6 +155,9 @@ class SurgeTest:
         settling = settling_time(controls.config, speed)
         self._loading.go_to(speed, settling)
         recycle = _Recycle(controls, self._envelope, speed, settling)
+        if recycle.least_flow > MOST_THROTTLE_FLOW:
+            self._loading.close_throttle(_margin(LEAST_OPEN_FLOW), settling)
+            recycle = _Recycle(controls, self._envelope, speed, settling)
         first_dip = max(SAFE_FLOW, self._fine_from + FINE_STEP)
         for flow in (FIRST_FLOW, first_dip):
             controls.hold(recycle.command(flow) + recycle.delay)
