@@ -92,6 +92,11 @@ class Channel:
     @property
     def is_explained(self) -> bool:
         """Whether the fitted model's error is small, compared with the noise or with the signal's variation."""
+        return self.error_ratio <= 1
+
+    @property
+    def error_ratio(self) -> float:
+        """The fitted model's RMS error, over the largest that counts as explained."""
         allowed = max(
             MISFIT_OVER_NOISE * self.noise,
             MISFIT_OVER_VARIATION * float(np.nanstd(self.measured)),
@@ -99,7 +104,7 @@ class Channel:
             1e-4 * float(np.nanmax(np.abs(self.after))),
             1e-4 * self.dimension.scale,
         )
-        return self.rms(self.after) <= allowed
+        return self.rms(self.after) / allowed
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,8 @@ from surgeline_core import units
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import SurgelineError
 
+# A model whose error is this many times what `identify` accepts is not used. Less is common near choke.
+GROSS_MISFIT = 3.0
 AMBIENT_CHANGE = 0.02  # a suction or a back pressure is stored if it differs from its nominal value by this share
 
 
@@ -169,8 +171,13 @@ class Commissioning:
                 findings.measured[f"disturbances.{name}.nominal"] = quantity(median, units.PRESSURE, 4)
         config = findings.measured_config.with_settings(_scan_period_of(self._cautious))
         findings.identification = result = fit_run(config, log)
-        if problem := warning(result):
-            raise RigFaultError(problem)
+        if max(channel.error_ratio for channel in result.channels) > GROSS_MISFIT:
+            raise RigFaultError(warning(result))
+        if result.unexplained:
+            findings.open_points.append(
+                f"The model follows {' and '.join(result.unexplained)} only roughly, so the uncertainties are too "
+                "narrow. The verification judges the result."
+            )
         findings.measured |= fitted_settings(result)
 
     def _surge_test_is_confirmed(self) -> bool:

@@ -56,7 +56,10 @@ def _derived(config: Config) -> Derivation:
 
 
 def _for_manual(config: Config, derivation: Derivation, settings: Settings) -> Config:
-    merged = derivation.settings | settings | {"protection.close_on_start": False} | ALWAYS
+    # Anticipation stands on the valves' data sheets, and would take a test's step for the start of a closure.
+    merged = (
+        derivation.settings | settings | {"protection.close_on_start": False, "protection.anticipate": False} | ALWAYS
+    )
     return with_single_law(next(iter(derivation.laws)), config.with_settings(merged))
 
 
@@ -123,7 +126,6 @@ def surge_test_config(measured: Config) -> Config:
         "protection.trip_line": "5 %",
         "protection.control_line": "6 %",
         "protection.trip_step": "100 %",
-        "protection.anticipate": False,
         "protection.mismatch_by": "0 %",
         "protection.widen_by": "0 %",
     }

@@ -99,9 +99,9 @@ def close_to_margin(valve: ValveUnderTest, least: float, target: float, settling
         valve.move(opening)
         controls.hold(settling_time / 2)
         previous, level = level, _level(controls, opening)
+        if valve.is_overridden:
+            return previous.opening
         _check_effect(valve, first, level)
-        if controls.now.get(f"Commands.{valve.name}", opening) > opening + SMALLEST_STEP:
-            break  # protection holds the valve open
         # The next step follows from the margin that the last one took for each share of travel.
         slope = (previous.margin - level.margin) / (previous.opening - opening)
         step = min(USED_SHARE * (level.margin - target) / max(slope, 1e-3), LARGEST_STEP)

@@ -9,6 +9,7 @@ import numpy as np
 from surgeline.commissioning.procedure.controls import Controls
 from surgeline.commissioning.procedure.plausibility import name_of, position_problem, whole_percent
 from surgeline.commissioning.procedure.station import RigFaultError
+from surgeline.commissioning.tuning.envelope import VALVE
 from surgeline.commissioning.tuning.settings import Settings, percent, quantity, seconds
 from surgeline_core import units
 from surgeline_core.trace import Array
@@ -76,9 +77,13 @@ class ValveUnderTest:
             return
         start = self.position
         self._wait_for_rest(start, acting_before, opening)
-        # Protection may hold the recycle valve further open than it is asked to be.
-        acting = self.controls.now.get(f"Commands.{self.name}", opening)
-        self._check(start, acting_before, acting)
+        if not self.is_overridden:
+            self._check(start, acting_before, opening)
+
+    @property
+    def is_overridden(self) -> bool:
+        """Whether protection holds the valve further open than it is asked to be."""
+        return self.name == VALVE and self.controls.now["Protection.demand"] > self.command + MOVED
 
     def _wait_for_rest(self, start: float, before: float, opening: float) -> None:
         controls = self.controls
@@ -91,6 +96,8 @@ class ValveUnderTest:
         deadline = controls.time + LONGEST_STROKE
         previous, self.position = math.inf, controls.mean(WINDOW)[self.tag]
         while abs(self.position - previous) > max(STILL, noise) and controls.time < deadline:
+            if self.is_overridden:
+                return
             previous, self.position = self.position, controls.mean(WINDOW)[self.tag]
 
     def _check(self, start: float, before: float, command: float) -> None:
@@ -143,6 +150,9 @@ def stroke(valve: ValveUnderTest, low: float, high: float) -> Stroke | None:
     if not valve.is_measured or high - low < LEAST_STROKE:
         return None
     closing = _timed_move(valve, low)
+    if valve.is_overridden:
+        valve.move(high)
+        return None
     opening = _timed_move(valve, high)
     # The dead band is the difference between the positions that one command gives from above and from below.
     middle = high - (high - low) / 2

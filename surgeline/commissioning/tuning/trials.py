@@ -1,6 +1,7 @@
 """The simulated runs that prove a tuning, and what counts as passing one."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from surgeline.scenarios.measures import least_surge_margins
 from surgeline.scenarios.scenario import Event, Scenario, scenario_tags
 from surgeline.scenarios.simulation import simulate
 from surgeline_core import units
+from surgeline_core.analysis.steady_state import operating_point
 from surgeline_core.config.load import config_from_table
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import SurgelineError
@@ -148,6 +150,15 @@ def with_single_law(law: str, config: Config) -> Config:
     return config_from_table(table, "the derived tuning")
 
 
+def _pressure_in_reach(config: Config, pressure: float) -> float:
+    """Return `pressure`, in Pa, or a lower one if the emulator cannot hold it, as when a large throttle chokes it."""
+    for candidate in np.linspace(pressure, config.setpoints[PRESSURE].min, 12).tolist():
+        with suppress(ValueError):
+            operating_point(config, config.true_dynamics, {PRESSURE: candidate})
+            return candidate
+    return pressure
+
+
 class Trials:
     """Simulates the trials of one derivation. Their times follow from the tuning, so they suit any size of machine.
 
@@ -172,7 +183,7 @@ class Trials:
         config = plant.applied_to(with_single_law(law, self._derivation.config))
         tags = scenario_tags(config)
         events = [Event(tags[ramp.tag], ramp.begin, ramp.end, ramp.value) for ramp in ramps]
-        initial = {"Control.mode": float(Mode.AUTO), SETPOINT_TAG: pressure}
+        initial = {"Control.mode": float(Mode.AUTO), SETPOINT_TAG: _pressure_in_reach(config, pressure)}
         scenario = Scenario("tune", "", config, end, 1, initial, events, [], tags, config.document)
         try:
             return Trial(law, plant, config, simulate(scenario).trace, self.required_margin, rests)
