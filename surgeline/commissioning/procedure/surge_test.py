@@ -35,7 +35,7 @@ FINE_RANGE = 0.07  # the steps are fine from this far right of the sign at the p
 DIP_PERIODS = 3.0  # a dip lasts this many periods of the oscillation of duct and plenum,
 DIP_LAGS = 2.5  # and at least this many lags of the valve
 # An oscillation needs time to grow, so in a dip it shows only left of where stability is lost. This is added.
-GROWTH_ALLOWANCE = 0.035
+GROWTH_ALLOWANCE = 0.045
 PROOF_RESERVE = 0.08  # afterwards the flow is held this far right of the sign, which must be quiet
 MEASURING_TIME = 1.5  # s
 # A sign is a reading this much lower than any in the dip before: as a flow, or as a share of the pressure rise.
