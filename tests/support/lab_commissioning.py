@@ -51,10 +51,13 @@ class LabRun:
     lines: list = field(default_factory=list)
     cycles: list = field(default_factory=list)
     interrupted: bool = False
+    on_line: object = None  # gets the rig's tags
 
     def tell(self, line):
         self.lines.append(line)
         self.cycles.append(self.plant.tags["Truth.surge_cycles"])
+        if self.on_line:
+            self.on_line(self.plant.tags)
 
     def run(self, config, state_dir, *, surge_test=True, throttle=ThrottleKind.WRITTEN, operator=None):
         cautious = cautious_config(config)

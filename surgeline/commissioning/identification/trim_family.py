@@ -71,10 +71,11 @@ def _shares(valve: Valve, travels: Array) -> Array:
 
 def nearest_shape(valve: Valve) -> tuple[float, float]:
     """Return the power and the exponent that come closest to the valve's trim."""
-    # ln(share) = power·ln(travel) + exponent·(travel − 1)
-    travels = np.array(TRAVELS[2:])
-    terms = np.column_stack([np.log(travels), travels - 1])
-    power, exponent = np.linalg.lstsq(terms, np.log(np.maximum(_shares(valve, travels), 1e-3)), rcond=None)[0]
+    # ln(share) = power·ln(travel) + exponent·(travel − 1), weighted by the share, so that errors count as flows
+    travels = np.array(TRAVELS)
+    shares = np.maximum(_shares(valve, travels), 1e-3)
+    terms = np.column_stack([np.log(travels), travels - 1]) * shares[:, None]
+    power, exponent = np.linalg.lstsq(terms, shares * np.log(shares), rcond=None)[0]
     return float(power), float(exponent)
 
 

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller_service.protection.drive_limits import ratio_at_margin
 from controller_service.scan.layout import MEASURED_MARGIN
-from surgeline.commissioning.procedure.controls import MARGIN, PRESSURE_TAG, SURGE_CYCLES, Controls
+from surgeline.commissioning.procedure.controls import MARGIN, SURGE_CYCLES, Controls
 from surgeline.commissioning.procedure.plan import settling_time
 from surgeline.commissioning.procedure.stage_configs import INSTALLED_UNCERTAINTY, SURGE_TEST_SHARE
 from surgeline.commissioning.procedure.steps import Loading
@@ -22,12 +23,15 @@ from surgeline.commissioning.procedure.throttle import Throttle
 from surgeline.commissioning.tuning.envelope import DRIVE, VALVE, Envelope
 from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Expression
-from surgeline_core.trace import Trace
+from surgeline_core.trace import Array, Trace
 
 FIRST_FLOW = 1.55  # the identified valve is trusted to go straight to this flow
 SAFE_FLOW = 1 + INSTALLED_UNCERTAINTY + 0.08  # the dips begin here
 LOWEST_FLOW = 0.82  # they end here, if there is no sign
-RELIEF = 1.8  # between two dips, the flow is this many times a dip's
+# Between two dips, the flow is within these multiples of a dip's. More ends a surge sooner, but it costs pressure.
+LEAST_RELIEF, RELIEF = 1.35, 1.8
+# Surge detection would take that loss of pressure for a cycle, so it stays below this share of the detection's swing.
+SHARE_OF_SWING = 0.8
 # Where the throttle still passes more than the first flow, it is closed further, until the whole flow is the second.
 MOST_THROTTLE_FLOW, LEAST_OPEN_FLOW = 0.7, 1.32
 FINE_STEP, COARSE_STEP = 0.005, 0.02
@@ -38,9 +42,10 @@ DIP_LAGS = 2.5  # and at least this many lags of the valve
 GROWTH_ALLOWANCE = 0.045
 PROOF_RESERVE = 0.08  # afterwards the flow is held this far right of the sign, which must be quiet
 MEASURING_TIME = 1.5  # s
-# A sign is a reading this much lower than any in the dip before: as a flow, or as a share of the pressure rise.
-LEAST_FLOW_DROP, LEAST_PRESSURE_DROP = 0.06, 0.04
-NOISE_DEVIATIONS = 4.0  # and it is lower by this many standard deviations of its noise
+MOST_FALSE_ALARMS = 3
+# The sign is a flow reading this much lower than any in the dip before,
+LEAST_DROP = 0.06
+NOISE_DEVIATIONS = 4.0  # and lower by this many standard deviations of its noise
 
 
 @dataclass(frozen=True)
@@ -69,34 +74,37 @@ def _margin(flow: float) -> float:
 
 
 class _SignWatch:
-    """Watches each poll for the first sign of surge: protection acts, or a reading falls below the last dip's lowest.
+    """Watches each poll for the first sign of surge: the flow falls below its lowest reading in the dip before.
 
     Args:
-        steady: The recorded scans of a steady state, which give the noise.
+        steady: The measured margin in a steady state, which gives its noise.
+        flow: The lowest flow that is expected before the first `end_dip`.
+
+    Attributes:
+        has_sign: Whether the sign has shown.
     """
 
-    def __init__(self, controls: Controls, steady: Trace, suction: float) -> None:
+    def __init__(self, controls: Controls, steady: Array, flow: float) -> None:
         self._controls = controls
-        self._cycles = controls.now[SURGE_CYCLES]
-        rise = float(np.nanmean(steady[PRESSURE_TAG])) - suction
-        least_drops = {PRESSURE_TAG: LEAST_PRESSURE_DROP * rise, MEASURED_MARGIN: LEAST_FLOW_DROP / SURGE_TEST_SHARE}
-        self._drops = {tag: max(least, NOISE_DEVIATIONS * np.nanstd(steady[tag])) for tag, least in least_drops.items()}
-        self._floors = dict.fromkeys(self._drops, -math.inf)
-        self._lowest = dict.fromkeys(self._drops, math.inf)
+        noise = float(np.nanstd(flow_share(steady)))
+        self._drop = max(LEAST_DROP, NOISE_DEVIATIONS * noise)
+        self._floor = flow - NOISE_DEVIATIONS * noise - self._drop
+        self._lowest = math.inf
+        self.has_sign = False
 
     def __call__(self) -> bool:
+        """Whether the valve must open: on the sign, or because protection opens it anyway."""
         now = self._controls.now
-        for tag, lowest in self._lowest.items():
-            self._lowest[tag] = now[tag] if now[tag] < lowest else lowest
-        is_held_open = now["Protection.demand"] > 0.99 * self._controls.config.actuators[VALVE].max
-        return is_held_open or now[SURGE_CYCLES] > self._cycles or any(now[t] < low for t, low in self._floors.items())
+        flow = flow_share(now[MEASURED_MARGIN])
+        self._lowest = flow if flow < self._lowest else self._lowest
+        self.has_sign |= flow < self._floor
+        return self.has_sign or now["Protection.demand"] > 0.99 * self._controls.config.actuators[VALVE].max
 
     def end_dip(self) -> None:
-        """Make the lowest readings since the last call the measure for what follows."""
-        self._floors = {
-            tag: low - self._drops[tag] if low < math.inf else -math.inf for tag, low in self._lowest.items()
-        }
-        self._lowest = dict.fromkeys(self._drops, math.inf)
+        """Make the lowest reading since the last call the measure for what follows."""
+        if self._lowest < math.inf:
+            self._floor = self._lowest - self._drop
+        self._lowest = math.inf
 
 
 class _Recycle:
@@ -148,6 +156,7 @@ class SurgeTest:
         # room to open.
         self._loading = Loading(controls, throttle, _margin(RELIEF))
         self._fine_from = 1 + INSTALLED_UNCERTAINTY
+        self._cycles_before = 0.0  # the controller's count before the latest dip
 
     def approach(self, speed: float) -> Approach:
         """Find where surge begins at a speed in rad/s. The recycle valve ends open."""
@@ -166,56 +175,76 @@ class SurgeTest:
         steady = controls.trace(began)
 
         controls.allowed_cycles = math.inf
-        cycles = controls.now[SURGE_CYCLES]
-        sign, problem = self._dip_until_sign(recycle, _SignWatch(controls, steady, self._envelope.suction), first_dip)
+        sign, problem = self._dip_until_sign(recycle, steady[MEASURED_MARGIN], first_dip, speed)
         ended_at = controls.time
-        self._relieve(settling)
+        self._relieve()
         if not problem:
-            sign = self._prove(recycle, _SignWatch(controls, steady, self._envelope.suction), sign)
+            sign = self._prove(recycle, steady[MEASURED_MARGIN], sign)
             self._fine_from = sign + FINE_RANGE
-            self._relieve(settling)
+            self._relieve()
         controls.allowed_cycles = controls.now[SURGE_CYCLES]
-        point = None if problem else self._point(steady, sign, int(controls.now[SURGE_CYCLES] - cycles))
+        cycles = max(int(controls.now[SURGE_CYCLES] - self._cycles_before), 1)  # detection can miss a single one
+        point = None if problem else self._point(steady, sign, cycles)
         return Approach(speed, controls.trace(began), ended_at, point, problem)
 
-    def _dip_until_sign(self, recycle: _Recycle, watch: _SignWatch, flow: float) -> tuple[float, str]:
+    def _relief_flow(self, speed: float) -> float:
+        """Return the flow between two dips."""
+        config = self._controls.config
+        assert config.protection.detection
+        flows = np.linspace(LEAST_RELIEF, RELIEF, 10) * self._fine_from
+        ratios = ratio_at_margin(self._envelope.config.model)(speed, flows[None, :] - 1).full().ravel()
+        peak = self._envelope.peak_pressure(speed)
+        swing = config.protection.detection.rise_share * (peak - self._envelope.suction)
+        allowed = SHARE_OF_SWING * max(swing, config.protection_limits.detection_swing)
+        return float(flows[peak - self._envelope.suction * ratios < allowed].max(initial=flows[0]))
+
+    def _dip_until_sign(self, recycle: _Recycle, steady: Array, flow: float, speed: float) -> tuple[float, str]:
         """Returns the flow of the last dip, and why there was no sign, if there was none."""
         controls, valve = self._controls, self._envelope.valve
         duration = max(DIP_PERIODS * math.tau / self._envelope.helmholtz, DIP_LAGS * valve.lag)
-        relief = RELIEF * self._fine_from
+        pause = max(valve.dead_time + 3 * valve.lag, duration)
+        watch, relief = _SignWatch(controls, steady, flow), self._relief_flow(speed)
+        false_alarms = 0
         while flow > LOWEST_FLOW:
             if flow < recycle.least_flow:
                 return flow, "the throttle passes so much that a shut recycle valve does not bring the machine to surge"
-            if controls.wait_until(watch, recycle.command(flow) + duration):
+            self._cycles_before = controls.now[SURGE_CYCLES]
+            is_quiet = not controls.wait_until(watch, recycle.command(flow) + duration)
+            is_quiet = is_quiet and not controls.wait_until(watch, recycle.command(relief) + pause)
+            if is_quiet:
+                watch.end_dip()
+                flow -= COARSE_STEP if flow - COARSE_STEP > self._fine_from else FINE_STEP
+            elif watch.has_sign or controls.wait_until(lambda: watch() and watch.has_sign, pause):
                 return flow, ""
-            if controls.wait_until(watch, recycle.command(relief) + max(valve.dead_time + 3 * valve.lag, duration)):
-                return flow, ""
-            watch.end_dip()
-            flow -= COARSE_STEP if flow - COARSE_STEP > self._fine_from else FINE_STEP
+            elif (false_alarms := false_alarms + 1) > MOST_FALSE_ALARMS:
+                return flow, "protection kept opening the valve, although the flow showed no surge"
+            else:  # surge detection has taken the relief for a cycle, so repeat the dip with less relief and more time
+                self._relieve()
+                relief, pause = (relief + flow) / 2, 2 * pause
         return flow, f"no sign of surge showed down to {100 * LOWEST_FLOW:.0f} % of the map's surge flow"
 
-    def _relieve(self, settling: float) -> None:
+    def _relieve(self) -> None:
         """Open the recycle valve fully, and wait until protection has let go of it."""
         controls = self._controls
         controls.open_recycle()
-        protection = controls.config.protection
-        timeout = protection.trip_hold + 2 / protection.close_rate + settling
-        controls.wait_until(lambda: controls.now["Protection.demand"] <= self._envelope.valve.min, timeout)
+        protection, valve = controls.config.protection, self._envelope.valve
+        timeout = protection.trip_hold + valve.dead_time + 2 / protection.close_rate
+        controls.wait_until(lambda: controls.now["Protection.demand"] <= valve.min, timeout)
+        controls.station.request("Control.reset", 1.0)  # or the single cycles would add up to `repeated_surge`
 
-    def _prove(self, recycle: _Recycle, watch: _SignWatch, sign: float) -> float:
+    def _prove(self, recycle: _Recycle, steady: Array, sign: float) -> float:
         """Hold the flow right of the sign, as a dip is too short to measure it, or to show a slow instability.
 
         Returns:
-            The corrected flow of the sign. If the machine surges here as well, it is this flow.
+            The corrected flow of the sign. If the machine surges here as well, it is the flow that was held.
         """
         controls, held = self._controls, sign + PROOF_RESERVE
-        if controls.wait_until(watch, recycle.command(held) + recycle.delay):
-            return held
+        watch = _SignWatch(controls, steady, sign)
+        is_quiet = not controls.wait_until(watch, recycle.command(held) + recycle.delay)
         began = controls.time
-        watch.end_dip()
-        if controls.wait_until(watch, 2 * MEASURING_TIME):
-            return held
-        return flow_share(float(np.nanmean(controls.trace(began)[MEASURED_MARGIN]))) - PROOF_RESERVE
+        if is_quiet and not controls.wait_until(watch, 2 * MEASURING_TIME):
+            return flow_share(float(np.nanmean(controls.trace(began)[MEASURED_MARGIN]))) - PROOF_RESERVE
+        return held if watch.has_sign else sign
 
     def _point(self, steady: Trace, sign: float, cycles: int) -> SurgePoint:
         config = self._envelope.config

@@ -8,6 +8,7 @@ from surgeline.commissioning.config_text import nested
 from surgeline.commissioning.identification.acting_inputs import undo_lag
 from surgeline.commissioning.identification.prediction import Predictor
 from surgeline.commissioning.identification.run_log import RunLog, load_run
+from surgeline.commissioning.identification.trim_family import nearest_shape, trim_for
 from surgeline.commissioning.identification.unknowns import choose_unknowns
 from surgeline.scenarios.simulation import simulate
 from surgeline.scenarios.virtual_recording import record
@@ -15,6 +16,7 @@ from surgeline_core.config.document import Layer
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.trace_csv import write_csv
+from surgeline_core.schema.hardware import Valve
 from tests.support.hardware import FLOW_ELEMENT
 from tests.support.running import scenario
 
@@ -106,3 +108,28 @@ def test_the_usual_unknowns_leave_each_plant_at_its_readings(preset):
     pressure = config.model.machines[0].signal("discharge_pressure")
     predicted = predictor.predict(np.zeros(predictor.size))[:, predictor.sensors.index(pressure)]
     np.testing.assert_allclose(predicted, trace[f"Truth.{pressure}"][1:], rtol=0.02)
+
+
+@pytest.mark.parametrize("trim", ["linear", "quick_opening", "butterfly", "equal_percentage"])
+def test_each_named_trim_is_recognised_from_its_curve(trim):
+    wrong = "linear" if trim != "linear" else "equal_percentage"
+    assert trim_for(*nearest_shape(Valve(trim=trim, rangeability=25)), wrong, 0.1, 1.0) == trim
+
+
+def test_a_curve_that_has_no_name_is_given_as_points():
+    points = trim_for(0.3, 0.0, "linear", 0.1, 1.0)
+    assert Valve(trim=[list(point) for point in points]).trim == points
+    assert dict(points)[0.5] == pytest.approx(0.5**0.3, abs=0.001)
+
+
+def test_what_the_data_sheet_leaves_out_is_found(command, rig, tmp_path):
+    truth = {
+        "plant.actuators.recycle_opening": {"dead_time": "0.12 s", "deadband": "1.5 %"},
+        "plant.sensors.discharge_pressure.lag": "0.08 s",
+    }
+    trace, log = simulate(steps_on(rig, truth)).trace, tmp_path / "log.csv"
+    write_csv(log, trace.tags.values(), [(trace, {})])
+    left_out = ["--set", "actuators.recycle_opening.dead_time=0 s", "--set", "actuators.recycle_opening.deadband=0 %"]
+    names = ["recycle_opening.dead_time", "recycle_opening.deadband", "discharge_pressure.lag"]
+    found = command("identify", log, "--config", rig, *left_out, "--fit", ",".join(names))["parameters"]
+    assert [found[name]["value"] for name in names] == pytest.approx([0.12, 1.5, 0.08], rel=0.05)
