@@ -57,7 +57,7 @@ def _station(config: "Config", cautious: "Config", state_dir: Path | None, *, em
     from surgeline_core.files.output import make_folder
     from surgeline_core.realtime.stopping import StopRequest
 
-    stop = StopRequest()
+    stop = StopRequest(with_suspend=True)  # a suspended test would leave the valve where it is
     if state_dir:
         make_folder(state_dir)
     if not emulate:

@@ -70,11 +70,11 @@ def _wiring_cautions(config: "Config") -> list[str]:
 
 
 def _tuning_cautions(name: str, config: "Config") -> list[str]:
-    """A caution if the tuning is out of date, and one for each of its limits that the config overrides."""
-    from surgeline.commissioning.tuning.provenance import can_be_tuned, outdated_tuning
+    """A caution if the tuning is a rehearsal's or out of date, and one for each limit that the config overrides."""
+    from surgeline.commissioning.tuning.provenance import REHEARSAL, can_be_tuned, outdated_tuning
     from surgeline.commissioning.tuning.user_limits import overridden_limits
 
-    cautions = []
+    cautions = [REHEARSAL] if config.description == REHEARSAL else []
     if outdated := outdated_tuning(config):
         can_run_tune = can_be_tuned(config) and not _is_scenario(name)
         advice = f"run: surgeline tune {name} --out FILE.toml" if can_run_tune else "prove it with `surgeline simulate`"

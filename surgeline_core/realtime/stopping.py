@@ -13,14 +13,15 @@ class StopRequest:
     Args:
         with_stdin: Also stop when standard input closes. If the parent process holds the other end, the service
             then ends with the parent, even if the parent is killed.
+        with_suspend: Also stop on Ctrl-Z, in place of being suspended.
 
     Attributes:
         requested: True once a stop was requested.
     """
 
-    def __init__(self, *, with_stdin: bool = False) -> None:
+    def __init__(self, *, with_stdin: bool = False, with_suspend: bool = False) -> None:
         self.requested = False
-        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK", *(["SIGTSTP"] if with_suspend else [])):
             number = getattr(signal, name, None)
             if number is None:  # this platform has no such signal
                 continue

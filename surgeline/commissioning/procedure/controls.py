@@ -10,7 +10,7 @@ from controller_service.protection.modes import Mode, Refusal, Sequence
 from controller_service.recording.reader import Recording
 from controller_service.scan.layout import FIRST_TRIP, MEASURED_MARGIN, START_BLOCKED_BY
 from controller_service.signals.alarms import SENSOR_PROBLEMS, alarm_catalog, sensor_alarm
-from surgeline.commissioning.procedure.plausibility import position_problem
+from surgeline.commissioning.procedure.plausibility import position_problem, whole_percent
 from surgeline.commissioning.procedure.station import RigFaultError, Station
 from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE, VALVE
 from surgeline.commissioning.tuning.rules import stroke_time
@@ -31,6 +31,7 @@ _STATE_TAGS = (
 )
 # Trips for which the link or the host is to blame, and not the rig.
 _HOST_TRIPS = ("link_lost", "overruns", "internal_error")
+SMOOTHING_TIME = 0.2  # s; a margin is averaged over this time before it is judged, so that its noise does not count
 SETTLED_LAGS = 5  # the drive has settled after this many of its lags
 
 
@@ -152,11 +153,20 @@ class Controls:
         """Select manual or auto, once the controller has found the plant."""
         deadline = self.time + TAKE_OVER_TIMEOUT
         while refusal := self.station.request("Control.mode", mode):
+            if refusal == Refusal.COMMAND_UNKNOWN.reason and self.time < deadline:
+                self._make_commands_known()
+                continue
             may_pass = refusal in (Refusal.NOT_READY.reason, Refusal.ESTIMATE_LOST.reason, "BadTimeout")
             if not may_pass or self.time > deadline:
                 raise RigFaultError(f"the controller cannot take the plant over: {refusal} ({self._active_alarms()})")
             self.hold(self.config.plant.watchdog)
         self._mode = mode
+
+    def _make_commands_known(self) -> None:
+        """A command that cannot be read back becomes known once the safe action has written it."""
+        self.request("Control.mode", Mode.SAFE)
+        self._wait_for_standstill()
+        self.reset()
 
     def reset(self) -> None:
         """Leave safe mode, for manual."""
@@ -179,6 +189,9 @@ class Controls:
         """Stop the machine, and wait until it stands."""
         self._must_run = False
         self.request("Control.stop")
+        self._wait_for_standstill()
+
+    def _wait_for_standstill(self) -> None:
         supervision = self.config.supervision
         timeout = supervision.shutdown_timeout + 2 * supervision.start_timeout
         if not self.wait_until(lambda: self.now["Control.sequence"] == Sequence.STOPPED, timeout):
@@ -211,3 +224,19 @@ class Controls:
         valve = self.config.actuators[VALVE]
         self.set_recycle(valve.max)
         self.hold(stroke_time(valve))
+
+
+class MarginGuard:
+    """A condition for `Controls.wait_until` that is never met. It raises RigFaultError below a surge margin."""
+
+    def __init__(self, controls: Controls, required: float) -> None:
+        self._controls, self._required = controls, required
+        self._margin, self._time = controls.now[MARGIN], controls.time
+
+    def __call__(self) -> bool:
+        elapsed, self._time = self._controls.time - self._time, self._controls.time
+        if not math.isnan(margin := self._controls.now[MARGIN]):
+            self._margin += min(elapsed / SMOOTHING_TIME, 0.3) * (margin - self._margin)
+        if self._margin < self._required:
+            raise RigFaultError(f"the surge margin fell below the required {whole_percent(self._required)}")
+        return False

@@ -15,6 +15,7 @@ from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError, RunError
 from surgeline_core.plant_tags import plant_tags
 
+KEEP_ALIVE_PERIOD = 5.0  # s between two reads of a throttle that is not being moved
 RECORDER_TIMEOUT = 40 * FLUSH_PERIOD  # s
 
 
@@ -25,7 +26,7 @@ class LiveStation:
         self._stand = stand
         self._restorer: Restorer | None = None
         self._first_scan_at = 0.0  # on the monotonic clock
-        self._next_poll = 0.0
+        self._next_poll = self._keep_alive_at = 0.0
         self.recordings: list[Path] = []
 
     @property
@@ -58,10 +59,20 @@ class LiveStation:
         block = self._last_block()
         assert block
         self._first_scan_at = time.monotonic() - (time.time() - block.wall_start) - block.start
-        if self._restorer is None and config.is_wired(THROTTLE_COMMAND):
-            stand.plant = connect_to_plant(config, stand.state_dir)
-            if stand.plant and THROTTLE_COMMAND in stand.plant.tags:
-                self._restorer = Restorer(stand, [THROTTLE_COMMAND], under_our_control=True)
+        if config.is_wired(THROTTLE_COMMAND):
+            self._connect_to_throttle(config)
+
+    def _connect_to_throttle(self, config: Config) -> None:
+        """Open a new session for each controller, as the server may have dropped an idle one in between."""
+        stand, old = self._stand, self._stand.plant
+        stand.plant = new = connect_to_plant(config, stand.state_dir)
+        if old and new:
+            old.close()
+            new.written = old.written  # the restorer looks there
+            if new.identities != old.identities:
+                raise RunError(f"the plant's nodes have changed, so {THROTTLE_COMMAND} is no longer written")
+        elif new and THROTTLE_COMMAND in new.tags:
+            self._restorer = Restorer(stand, [THROTTLE_COMMAND], under_our_control=True)
 
     def _last_block(self) -> Block | None:
         if self._stand.recording and self._stand.recording.exists():
@@ -80,6 +91,9 @@ class LiveStation:
         self._next_poll = max(self._next_poll + POLL_PERIOD, time.monotonic())
         time.sleep(max(self._next_poll - time.monotonic(), 0.0))
         self._stand.check()
+        if self._restorer and time.monotonic() > self._keep_alive_at:
+            self._keep_alive_at = time.monotonic() + KEEP_ALIVE_PERIOD
+            self.read_throttle()
 
     def check_interrupt(self) -> None:
         self._stand.check()

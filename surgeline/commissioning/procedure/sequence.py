@@ -9,12 +9,13 @@ The controller takes a new config only at its start, so the machine runs up to t
 """
 
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
-from controller_service.protection.modes import Mode
+from controller_service.protection.modes import Mode, Refusal
 from surgeline.commissioning.identification.fit import fit_run
 from surgeline.commissioning.identification.report import fitted_settings, warning
 from surgeline.commissioning.identification.run_log import RunLog, recorded_log
@@ -22,10 +23,18 @@ from surgeline.commissioning.procedure import look, stage_configs, steps
 from surgeline.commissioning.procedure.controls import Controls
 from surgeline.commissioning.procedure.findings import Findings
 from surgeline.commissioning.procedure.plan import ThrottleKind
-from surgeline.commissioning.procedure.station import POLL_PERIOD, THROTTLE_COMMAND, Operator, RigFaultError, Station
+from surgeline.commissioning.procedure.plausibility import whole_percent
+from surgeline.commissioning.procedure.station import (
+    POLL_PERIOD,
+    THROTTLE_COMMAND,
+    Operator,
+    RigFaultError,
+    Station,
+    TagCheck,
+)
 from surgeline.commissioning.procedure.strokes import Stroke
 from surgeline.commissioning.procedure.surge_line import line_through, surge_flow
-from surgeline.commissioning.procedure.surge_test import SurgeTest
+from surgeline.commissioning.procedure.surge_test import Approach, SurgeTest
 from surgeline.commissioning.procedure.throttle import Throttle
 from surgeline.commissioning.procedure.verification import verify
 from surgeline.commissioning.tuning import proof
@@ -34,7 +43,7 @@ from surgeline.commissioning.tuning.envelope import THROTTLE, VALVE
 from surgeline.commissioning.tuning.settings import quantity
 from surgeline_core import units
 from surgeline_core.config.validated import Config
-from surgeline_core.errors import SurgelineError
+from surgeline_core.errors import RunError, SurgelineError
 
 # A model whose error is this many times what `identify` accepts is not used. Less is common near choke.
 GROSS_MISFIT = 3.0
@@ -63,6 +72,9 @@ class Commissioning:
             self._verify()
         except SurgelineError as error:
             findings.error = error
+        except Exception as error:  # a bug must not cost the results so far
+            findings.error = RunError(f"an internal error: {error!r}")
+            findings.error.__cause__ = error
         finally:
             self._leave_safe()
             findings.recordings = self._station.recordings
@@ -79,12 +91,14 @@ class Commissioning:
 
     def _leave_safe(self) -> None:
         if self._controls and self._controls.is_in_control:
-            self._operator.tell("Stopping the machine")
-            # Safe comes first, or the law would answer the opening throttle with more speed. If the request fails, the
+            # Safe comes first, or a law would answer the opening throttle with more speed. If the request fails, the
             # controller applies the safe action when it is ended.
+            refusal = None
             with suppress(SurgelineError):
-                self._station.request("Control.mode", Mode.SAFE)
-            self._throttle.open_at_once()
+                refusal = self._station.request("Control.mode", Mode.SAFE)
+            if refusal != Refusal.TAKEN.reason:
+                self._throttle.open_at_once()
+            self._operator.tell("Stopping the machine")
         self._findings.not_restored = self._station.finish()
 
     def _start_controller(self, config: Config) -> Controls:
@@ -110,13 +124,15 @@ class Commissioning:
         if findings.measured:
             self._note(f"the rig differs from its data sheet in {', '.join(findings.measured)}")
             controls = self._start_controller(stage_configs.cautious_config(findings.measured_config))
+        if self._plan.throttle is ThrottleKind.WRITTEN:
+            self._note(f"the throttle is at {whole_percent(self._throttle.opening)}")
         if is_turning:
             self._note("the machine runs; stopping it, to see the transmitters' zeros")
             controls.take_over(Mode.MANUAL)
             steps.open_throttle(controls, self._throttle)
             controls.stop()
             controls.hold(look.WATCH_TIME)  # for the gas to come to rest
-            look.check_plausibility(data_sheet, self._station.check_tags())
+            look.check_plausibility(data_sheet, TagCheck(controls.mean(0.2)))
             findings.survey = look.watch(controls, at_rest=True)
         return controls
 
@@ -133,6 +149,15 @@ class Commissioning:
             cause = "has too little room to move" if valve in self._cautious.sensors else "has no position transmitter"
             self._findings.open_points.append(f"The stroke of {valve} was not timed, as it {cause}.")
 
+    @contextmanager
+    def _as_fast_as_is_safe(self) -> Iterator[None]:
+        """End a stage's tests, and not the commissioning, at the speed where the margin runs out."""
+        try:
+            yield
+        except steps.OutOfMarginError as error:
+            self._findings.open_points.append(f'The stage "{self._findings.stage}" ended early, as {error}.')
+            self._note(str(error))
+
     def _test_with_wide_margin(self, controls: Controls) -> RunLog:
         """Stroke the valves, run the steps, and stop. Returns the log of the time in which the machine ran."""
         self._begin("Stroke the valves")
@@ -145,9 +170,10 @@ class Commissioning:
         self._add_stroke(VALVE, tests.stroke_recycle())
 
         self._begin("Step the drive and the valves")
-        for speed in self._plan.speeds:
-            self._note(f"at {units.SPEED.show(speed)}")
-            tests.at_speed(speed)
+        with self._as_fast_as_is_safe():
+            for speed in self._plan.speeds:
+                self._note(f"at {units.SPEED.show(speed)}")
+                tests.at_speed(speed)
         ended = controls.time
         self._stop(controls)
         config = self._findings.measured_config.with_settings(_scan_period_of(controls.config))
@@ -155,9 +181,10 @@ class Commissioning:
 
     def _with_throttle_commands(self, log: RunLog) -> RunLog:
         """The recorder does not see the throttle's command, which the fit needs if its position is not measured."""
-        if f"Sensors.{THROTTLE}" in log.columns or not self._throttle.commands:
+        throttle = self._throttle
+        if f"Sensors.{THROTTLE}" in log.columns or throttle.kind is ThrottleKind.FIXED:
             return log
-        times, openings = np.array(self._throttle.commands).T
+        times, openings = np.array(throttle.commands or [(0.0, throttle.most)]).T  # a hand valve was opened fully
         latest = np.maximum(np.searchsorted(times, log.time) - 1, 0)
         return replace(log, columns=log.columns | {THROTTLE_COMMAND: openings[latest]})
 
@@ -178,7 +205,12 @@ class Commissioning:
                 f"The model follows {' and '.join(result.unexplained)} only roughly, so the uncertainties are too "
                 "narrow. The verification judges the result."
             )
-        findings.measured |= fitted_settings(result)
+        fitted = fitted_settings(result)
+        if self._plan.throttle is ThrottleKind.FIXED and THROTTLE not in config.sensors:
+            throttle_keys = (f"valves.{THROTTLE}.", f"parameters.{config.model.valves[THROTTLE]}")
+            fitted = {key: value for key, value in fitted.items() if not key.startswith(throttle_keys)}
+            findings.open_points.append("The throttle's opening is not known, so its fitted capacity is not stored.")
+        findings.measured |= fitted
 
     def _surge_test_is_confirmed(self) -> bool:
         next_answer = self._operator.next_answer
@@ -199,23 +231,27 @@ class Commissioning:
         controls.take_over(Mode.MANUAL)
         controls.start()
         test = SurgeTest(controls, self._throttle, config)
-        for speed in self._plan.speeds:
-            findings.approaches.append(approach := test.approach(speed))
-            at = f"At {units.SPEED.show(speed)}"
-            if approach.point is None:
-                findings.open_points.append(f"{at}, {approach.problem}.")
-                self._note(findings.open_points[-1])
-                continue
-            shift = approach.point.flow / surge_flow(config, approach.point.speed) - 1
-            self._note(f"{at}, surge begins at {100 * shift:+.1f} % of the map's surge flow.")
-            if approach.point.cycles > 1 and speed != self._plan.speeds[-1]:
-                findings.open_points.append(
-                    f"{at}, there were {approach.point.cycles} surge cycles, so no higher speed was tried."
-                )
-                break
+        with self._as_fast_as_is_safe():
+            for speed in self._plan.speeds:
+                if not self._add_approach(test.approach(speed), config):
+                    break
         self._stop(controls)
-        if findings.surge_points:
-            findings.measured |= line_through(config, findings.surge_points)
+
+    def _add_approach(self, approach: Approach, config: Config) -> bool:
+        """Take an approach's result. `config` has the map's own line. Returns whether a higher speed may follow."""
+        findings, point = self._findings, approach.point
+        findings.approaches.append(approach)
+        at = f"At {units.SPEED.show(approach.speed)}"
+        if point is None:
+            findings.open_points.append(f"{at}, {approach.problem}.")
+            self._note(findings.open_points[-1])
+            return True
+        findings.measured |= line_through(config, findings.surge_points)
+        shift = point.flow / surge_flow(config, point.speed) - 1
+        self._note(f"{at}, surge begins at {100 * shift:+.1f} % of the map's surge flow.")
+        if point.cycles > 1:
+            findings.open_points.append(f"{at}, there were {point.cycles} surge cycles, so the surge test ended.")
+        return point.cycles <= 1
 
     def _tune(self) -> None:
         findings = self._findings

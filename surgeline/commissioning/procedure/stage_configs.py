@@ -5,12 +5,15 @@ import math
 from surgeline.commissioning.procedure.surge_line import scaled_line
 from surgeline.commissioning.tuning.derivation import Derivation, NoSafeTuningError
 from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE, THROTTLE, VALVE
+from surgeline.commissioning.tuning.law_gains import TUNABLE_LAWS
 from surgeline.commissioning.tuning.model_errors import scaled_capacity
+from surgeline.commissioning.tuning.provenance import can_be_tuned
 from surgeline.commissioning.tuning.rules import CONTROL_BAND, SPEED_RATE, protection_lines, stroke_time
 from surgeline.commissioning.tuning.settings import Settings, percent, quantity, seconds
 from surgeline.commissioning.tuning.trials import with_single_law
 from surgeline_core import units
 from surgeline_core.config.validated import Config
+from surgeline_core.errors import BadInputError
 
 # Until it is measured, the machine may surge this far right of its map's limit; a surge margin, as a share of 1.
 INSTALLED_UNCERTAINTY = 0.15
@@ -40,17 +43,23 @@ def unmeasured_lines(config: Config) -> Settings:
     return _wide_lines(trip_line, trip_line + derived.control_line - derived.trip_line, config)
 
 
+def _one_law(config: Config) -> list[str]:
+    """Manual needs no law, but a config must have one."""
+    if config.control.law not in TUNABLE_LAWS and can_be_tuned(config):
+        raise BadInputError(f"{config.control.law} cannot be tuned; choose one of {', '.join(TUNABLE_LAWS)} with --law")
+    return ["pi" if "pi" in config.laws else config.control.law]
+
+
 def _derived(config: Config) -> Derivation:
     """Derive a tuning. Valves that rule one out may be wrong on the data sheet, so better ones are tried as well."""
-    law = "pi" if "pi" in config.laws else config.control.law
     try:
-        return Derivation(config, laws=[law])
+        return Derivation(config, laws=_one_law(config))
     except NoSafeTuningError as first_error:
         better = scaled_capacity(config, VALVE, DATA_SHEET_FACTOR) | scaled_capacity(
             config, THROTTLE, 1 / DATA_SHEET_FACTOR
         )
         try:
-            return Derivation(config.with_settings(better), laws=[law])
+            return Derivation(config.with_settings(better), laws=_one_law(config))
         except NoSafeTuningError:
             raise first_error from None
 
@@ -129,6 +138,6 @@ def surge_test_config(measured: Config) -> Config:
         "protection.mismatch_by": "0 %",
         "protection.widen_by": "0 %",
     }
-    derivation = _derived(measured)
+    derivation = Derivation(measured, laws=_one_law(measured))
     settings = _faster_valve_commands(derivation.config) | protection
     return _for_manual(measured, derivation, settings | scaled_line(measured, lambda speed: SURGE_TEST_SHARE))

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from controller_service.protection.modes import Mode
-from surgeline.commissioning.procedure.controls import MARGIN, PRESSURE_TAG, Controls
+from surgeline.commissioning.procedure.controls import MARGIN, PRESSURE_TAG, Controls, MarginGuard
 from surgeline.commissioning.procedure.plan import Plan, ThrottleKind, settling_time
 from surgeline.commissioning.procedure.plausibility import name_of, whole_percent
 from surgeline.commissioning.procedure.staircase import close_to_margin
 from surgeline.commissioning.procedure.station import RigFaultError
 from surgeline.commissioning.procedure.strokes import ARRIVED, Stroke, ValveUnderTest, stroke
+from surgeline.commissioning.procedure.surge_line import surge_flow
 from surgeline.commissioning.procedure.throttle import Throttle
 from surgeline.commissioning.tuning.envelope import DRIVE, THROTTLE, VALVE, Envelope
 from surgeline_core import units
@@ -47,34 +48,56 @@ def open_throttle(controls: Controls, throttle: Throttle) -> None:
         throttle.move(controls, throttle.most, 0.0)
 
 
+class OutOfMarginError(RigFaultError):
+    """A higher speed would leave too little surge margin, although every valve that can be opened is open."""
+
+
 class Loading:
     """Takes a machine whose recycle valve is open to higher speeds, with the throttle closed as far as a margin allows.
 
     That keeps it near where it will work, and away from choke.
 
     Args:
-        target: The surge margin to keep, as a share of 1.
+        target: The surge margin to which the throttle is closed, as a share of 1.
+        least: The least margin that a higher speed may leave.
         moves_throttle: If false, the throttle stays as it is.
     """
 
-    def __init__(self, controls: Controls, throttle: Throttle, target: float, *, moves_throttle: bool = True) -> None:
-        self._controls, self._throttle, self._target = controls, throttle, target
+    def __init__(
+        self, controls: Controls, throttle: Throttle, target: float, least: float, *, moves_throttle: bool = True
+    ) -> None:
+        self._controls, self._throttle, self._target, self._least = controls, throttle, target, least
         self._moves_throttle = moves_throttle and throttle.kind is not ThrottleKind.FIXED
         self._is_closed = False
 
     def go_to(self, speed: float, settling: float) -> None:
-        """Go to a speed in rad/s in steps. `settling` is the time in s that the gas needs after a step."""
+        """Go to a speed in rad/s in steps. `settling` is the time in s that the gas needs after a step.
+
+        Raises OutOfMarginError, with the machine at a speed that is safe.
+        """
         controls = self._controls
         start, span = controls.now[f"Commands.{DRIVE}"], controls.config.actuators[DRIVE].span
         count = max(math.ceil((speed - start) / (SPEED_STEP * span) - 0.01), 1)
         for level in np.linspace(start, speed, count + 1)[1:].tolist():
-            # More speed moves the surge line right, and the recycle valve has no travel left to answer that.
-            if self._is_closed and controls.mean(settling / 2)[MARGIN] < self._target + STEP_RESERVE:
-                open_throttle(controls, self._throttle)
-                self._is_closed = False
+            if level > start + 0.01 * span:
+                self._make_room(level, settling)
             controls.set_speed(level)
         if self._moves_throttle and not self._is_closed:
             self.close_throttle(self._target, settling)
+
+    def _make_room(self, next_speed: float, settling: float) -> None:
+        """More speed moves the surge line right, and the recycle valve has no travel left to answer that."""
+        controls, config = self._controls, self._controls.config
+        speed = controls.now[f"Commands.{DRIVE}"]
+        # The flow through a valve grows at least as fast as the speed: 1 + m' = (1 + m)·(N'/N)·w_surge(N)/w_surge(N')
+        factor = next_speed / speed * surge_flow(config, speed) / surge_flow(config, next_speed)
+        margin = controls.mean(settling / 2)[MARGIN]
+        if self._is_closed and (margin < self._target + STEP_RESERVE or factor * (1 + margin) - 1 < self._least):
+            open_throttle(controls, self._throttle)
+            self._is_closed = False
+            margin = controls.mean(settling)[MARGIN]
+        if not factor * (1 + margin) - 1 >= self._least:
+            raise OutOfMarginError(f"the open valves pass too little to go safely beyond {speed / units.RPM:.0f} rpm")
 
     def close_throttle(self, target: float, settling: float) -> None:
         """Close the throttle until the surge margin is near `target`, or the throttle is shut."""
@@ -82,8 +105,11 @@ class Loading:
         self._is_closed = True
         if throttle.kind is ThrottleKind.WRITTEN:
             close_to_margin(throttle_valve(controls, throttle), throttle.least, target, settling)
-        else:  # a hand stops late
-            throttle.move(controls, throttle.least, HAND_CLOSURE, lambda: controls.now[MARGIN] < target + STEP_RESERVE)
+        else:  # a hand stops late, or not at all
+            guard = MarginGuard(controls, min(self._least, target) - STEP_RESERVE)
+            throttle.move(
+                controls, throttle.least, HAND_CLOSURE, lambda: guard() or controls.now[MARGIN] < target + STEP_RESERVE
+            )
 
 
 def stroke_at_standstill(controls: Controls, throttle: Throttle) -> Stroke | None:
@@ -141,11 +167,14 @@ class StepTests:
         self._valve = controls.config.actuators[VALVE]
         self._recycle = recycle_valve(controls)
         self._recycle.command = self._valve.max
-        self._target = controls.config.protection.control_line + TEST_RESERVE
+        control_line = controls.config.protection.control_line
+        self._target = control_line + TEST_RESERVE
         self._settling = settling_time(controls.config, plan.speeds[-1])
         # Without a transmitter, nobody knows where a hand valve is while it turns.
         is_known = throttle.kind is ThrottleKind.WRITTEN or THROTTLE in controls.config.sensors
-        self._loading = Loading(controls, throttle, self._target + 2 * STEP_RESERVE, moves_throttle=is_known)
+        self._loading = Loading(
+            controls, throttle, self._target + 2 * STEP_RESERVE, control_line, moves_throttle=is_known
+        )
 
     def _close_recycle(self) -> float:
         return close_to_margin(self._recycle, self._valve.min, self._target, self._settling)

@@ -13,6 +13,7 @@ from surgeline.commissioning.procedure.findings import Findings
 from surgeline.commissioning.procedure.plan import Plan
 from surgeline.commissioning.procedure.surge_line import surge_flow
 from surgeline.commissioning.tuning import report as tuning_report
+from surgeline.commissioning.tuning.provenance import REHEARSAL
 from surgeline.commissioning.tuning.settings import percent, quantity, seconds
 from surgeline_core import units
 from surgeline_core.config.document import Layer, Table, flattened, merged
@@ -202,6 +203,8 @@ def conclusions(findings: Findings) -> list[str]:
 def config_table(findings: Findings, flags: Sequence[Layer]) -> Table:
     """Return the command line's settings and the measured ones, and the tuning if it is verified."""
     tuning = tuning_report.config_table(findings.tuning) if findings.tuning and findings.is_verified else {}
+    if findings.is_rehearsal:
+        tuning |= {"description": REHEARSAL}
     return reduce(merged, [*(flag.table for flag in flags), nested(findings.measured), tuning], {})
 
 

@@ -17,6 +17,7 @@ from controller_service.scan.layout import MEASURED_MARGIN
 from surgeline.commissioning.procedure.controls import MARGIN, SURGE_CYCLES, Controls
 from surgeline.commissioning.procedure.plan import settling_time
 from surgeline.commissioning.procedure.stage_configs import INSTALLED_UNCERTAINTY, SURGE_TEST_SHARE
+from surgeline.commissioning.procedure.station import RigFaultError
 from surgeline.commissioning.procedure.steps import Loading
 from surgeline.commissioning.procedure.surge_line import SurgePoint, surge_flow
 from surgeline.commissioning.procedure.throttle import Throttle
@@ -42,7 +43,7 @@ DIP_LAGS = 2.5  # and at least this many lags of the valve
 GROWTH_ALLOWANCE = 0.045
 PROOF_RESERVE = 0.08  # afterwards the flow is held this far right of the sign, which must be quiet
 MEASURING_TIME = 1.5  # s
-MOST_FALSE_ALARMS = 3
+MOST_FALSE_ALARMS = 2
 # The sign is a flow reading this much lower than any in the dip before,
 LEAST_DROP = 0.06
 NOISE_DEVIATIONS = 4.0  # and lower by this many standard deviations of its noise
@@ -154,7 +155,7 @@ class SurgeTest:
         self._envelope = Envelope(measured)
         # The more of the flow that the recycle valve carries, the sooner its opening ends a surge. But it must have
         # room to open.
-        self._loading = Loading(controls, throttle, _margin(RELIEF))
+        self._loading = Loading(controls, throttle, _margin(RELIEF), _margin(LEAST_OPEN_FLOW))
         self._fine_from = 1 + INSTALLED_UNCERTAINTY
         self._cycles_before = 0.0  # the controller's count before the latest dip
 
@@ -181,7 +182,6 @@ class SurgeTest:
         if not problem:
             sign = self._prove(recycle, steady[MEASURED_MARGIN], sign)
             self._fine_from = sign + FINE_RANGE
-            self._relieve()
         controls.allowed_cycles = controls.now[SURGE_CYCLES]
         cycles = max(int(controls.now[SURGE_CYCLES] - self._cycles_before), 1)  # detection can miss a single one
         point = None if problem else self._point(steady, sign, cycles)
@@ -209,18 +209,20 @@ class SurgeTest:
             if flow < recycle.least_flow:
                 return flow, "the throttle passes so much that a shut recycle valve does not bring the machine to surge"
             self._cycles_before = controls.now[SURGE_CYCLES]
-            is_quiet = not controls.wait_until(watch, recycle.command(flow) + duration)
-            is_quiet = is_quiet and not controls.wait_until(watch, recycle.command(relief) + pause)
-            if is_quiet:
-                watch.end_dip()
-                flow -= COARSE_STEP if flow - COARSE_STEP > self._fine_from else FINE_STEP
-            elif watch.has_sign or controls.wait_until(lambda: watch() and watch.has_sign, pause):
-                return flow, ""
-            elif (false_alarms := false_alarms + 1) > MOST_FALSE_ALARMS:
-                return flow, "protection kept opening the valve, although the flow showed no surge"
-            else:  # surge detection has taken the relief for a cycle, so repeat the dip with less relief and more time
+            travel_time, began = recycle.command(flow), controls.time
+            is_quiet = not controls.wait_until(watch, travel_time + duration)
+            # The valve had not yet arrived, so surge detection has taken the relief and the closing for a cycle.
+            is_false_alarm = not (is_quiet or watch.has_sign) and controls.time < began + travel_time + valve.dead_time
+            if is_false_alarm:
+                if (false_alarms := false_alarms + 1) > MOST_FALSE_ALARMS:
+                    raise RigFaultError("surge is detected again and again, but the flow transmitter does not show it")
                 self._relieve()
                 relief, pause = (relief + flow) / 2, 2 * pause
+            elif not is_quiet or controls.wait_until(watch, recycle.command(relief) + pause):
+                return flow, ""
+            else:
+                watch.end_dip()
+                flow -= COARSE_STEP if flow - COARSE_STEP > self._fine_from else FINE_STEP
         return flow, f"no sign of surge showed down to {100 * LOWEST_FLOW:.0f} % of the map's surge flow"
 
     def _relieve(self) -> None:
@@ -242,9 +244,13 @@ class SurgeTest:
         watch = _SignWatch(controls, steady, sign)
         is_quiet = not controls.wait_until(watch, recycle.command(held) + recycle.delay)
         began = controls.time
-        if is_quiet and not controls.wait_until(watch, 2 * MEASURING_TIME):
-            return flow_share(float(np.nanmean(controls.trace(began)[MEASURED_MARGIN]))) - PROOF_RESERVE
-        return held if watch.has_sign else sign
+        is_quiet = is_quiet and not controls.wait_until(watch, 2 * MEASURING_TIME)
+        ended = controls.time
+        self._relieve()
+        if not is_quiet:
+            return held if watch.has_sign else sign
+        margins = controls.trace(began).between(began, ended)[MEASURED_MARGIN]
+        return flow_share(float(np.nanmean(margins))) - PROOF_RESERVE
 
     def _point(self, steady: Trace, sign: float, cycles: int) -> SurgePoint:
         config = self._envelope.config

@@ -35,7 +35,7 @@ class Throttle:
         """The present command of a throttle that is written."""
         opening = self.commands[-1][1] if self.commands else self._station.read_throttle()
         if math.isnan(opening):
-            raise RigFaultError(f"{THROTTLE_COMMAND} cannot be read")
+            raise RigFaultError(f"{THROTTLE_COMMAND} cannot be read; remove it from [io.tags] to turn it by hand")
         return opening
 
     def write(self, opening: float) -> None:
@@ -46,7 +46,9 @@ class Throttle:
 
     def open_at_once(self) -> None:
         """Open a throttle that a test has closed, if the link allows it. This is for emergencies, and never raises."""
-        if self.commands:
+        if self.kind is ThrottleKind.BY_HAND:
+            self._operator.tell("\aIf you have closed the throttle, open it now")
+        elif self.commands:
             with suppress(SurgelineError):
                 self.write(self.most)
 
@@ -78,7 +80,7 @@ class Throttle:
 
         def is_answered() -> bool:
             nonlocal stopped
-            if not stopped and must_stop():
+            if must_stop() and not stopped:  # it may raise, so it is asked to the end
                 stopped = True
                 operator.ask("\aStop turning the throttle, and leave it where it is. Then press Enter.")
             return next_answer() is not None

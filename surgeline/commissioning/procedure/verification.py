@@ -7,16 +7,27 @@ import numpy as np
 
 from controller_service.protection.modes import Mode
 from controller_service.scan.layout import MEASURED_MARGIN
-from surgeline.commissioning.procedure.controls import ESTIMATED_MARGIN, MARGIN, PRESSURE_TAG, Controls
+from surgeline.commissioning.procedure.controls import (
+    ESTIMATED_MARGIN,
+    PRESSURE_TAG,
+    SMOOTHING_TIME,
+    Controls,
+    MarginGuard,
+)
 from surgeline.commissioning.procedure.plan import ThrottleKind
-from surgeline.commissioning.procedure.station import RigFaultError
 from surgeline.commissioning.procedure.throttle import Throttle
-from surgeline.commissioning.tuning.envelope import VALVE
+from surgeline.commissioning.tuning.envelope import THROTTLE, VALVE
 from surgeline.commissioning.tuning.proof import Tuning, gentle_closure
-from surgeline.commissioning.tuning.trials import SETPOINT_STEP, SETPOINT_TAG, Trials, remaining_error, rest_problem
+from surgeline.commissioning.tuning.trials import (
+    REST_ERROR,
+    SETPOINT_STEP,
+    SETPOINT_TAG,
+    Trials,
+    remaining_error,
+    rest_problem,
+)
 from surgeline_core.trace import Trace
 
-SMOOTHING_TIME = 0.2  # s; the margin is averaged over this time, so that its noise does not count
 LOAD_SHARE = 0.3  # without a throttle, the recycle valve makes a load of this share of its capacity
 HAND_RESERVE = 2.0  # a hand is less even than a ramp, so it gets this many times as long
 
@@ -42,25 +53,6 @@ class Verification:
     final_error: float
     least_margin: float
     problem: str | None
-
-
-class _MarginGuard:
-    """Averages the margin over the polls, and raises RigFaultError if it falls below the required one."""
-
-    def __init__(self, controls: Controls, required: float) -> None:
-        self._controls, self._required = controls, required
-        self._margin, self._time = controls.now[MARGIN], controls.time
-
-    def __call__(self) -> bool:
-        elapsed, self._time = self._controls.time - self._time, self._controls.time
-        if not math.isnan(margin := self._controls.now[MARGIN]):
-            self._margin += min(elapsed / SMOOTHING_TIME, 0.3) * (margin - self._margin)
-        if self._margin < self._required:
-            raise RigFaultError(
-                f"the tuning let the surge margin fall to {100 * self._margin:.0f} %, and {100 * self._required:.0f} % "
-                "is required"
-            )
-        return False
 
 
 def _least_margin(trace: Trace) -> float:
@@ -95,7 +87,7 @@ def verify(controls: Controls, throttle: Throttle, tuning: Tuning) -> Verificati
     near = SETPOINT_STEP * envelope.rise / 5
     controls.wait_until(lambda: abs(controls.now[PRESSURE_TAG] - low) < near, trials.settling_time(law, envelope.rise))
     controls.hold(trials.settling_time(law) / 2)
-    guard = _MarginGuard(controls, trials.required_margin)
+    guard = MarginGuard(controls, trials.required_margin)
 
     def settle(change: float) -> Trace:
         controls.wait_until(guard, trials.settling_time(law, change))
@@ -117,7 +109,12 @@ def verify(controls: Controls, throttle: Throttle, tuning: Tuning) -> Verificati
     after_closure = settle(high - low)
 
     trace = controls.trace(stepped_at - trials.settling_time(law) / 4)
-    problems = (rest_problem(config, rest, PRESSURE_TAG) for rest in (after_step, after_closure))
+    problems = [rest_problem(config, rest, PRESSURE_TAG) for rest in (after_step, after_closure)]
+    # `tune` excuses a drive at its limit, on plants that may not exist. This plant does.
+    if (error := remaining_error(after_step, PRESSURE_TAG)) > REST_ERROR * envelope.rise:
+        problems.append(f"the pressure stays {error / 1e5:.2g} bar off a set point of {high / 1e5:.3g} bar")
+    if closure and after_closure[f"Estimates.{THROTTLE}"][-1] > (throttle.nominal + throttle.least) / 2:
+        problems.append("the throttle did not close, so no closure was verified")
     return Verification(
         trace=trace,
         setpoints=(low, high),

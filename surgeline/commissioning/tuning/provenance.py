@@ -11,6 +11,8 @@ from surgeline_core.config.document import Layer, Table, flattened
 from surgeline_core.config.validated import Config
 from surgeline_core.plants.gt2252 import Gt2252
 
+# The description of a config that `commission --emulate` has written.
+REHEARSAL = "A rehearsal of commissioning: its values were measured on the emulator, and do not hold for a rig"
 _ACTUATOR_KEYS = {"min", "max", "rate", "fall_rate", "lag", "dead_time", "deadband"}
 _SENSOR_KEYS = {"noise", "lag", "resolution"}
 _HARDWARE_KEYS = (

@@ -77,7 +77,8 @@ def test_a_rehearsal_writes_a_tuned_config_and_a_report_and_overwrites_nothing(t
     valve = config.model.hardware.valves["recycle_opening"]
     assert (valve.trim, valve.kvs) == ("linear", pytest.approx(30, rel=0.02))
     assert config.model.parameters.map.surge_limit == "measured"
-    assert invoke_json("check", tmp_path / "rig.toml", status=0)[1]["cautions"] == []
+    (caution,) = invoke_json("check", tmp_path / "rig.toml", status=0)[1]["cautions"]
+    assert "measured on the emulator" in caution
 
     again = invoke_json("identify", tmp_path / found["recordings"][0], "--config", tmp_path / "sheet.toml", status=0)[1]
     assert again["trims"]["recycle_opening"] == "linear"

@@ -141,3 +141,22 @@ def test_a_hand_valve_is_asked_for_and_a_declined_surge_test_gives_a_wider_margi
     assert findings.measured_config.protection.trip_line > 0.15
     assert "The surge line was not measured" in " ".join(summary.not_determined(findings))
     assert run.plant.tags["Truth.surge_cycles"] == 0
+
+
+def test_the_speed_is_not_raised_where_the_open_valves_pass_too_little(wrong_sheet, tmp_path):
+    run = LabRun(LabPlant(throttle=0.0, **RIG | {"blow_off_kvs": 12.0}))
+    run.on_line = lambda tags: setattr(run, "interrupted", run.findings.stage == "Identify")
+    findings = run.run(wrong_sheet, tmp_path, throttle=ThrottleKind.FIXED)
+    assert "pass too little to go safely beyond" in findings.open_points[-1]
+    assert (findings.stage, run.plant.tags["Truth.surge_cycles"]) == ("Identify", 0)
+
+
+def test_a_hand_that_does_not_stop_ends_in_the_safe_action(wrong_sheet, tmp_path):
+    run = LabRun(LabPlant(**RIG | {"blow_off_kvs": 6.0}))
+    questions = []
+    run.plant.before_cycle = lambda tags: tags.update(HV102=max(tags["HV102"] - 0.03 * bool(questions), 0))
+    operator = Operator(run.tell, questions.append, lambda: None)
+    findings = run.run(wrong_sheet, tmp_path, throttle=ThrottleKind.BY_HAND, operator=operator)
+    assert "Stop turning" in questions[-1]
+    assert "the surge margin fell below" in str(findings.error)
+    assert "open it now" in run.lines[-3]
