@@ -88,7 +88,7 @@ def _add_surge_line(page: Page, findings: Findings) -> None:
         lines.append(dict(line_trace(old.flow, old.ratio, "The data sheet's surge line", GREY, dash="dashdot")))
         flows, ratios = np.array([(point.flow, point.pressure_ratio) for point in points]).T
         marker = {"color": COLOURS[0], "size": 11, "symbol": "x"}
-        lines.append({"x": flows, "y": ratios, "name": "First sign of surge", "mode": "markers", "marker": marker})
+        lines.append({"x": flows, "y": ratios, "name": "Measured surge point", "mode": "markers", "marker": marker})
     add_map(page, view, lines)
     if findings.approaches:
         _add_approaches(page, findings.approaches)

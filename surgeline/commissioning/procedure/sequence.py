@@ -11,22 +11,16 @@ The controller takes a new config only at its start, so the machine runs up to t
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
-
-import numpy as np
 
 from controller_service.protection.modes import Mode, Refusal
-from surgeline.commissioning.identification.fit import fit_run
-from surgeline.commissioning.identification.report import fitted_settings, warning
-from surgeline.commissioning.identification.run_log import RunLog, recorded_log
 from surgeline.commissioning.procedure import look, stage_configs, steps
 from surgeline.commissioning.procedure.controls import Controls
 from surgeline.commissioning.procedure.findings import Findings
+from surgeline.commissioning.procedure.hardware_fit import RecordedSteps, identify_hardware
 from surgeline.commissioning.procedure.plan import ThrottleKind
 from surgeline.commissioning.procedure.plausibility import whole_percent
 from surgeline.commissioning.procedure.station import (
     POLL_PERIOD,
-    THROTTLE_COMMAND,
     Operator,
     RigFaultError,
     Station,
@@ -40,14 +34,9 @@ from surgeline.commissioning.procedure.verification import verify
 from surgeline.commissioning.tuning import proof
 from surgeline.commissioning.tuning.derivation import NoSafeTuningError
 from surgeline.commissioning.tuning.envelope import THROTTLE, VALVE
-from surgeline.commissioning.tuning.settings import quantity
 from surgeline_core import units
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError, SurgelineError
-
-# A model whose error is this many times what `identify` accepts is not used. Less is common near choke.
-GROSS_MISFIT = 3.0
-AMBIENT_CHANGE = 0.02  # a suction or a back pressure is stored if it differs from its nominal value by this share
 
 
 class Commissioning:
@@ -64,8 +53,9 @@ class Commissioning:
         findings, began = self._findings, time.monotonic()
         try:
             controls = self._look()
-            log = self._test_with_wide_margin(controls)
-            self._identify(log)
+            recorded = self._test_with_wide_margin(controls)
+            self._begin("Identify")
+            identify_hardware(findings, recorded, self._throttle)
             if self._plan.surge_test and self._surge_test_is_confirmed():
                 self._find_surge_line()
             self._tune()
@@ -158,8 +148,8 @@ class Commissioning:
             self._findings.open_points.append(f'The stage "{self._findings.stage}" ended early, as {error}.')
             self._note(str(error))
 
-    def _test_with_wide_margin(self, controls: Controls) -> RunLog:
-        """Stroke the valves, run the steps, and stop. Returns the log of the time in which the machine ran."""
+    def _test_with_wide_margin(self, controls: Controls) -> RecordedSteps:
+        """Stroke the valves, run the steps, and stop."""
         self._begin("Stroke the valves")
         self._add_stroke(THROTTLE, steps.stroke_at_standstill(controls, self._throttle))
         controls.start()
@@ -176,41 +166,7 @@ class Commissioning:
                 tests.at_speed(speed)
         ended = controls.time
         self._stop(controls)
-        config = self._findings.measured_config.with_settings(_scan_period_of(controls.config))
-        return self._with_throttle_commands(recorded_log(self._station.recordings[-1], config, began, ended))
-
-    def _with_throttle_commands(self, log: RunLog) -> RunLog:
-        """The recorder does not see the throttle's command, which the fit needs if its position is not measured."""
-        throttle = self._throttle
-        if f"Sensors.{THROTTLE}" in log.columns or throttle.kind is ThrottleKind.FIXED:
-            return log
-        times, openings = np.array(throttle.commands or [(0.0, throttle.most)]).T  # a hand valve was opened fully
-        latest = np.maximum(np.searchsorted(times, log.time) - 1, 0)
-        return replace(log, columns=log.columns | {THROTTLE_COMMAND: openings[latest]})
-
-    def _identify(self, log: RunLog) -> None:
-        findings = self._findings
-        self._begin("Identify")
-        for name in ("suction_pressure", "back_pressure"):
-            disturbance = findings.data_sheet.disturbances[name]
-            median = float(np.nanmedian(log.columns.get(f"Sensors.{name}", [disturbance.nominal])))
-            if abs(median / disturbance.nominal - 1) > AMBIENT_CHANGE and disturbance.min < median < disturbance.max:
-                findings.measured[f"disturbances.{name}.nominal"] = quantity(median, units.PRESSURE, 4)
-        config = findings.measured_config.with_settings(_scan_period_of(self._cautious))
-        findings.identification = result = fit_run(config, log)
-        if max(channel.error_ratio for channel in result.channels) > GROSS_MISFIT:
-            raise RigFaultError(warning(result))
-        if result.unexplained:
-            findings.open_points.append(
-                f"The model follows {' and '.join(result.unexplained)} only roughly, so the uncertainties are too "
-                "narrow. The verification judges the result."
-            )
-        fitted = fitted_settings(result)
-        if self._plan.throttle is ThrottleKind.FIXED and THROTTLE not in config.sensors:
-            throttle_keys = (f"valves.{THROTTLE}.", f"parameters.{config.model.valves[THROTTLE]}")
-            fitted = {key: value for key, value in fitted.items() if not key.startswith(throttle_keys)}
-            findings.open_points.append("The throttle's opening is not known, so its fitted capacity is not stored.")
-        findings.measured |= fitted
+        return RecordedSteps(self._station.recordings[-1], began, ended, controls.config.control.period)
 
     def _surge_test_is_confirmed(self) -> bool:
         next_answer = self._operator.next_answer
@@ -283,10 +239,6 @@ class Commissioning:
         if findings.verification.closure_time is None:
             findings.open_points.append("No closure of the throttle was verified; the recycle valve stood in for it.")
         self._stop(controls)
-
-
-def _scan_period_of(config: Config) -> dict[str, object]:
-    return {f"control.{key}": quantity(getattr(config.control, key), units.TIME) for key in ("period", "max_period")}
 
 
 def _unmeasured_line(findings: Findings) -> str:

@@ -72,7 +72,7 @@ def test_a_rehearsal_writes_a_tuned_config_and_a_report_and_overwrites_nothing(t
     assert found["files"] == {"config": "rig.toml", "report": "rig-2.html"}
     assert (tmp_path / "rig.html").read_text() == "mine"
     assert "Rehearsed on the emulator." in (tmp_path / "rig.toml").read_text()
-    assert "First sign of surge" in (tmp_path / "rig-2.html").read_text(encoding="utf-8")
+    assert "Measured surge point" in (tmp_path / "rig-2.html").read_text(encoding="utf-8")
     config = load_config(str(tmp_path / "rig.toml"))
     valve = config.model.hardware.valves["recycle_opening"]
     assert (valve.trim, valve.kvs) == ("linear", pytest.approx(30, rel=0.02))

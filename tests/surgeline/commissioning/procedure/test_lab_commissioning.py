@@ -3,7 +3,7 @@
 import pytest
 
 from controller_service.recording.reader import Recording
-from surgeline.commissioning.procedure import sequence, summary
+from surgeline.commissioning.procedure import hardware_fit, sequence, summary
 from surgeline.commissioning.procedure.plan import ThrottleKind
 from surgeline.commissioning.procedure.station import Operator
 from surgeline.commissioning.procedure.surge_line import surge_flow
@@ -39,7 +39,7 @@ def done(wrong_sheet, tmp_path_factory):
 @pytest.fixture
 def without_computing(done, monkeypatch):
     """The fit and the tuning of the whole run stand in, for tests of what the rig does in the later stages."""
-    monkeypatch.setattr(sequence, "fit_run", lambda *_: done.findings.identification)
+    monkeypatch.setattr(hardware_fit, "fit_run", lambda *_: done.findings.identification)
     monkeypatch.setattr(sequence.proof, "tune", lambda *_: done.findings.tuning)
 
 
