@@ -27,7 +27,6 @@ SURGE_CYCLES = "Protection.surge_cycles"
 _STATE_TAGS = (
     *("Control.mode", "Control.sequence", "Alarms.degraded", "Alarms.recorder_failed"),
     *(SURGE_CYCLES, "Protection.control_line", "Protection.demand", ESTIMATED_MARGIN),
-    *("Estimates.mass_flow", "Estimates.recycle_flow"),
 )
 # Trips for which the link or the host is to blame, and not the rig.
 _HOST_TRIPS = ("link_lost", "overruns", "internal_error")

@@ -89,6 +89,8 @@ class Commissioning:
             if refusal != Refusal.TAKEN.reason:
                 self._throttle.open_at_once()
             self._operator.tell("Stopping the machine")
+        elif self._findings.stage == "Look":
+            self._operator.tell("The rig is left as it was found")
         self._findings.not_restored = self._station.finish()
 
     def _start_controller(self, config: Config) -> Controls:

@@ -43,6 +43,7 @@ DIP_LAGS = 2.5  # and at least this many lags of the valve
 GROWTH_ALLOWANCE = 0.045
 PROOF_RESERVE = 0.08  # afterwards the flow is held this far right of the sign, which must be quiet
 MEASURING_TIME = 1.5  # s
+TRAVEL_RESERVE = 1.3  # before a flow is measured, the valve gets this many times its travel time
 MOST_FALSE_ALARMS = 2
 # The sign is a flow reading this much lower than any in the dip before,
 LEAST_DROP = 0.06
@@ -115,9 +116,7 @@ class _Recycle:
         self._controls, self._valve, self._settling = controls, envelope.valve, settling
         self._trim = controls.config.model.trim(VALVE)
         self._full_flow = envelope.open_valve_flow(speed) / envelope.surge_flow(speed)
-        mean = controls.mean(MEASURING_TIME / 3)
-        throttle_flow = mean["Estimates.mass_flow"] - mean["Estimates.recycle_flow"]
-        self._shut_flow = max(throttle_flow, 0.0) / envelope.surge_flow(speed)
+        self._shut_flow = 0.0  # the safe assumption, until `settle` has measured it
         self._opening = self._valve.max
 
     @property
@@ -137,9 +136,12 @@ class _Recycle:
         """The time in s from the end of the valve's travel until the transmitters have shown its effect."""
         return self._valve.dead_time + 3 * self._valve.lag + self._settling / 2
 
-    def correct(self, measured: float) -> None:
-        """Take the flow that was measured at the present opening."""
+    def settle(self, flow: float) -> float:
+        """Command a flow, measure it, and correct the flow when shut by the difference. Returns the measured flow."""
+        self._controls.hold(TRAVEL_RESERVE * self.command(flow) + self.delay)
+        measured = flow_share(self._controls.mean(MEASURING_TIME)[MARGIN])
         self._shut_flow = measured - self._trim.share(self._opening) * self._full_flow
+        return float(measured)
 
 
 class SurgeTest:
@@ -164,15 +166,14 @@ class SurgeTest:
         controls = self._controls
         settling = settling_time(controls.config, speed)
         self._loading.go_to(speed, settling)
-        recycle = _Recycle(controls, self._envelope, speed, settling)
+        recycle = self._recycle_at_first_flow(speed, settling)
         if recycle.least_flow > MOST_THROTTLE_FLOW:
+            controls.open_recycle()
             self._loading.close_throttle(_margin(LEAST_OPEN_FLOW), settling)
-            recycle = _Recycle(controls, self._envelope, speed, settling)
+            recycle = self._recycle_at_first_flow(speed, settling)
         first_dip = max(SAFE_FLOW, self._fine_from + FINE_STEP)
-        for flow in (FIRST_FLOW, first_dip):
-            controls.hold(recycle.command(flow) + recycle.delay)
-            began = controls.time
-            recycle.correct(flow_share(controls.mean(MEASURING_TIME)[MARGIN]))
+        recycle.settle(first_dip)
+        began = controls.time - MEASURING_TIME
         steady = controls.trace(began)
 
         controls.allowed_cycles = math.inf
@@ -186,6 +187,12 @@ class SurgeTest:
         cycles = max(int(controls.now[SURGE_CYCLES] - self._cycles_before), 1)  # detection can miss a single one
         point = None if problem else self._point(steady, sign, cycles)
         return Approach(speed, controls.trace(began), ended_at, point, problem)
+
+    def _recycle_at_first_flow(self, speed: float, settling: float) -> _Recycle:
+        recycle = _Recycle(self._controls, self._envelope, speed, settling)
+        if recycle.settle(FIRST_FLOW) > 1.1 * FIRST_FLOW:  # the throttle passes some of it
+            recycle.settle(FIRST_FLOW)
+        return recycle
 
     def _relief_flow(self, speed: float) -> float:
         """Return the flow between two dips."""
