@@ -28,6 +28,8 @@ from surgeline_core.trace import Array, Trace
 
 FIRST_FLOW = 1.55  # the identified valve is trusted to go straight to this flow
 SAFE_FLOW = 1 + INSTALLED_UNCERTAINTY + 0.08  # the dips begin here
+FIRST_TOLERANCE, SAFE_TOLERANCE = 0.15, 0.04  # how closely these two flows are reached
+MOST_CORRECTIONS = 8
 LOWEST_FLOW = 0.82  # they end here, if there is no sign
 # Between two dips, the flow is within these multiples of a dip's. More ends a surge sooner, but it costs pressure.
 LEAST_RELIEF, RELIEF = 1.35, 1.8
@@ -136,12 +138,17 @@ class _Recycle:
         """The time in s from the end of the valve's travel until the transmitters have shown its effect."""
         return self._valve.dead_time + 3 * self._valve.lag + self._settling / 2
 
-    def settle(self, flow: float) -> float:
-        """Command a flow, measure it, and correct the flow when shut by the difference. Returns the measured flow."""
-        self._controls.hold(TRAVEL_RESERVE * self.command(flow) + self.delay)
-        measured = flow_share(self._controls.mean(MEASURING_TIME)[MARGIN])
-        self._shut_flow = measured - self._trim.share(self._opening) * self._full_flow
-        return float(measured)
+    def settle(self, flow: float, tolerance: float) -> None:
+        """Hold a flow, and correct the flow when shut by what is measured, until it is at most `tolerance` too high.
+
+        On a steep speed line a closing valve raises the pressure, so each move takes less flow than it should.
+        """
+        for _ in range(MOST_CORRECTIONS):
+            self._controls.hold(TRAVEL_RESERVE * self.command(flow) + self.delay)
+            measured = flow_share(self._controls.mean(MEASURING_TIME)[MARGIN])
+            self._shut_flow = measured - self._trim.share(self._opening) * self._full_flow
+            if measured < flow + tolerance or self._opening <= self._valve.min:
+                return
 
 
 class SurgeTest:
@@ -166,13 +173,12 @@ class SurgeTest:
         controls = self._controls
         settling = settling_time(controls.config, speed)
         self._loading.go_to(speed, settling)
-        recycle = self._recycle_at_first_flow(speed, settling)
+        first_dip = max(SAFE_FLOW, self._fine_from + FINE_STEP)
+        recycle = self._recycle_at(first_dip, speed, settling)
         if recycle.least_flow > MOST_THROTTLE_FLOW:
             controls.open_recycle()
             self._loading.close_throttle(_margin(LEAST_OPEN_FLOW), settling)
-            recycle = self._recycle_at_first_flow(speed, settling)
-        first_dip = max(SAFE_FLOW, self._fine_from + FINE_STEP)
-        recycle.settle(first_dip)
+            recycle = self._recycle_at(first_dip, speed, settling)
         began = controls.time - MEASURING_TIME
         steady = controls.trace(began)
 
@@ -188,10 +194,10 @@ class SurgeTest:
         point = None if problem else self._point(steady, sign, cycles)
         return Approach(speed, controls.trace(began), ended_at, point, problem)
 
-    def _recycle_at_first_flow(self, speed: float, settling: float) -> _Recycle:
+    def _recycle_at(self, flow: float, speed: float, settling: float) -> _Recycle:
         recycle = _Recycle(self._controls, self._envelope, speed, settling)
-        if recycle.settle(FIRST_FLOW) > 1.1 * FIRST_FLOW:  # the throttle passes some of it
-            recycle.settle(FIRST_FLOW)
+        recycle.settle(FIRST_FLOW, FIRST_TOLERANCE)
+        recycle.settle(flow, SAFE_TOLERANCE)
         return recycle
 
     def _relief_flow(self, speed: float) -> float:

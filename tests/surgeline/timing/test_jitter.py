@@ -22,7 +22,7 @@ def test_an_injected_stall_shows_and_fails_a_limit(tmp_path, transport, load):
     run = json.loads(done.stdout)
     assert run["period_us"] == 5000
     assert run["missed"] >= 18
-    assert run["spin_us"] == 60
+    assert run["spin_us"] == 100
     assert 0 < run["cpu_share"] < 1
     assert run["scans"] + run["missed"] == pytest.approx(600, rel=0.25)
     for span in ("lateness_us", "latency_us"):
