@@ -189,14 +189,14 @@ def create_certificate(
     state_dir: StateDir = DEFAULT_STATE_DIR,
 ) -> None:
     """Make one of our own self-signed certificates. It is used from the next start."""
-    from surgeline_core.access.certificates import APPLICATION_URIS, make_certificate, own_identity
+    from surgeline_core.access.certificates import APPLICATION_URIS, make_own_certificate, own_identity
 
     if name not in APPLICATION_URIS:
         raise BadInputError(unknown("certificate", name, APPLICATION_URIS))
     identity = own_identity(state_dir, name)
     if identity.certificate.exists() and not replace:
         raise BadInputError(f"{identity.certificate}: exists already; with --replace, its peers must trust the new one")
-    make_certificate(identity, APPLICATION_URIS[name], hosts or ())
+    make_own_certificate(state_dir, name, hosts or ())
     print(f"wrote {identity.certificate}:", _certificate_line(identity.certificate, identity.load()[0]), sep="\n  ")
 
 

@@ -1,6 +1,7 @@
 """Our own application certificates, and the list of those that we trust. All are kept under `<state-dir>/pki`."""
 
 import ipaddress
+import secrets
 import socket
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -18,6 +19,7 @@ from surgeline_core.errors import BadInputError, SurgelineError
 from surgeline_core.files.output import make_folder, write_text
 from surgeline_core.files.text import read_bytes
 
+# Each new certificate adds a random part to one of these, as no two applications may share a URI.
 APPLICATION_URIS = {
     "plant": "urn:surgeline:plant:server",
     "controller": "urn:surgeline:controller:server",
@@ -27,6 +29,7 @@ APPLICATION_URIS = {
 LIFETIME = timedelta(days=5 * 365)
 WEB_LIFETIME = timedelta(days=820)  # Safari refuses certificates that last over 825 days
 MAX_REJECTED = 50  # rejected certificates that are kept; the oldest are deleted
+NOT_TRUSTED = "is not in the trust list"
 _MAX_FILE_BYTES = 2**20
 _PEM = serialization.Encoding.PEM
 
@@ -70,13 +73,38 @@ def thumbprint(certificate: x509.Certificate) -> str:
     return certificate.fingerprint(hashes.SHA1()).hex()
 
 
-def application_uri(certificate: x509.Certificate) -> str | None:
-    """Return the first URI among the certificate's alternative names, or None."""
+def _alternative_names(certificate: x509.Certificate, *kinds: type[x509.GeneralName]) -> list[str]:
     try:
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except (x509.ExtensionNotFound, ValueError):
-        return None
-    return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), None)
+        return []
+    return [str(name.value) for name in names if isinstance(name, kinds)]
+
+
+def application_uri(certificate: x509.Certificate) -> str | None:
+    """Return the first URI among the certificate's alternative names, or None."""
+    return next(iter(_alternative_names(certificate, x509.UniformResourceIdentifier)), None)
+
+
+def host_names(certificate: x509.Certificate) -> list[str]:
+    """Return the DNS names and the IP addresses among the certificate's alternative names."""
+    return _alternative_names(certificate, x509.DNSName, x509.IPAddress)
+
+
+def is_for_host(certificate: x509.Certificate, host: str) -> bool:
+    """Return whether the certificate names this host. No name is looked up, and there are no wildcards."""
+
+    def canonical(name: str) -> str:
+        with suppress(BadInputError):
+            return str(_host_name(name.removesuffix(".")).value).lower()
+        return name
+
+    return canonical(host) in map(canonical, host_names(certificate))
+
+
+def utc_text(moment: datetime) -> str:
+    """Format a time for a message about a certificate."""
+    return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
 
 
 def _host_name(host: str) -> x509.GeneralName:
@@ -89,15 +117,15 @@ def _host_name(host: str) -> x509.GeneralName:
             raise BadInputError(f"{host[:100]!r} is not a host name or an IP address") from None
 
 
-def _self_signed(key: rsa.RSAPrivateKey, uri: str, host_names: list[x509.GeneralName]) -> x509.Certificate:
+def _self_signed(key: rsa.RSAPrivateKey, uri: str, hosts: list[x509.GeneralName]) -> x509.Certificate:
     """Build an application certificate as OPC UA Part 6 describes it."""
     now = datetime.now(UTC)
-    title = " ".join(uri.split(":")[1:]).capitalize()[:64] or "Surgeline"
+    title = " ".join(uri.split(":")[1:4]).capitalize()[:64] or "Surgeline"
     subject = x509.Name(
         [x509.NameAttribute(NameOID.COMMON_NAME, title), x509.NameAttribute(NameOID.ORGANIZATION_NAME, "Surgeline")]
     )
     # OPC UA requires the usage key_cert_sign in a self-signed certificate, but strict TLS clients refuse it.
-    is_web = uri == APPLICATION_URIS["web"]
+    is_web = uri.startswith(APPLICATION_URIS["web"])
     usage = x509.KeyUsage(
         digital_signature=True, content_commitment=True, key_encipherment=True, data_encipherment=True,
         key_agreement=False, key_cert_sign=not is_web, crl_sign=False, encipher_only=False, decipher_only=False,
@@ -106,7 +134,7 @@ def _self_signed(key: rsa.RSAPrivateKey, uri: str, host_names: list[x509.General
         x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
         .not_valid_before(now - timedelta(days=1))  # clocks on plant networks are often hours off
         .not_valid_after(now + (WEB_LIFETIME if is_web else LIFETIME))
-        .add_extension(x509.SubjectAlternativeName([x509.UniformResourceIdentifier(uri), *host_names]), False)
+        .add_extension(x509.SubjectAlternativeName([x509.UniformResourceIdentifier(uri), *hosts]), False)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), True)
         .add_extension(usage, True)
         .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]), False)
@@ -125,9 +153,9 @@ def make_certificate(identity: Identity, uri: str, hosts: Iterable[str] = ()) ->
         hosts: Names and IP addresses for which it is valid, besides this machine's name and the loopback ones.
     """
     names = dict.fromkeys([*hosts, socket.gethostname(), "localhost", "127.0.0.1", "::1"])
-    host_names = [_host_name(host) for host in names if host not in ("", "0.0.0.0", "::")]
+    valid_for = [_host_name(host) for host in names if host not in ("", "0.0.0.0", "::")]
     key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
-    certificate = _self_signed(key, uri, host_names)
+    certificate = _self_signed(key, uri, valid_for)
     for path in identity:
         make_folder(path.parent)
     secret = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
@@ -135,22 +163,27 @@ def make_certificate(identity: Identity, uri: str, hosts: Iterable[str] = ()) ->
     write_text(identity.certificate, certificate.public_bytes(_PEM).decode())
 
 
-def ensure_certificate(certificate: Path, private_key: Path, uri: str, hosts: Iterable[str] = ()) -> Identity:
-    """Call `make_certificate` for these two files unless the certificate exists, and return the files."""
-    identity = Identity(certificate, private_key)
-    if not certificate.exists():
-        make_certificate(identity, uri, hosts)
-    return identity
-
-
 def own_identity(state_dir: Path, name: str) -> Identity:
     """Return the files of our own certificate. `name` is a key of `APPLICATION_URIS`."""
     return Identity(state_dir / "pki" / name / "certificate.pem", state_dir / "pki" / name / "key.pem")
 
 
+def make_own_certificate(state_dir: Path, name: str, hosts: Iterable[str] = ()) -> Identity:
+    """Make or replace `own_identity`, for this machine's names and `hosts`.
+
+    A replacement keeps the URI that this installation was given, because clients know the application by it.
+    """
+    identity, prefix = own_identity(state_dir, name), f"{APPLICATION_URIS[name]}:"
+    old_uris = (application_uri(old) or "" for _, old in certificates_in(identity.certificate))
+    uri = next((uri for uri in old_uris if uri.startswith(prefix)), prefix + secrets.token_hex(6))
+    make_certificate(identity, uri, hosts)
+    return identity
+
+
 def server_certificate(state_dir: Path, name: str, hosts: Iterable[str] = ()) -> Identity:
     """Return `own_identity`. On first use, make the certificate for this machine's names and `hosts`."""
-    return ensure_certificate(*own_identity(state_dir, name), APPLICATION_URIS[name], hosts)
+    identity = own_identity(state_dir, name)
+    return identity if identity.certificate.exists() else make_own_certificate(state_dir, name, hosts)
 
 
 def _files(folder: Path) -> list[Path]:
@@ -168,15 +201,23 @@ def certificates_in(folder: Path) -> Iterator[tuple[Path, x509.Certificate]]:
             yield path, read_certificate(path)
 
 
-def _is_valid_now(certificate: x509.Certificate) -> bool:
-    return certificate.not_valid_before_utc <= datetime.now(UTC) <= certificate.not_valid_after_utc
+def date_problem(certificate: x509.Certificate) -> str | None:
+    """Return why a certificate is out of date, as words that follow "the certificate". None if it is in date."""
+    now = datetime.now(UTC)
+    if now < certificate.not_valid_before_utc:
+        problem = f"is not valid before {utc_text(certificate.not_valid_before_utc)}"
+    elif now > certificate.not_valid_after_utc:
+        problem = f"expired at {utc_text(certificate.not_valid_after_utc)}"
+    else:
+        return None
+    return f"{problem}; this computer's clock says {utc_text(now)}"
 
 
 def _is_valid_issuer(authority: x509.Certificate, certificate: x509.Certificate) -> bool:
     try:
         certificate.verify_directly_issued_by(authority)
         is_authority = authority.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
-        return is_authority and _is_valid_now(authority)
+        return is_authority and not date_problem(authority)
     except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm, x509.ExtensionNotFound):
         return False
 
@@ -209,14 +250,18 @@ class TrustList:
             self._changed_at = self.trusted.stat().st_mtime_ns
         return self._changed_at != before
 
-    def refusal_reason(self, certificate: x509.Certificate | bytes) -> str | None:
+    def is_pinned(self, certificate: x509.Certificate) -> bool:
+        """Return whether this very certificate is trusted, and not only its issuer."""
+        return any(known == certificate for _, known in certificates_in(self.trusted))
+
+    def refusal_reason(self, certificate: x509.Certificate | bytes, *, ignore_dates: bool = False) -> str | None:
         """Return why a certificate is refused, as words that follow "the certificate", or None if it is trusted."""
         certificate = _parsed(certificate)
         trusted = (known for _, known in certificates_in(self.trusted))
         if not any(known == certificate or _is_valid_issuer(known, certificate) for known in trusted):
-            return "is not in the trust list"
-        if not _is_valid_now(certificate):
-            return "has expired or is not valid yet"
+            return NOT_TRUSTED
+        if not ignore_dates and (problem := date_problem(certificate)):
+            return problem
         key = certificate.public_key()
         if not isinstance(key, rsa.RSAPublicKey) or key.key_size < 2048:
             return "needs an RSA key of at least 2048 bits"

@@ -1,5 +1,6 @@
 """How the controller reaches the plant."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -42,11 +43,22 @@ class TagMapping(Section):
         return self
 
 
+def _checked_thumbprint(text: str) -> str:
+    digits = re.sub(r"[\s:]", "", text).lower()
+    if not re.fullmatch(r"[0-9a-f]{40}", digits):
+        raise ValueError("should be the 40 digits of a certificate's thumbprint, as `surgeline certs list` shows them")
+    return digits
+
+
 class FieldSecurity(Section):
     """`[io.security]`: how the controller secures its connection to the PLC, and how it logs in.
 
     The config is copied into every recording, so it holds no secret. It names the file or the environment variable
     that holds one.
+
+    Attributes:
+        server_name: The host name to expect in a certificate that an authority has issued, in place of the endpoint's.
+        accept_expired: The thumbprint of one pinned certificate that is accepted although it is out of date.
     """
 
     mode: Literal["None", "Sign", "SignAndEncrypt"] = "None"
@@ -54,6 +66,8 @@ class FieldSecurity(Section):
     certificate: Path | None = None
     private_key: Path | None = None
     trust_list: Path | None = None
+    server_name: str | None = None
+    accept_expired: Annotated[str, AfterValidator(_checked_thumbprint)] | None = None
     user: str | None = None
     password_env: str | None = None
     password_file: Path | None = None

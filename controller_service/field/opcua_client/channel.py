@@ -49,6 +49,18 @@ class SessionTicket:
         return cls(token, client._server_nonce, client._policy_ids, certificate)
 
 
+async def discover(client: Client) -> tuple[list[Any], datetime]:
+    """Connect without security, and return the server's endpoints and what its clock says."""
+    await client.connect_sessionless()
+    try:
+        request = ua.GetEndpointsRequest()
+        request.Parameters.EndpointUrl = client.server_url.geturl()
+        response = struct_from_binary(ua.GetEndpointsResponse, await client.uaclient.protocol.send_request(request))
+    finally:
+        await client.disconnect_sessionless()
+    return response.Endpoints or [], response.ResponseHeader.Timestamp
+
+
 def decoded(response_type: Any, body: bytes) -> Any:
     """Decode the body of a response with asyncua.
 

@@ -136,7 +136,9 @@ class ClientLink(LiveLink):
 
     def _update_state(self, requests: ScanRequests) -> None:
         """Set `state` and `problem` for a link that is connected."""
-        problems = dict.fromkeys([*self._read_status.notes, *self._write_problems])  # without repeats
+        problems = dict.fromkeys(
+            filter(None, [self._connector.warning, *self._read_status.notes, *self._write_problems])
+        )  # without repeats
         self.problem = "; ".join(problems) or None
         state = f"connected to {self._io.endpoint}"
         if not requests.has_heartbeat:

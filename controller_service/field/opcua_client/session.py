@@ -12,18 +12,13 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies
 from cryptography import x509
 
-from controller_service.field.opcua_client.channel import Channel, SessionTicket
+from controller_service.field.opcua_client.channel import Channel, SessionTicket, discover
 from controller_service.field.opcua_client.identity import NodeIdentity
 from controller_service.field.opcua_client.lookup import find, identify, operation_limit
 from controller_service.field.opcua_client.points import Found, Point
+from controller_service.field.opcua_client.server_trust import ServerTrust
 from controller_service.field.opcua_client.statuses import status_name
-from surgeline_core.access.certificates import (
-    APPLICATION_URIS,
-    Identity,
-    TrustList,
-    application_uri,
-    server_certificate,
-)
+from surgeline_core.access.certificates import APPLICATION_URIS, Identity, application_uri, server_certificate
 from surgeline_core.errors import BadInputError, RunError
 from surgeline_core.files.text import read_text
 from surgeline_core.opcua.decoder_limits import limit_decoder
@@ -86,7 +81,8 @@ class Connector:
         self._io = io
         security = io.security
         self._password = _password(security)
-        self._trust = TrustList(state_dir, security.trust_list)
+        self._trust = ServerTrust(io, state_dir)
+        self.warning: str | None = None
         self._ticket: SessionTicket | None = None  # of the last session, to resume it after a lost link
 
         self._certificate_files = None
@@ -194,41 +190,25 @@ class Connector:
         else:
             policy = getattr(security_policies, f"SecurityPolicy{security.policy}")
             mode = ua.MessageSecurityMode[security.mode]
-        offer = await self._find_endpoint(mode, policy.URI)
+        offers, server_time = await discover(self._new_client(DISCOVERY_TIMEOUT))
+        offer = self._find_endpoint(offers, mode, policy.URI)
         self._check_login(offer)
         if self._application_keys is None or security.mode == "None":
             return
         # The issuers' certificates may follow the server's own. In DER, bytes 2 and 3 give the length after byte 3.
         length = int.from_bytes(offer.ServerCertificate[2:4]) + 4
         certificate = x509.load_der_x509_certificate(offer.ServerCertificate[:length])
-        self._check_trust(certificate)
+        self.warning = self._trust.check(certificate, offer.Server.ApplicationUri, server_time)
         client.security_policy = policy(certificate, *self._application_keys, mode)
         client.uaclient.set_security(client.security_policy)
 
-    async def _find_endpoint(self, mode: Any, policy_uri: str) -> Any:
+    def _find_endpoint(self, offers: list[Any], mode: Any, policy_uri: str) -> Any:
         """Return the description of the server's endpoint with this security mode and policy, or raise RunError."""
-        offers = await self._new_client(DISCOVERY_TIMEOUT).connect_and_get_server_endpoints()
         for offer in offers:
             if (offer.SecurityMode, offer.SecurityPolicyUri) == (mode, policy_uri):
                 return offer
         names = sorted({f"{e.SecurityMode.name.rstrip('_')}/{e.SecurityPolicyUri.rpartition('#')[2]}" for e in offers})
         raise RunError(f"{self._io.endpoint} offers only {', '.join(names)}; set mode and policy under [io.security]")
-
-    def _check_trust(self, certificate: x509.Certificate) -> None:
-        """Raise RunError unless the server's certificate is trusted. An unknown one is saved for the user to accept."""
-        trust = self._trust
-        objection = trust.refusal_reason(certificate)
-        if not objection:
-            return
-        problem = f"the certificate of {self._io.endpoint} {objection}"
-        if "trust list" in objection:
-            saved = trust.reject(certificate)
-            if self._io.security.trust_list:
-                remedy = f"add {saved} to {trust.trusted}"
-            else:
-                remedy = f"run: surgeline certs trust {saved.stem[:12]} --state-dir {trust.state_dir}"
-            problem += f"; if the server shows the thumbprint {saved.stem} too, {remedy}"
-        raise RunError(problem)
 
     def _check_login(self, offer: Any) -> None:
         """Raise RunError if this endpoint does not take our kind of login, or if it would expose our password."""

@@ -4,10 +4,11 @@ from contextlib import ExitStack, closing
 import pytest
 
 from controller_service.field.opcua_client import client_link
-from surgeline_core.access.certificates import ensure_certificate, server_certificate
+from surgeline_core.access.certificates import server_certificate
 from tests.controller_service.field.plc import Plc
 from tests.controller_service.field.proxy import Proxy
 from tests.controller_service.field.station import PlcStation, write_config
+from tests.support.credentials import new_identity
 
 
 @pytest.fixture(scope="session")
@@ -15,8 +16,7 @@ def keys(tmp_path_factory):
     """Made once, as that is slow."""
     folder = tmp_path_factory.mktemp("keys")
     server_certificate(folder / "state", "client")
-    names = ("plc", "user")
-    return folder, *(ensure_certificate(folder / f"{n}.pem", folder / f"{n}-key.pem", f"urn:lab:{n}") for n in names)
+    return folder, *(new_identity(folder / name, f"urn:lab:{name}") for name in ("plc", "user"))
 
 
 @pytest.fixture

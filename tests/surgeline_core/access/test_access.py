@@ -4,7 +4,7 @@ import os
 import socket
 import subprocess
 import sys
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 import pytest
 from cryptography import x509
@@ -16,13 +16,16 @@ from surgeline_core.access.certificates import (
     Identity,
     TrustList,
     application_uri,
+    make_certificate,
+    make_own_certificate,
     own_identity,
+    read_certificate,
     server_certificate,
 )
 from surgeline_core.access.exposure import anonymous_role, check_port_free, needs_encryption
 from surgeline_core.errors import BadInputError
 from surgeline_core.tags import Role
-from tests.support.credentials import PASSWORD
+from tests.support.credentials import PASSWORD, common_name, issue
 from tests.support.opcua_servers import config_with
 
 OPEN, SECURE = {"servers.open": True}, {"servers.secure": True}
@@ -102,7 +105,7 @@ def test_a_certificate_is_made_once_for_the_hosts_given(tmp_path):
     identity = server_certificate(tmp_path, "client", ["rig.lab", "10.1.2.3", "0.0.0.0"])
     certificate, _ = identity.load()
     names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    assert application_uri(certificate) == "urn:surgeline:controller:client"
+    assert application_uri(certificate).startswith("urn:surgeline:controller:client:")
     assert "rig.lab" in names.get_values_for_type(x509.DNSName)
     assert ipaddress.ip_address("10.1.2.3") in names.get_values_for_type(x509.IPAddress)
     assert os.name != "posix" or identity.private_key.stat().st_mode & 0o077 == 0
@@ -120,42 +123,40 @@ def test_files_that_do_not_belong_together_are_named(state):
             Identity(*files).load()
 
 
-def _name(text):
-    return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, text)])
+def test_each_installation_has_its_own_uri_and_keeps_it_when_its_certificate_is_replaced(state, tmp_path):
+    def uri(identity):
+        return application_uri(read_certificate(identity.certificate))
 
-
-def _issue(subject, issuer, key, *, days_left=1, authority=False):
-    now = datetime.now(UTC)
-    return (
-        x509.CertificateBuilder(_name(issuer), _name(subject), key.public_key(), x509.random_serial_number())
-        .not_valid_before(now - timedelta(days=9))
-        .not_valid_after(now + timedelta(days=days_left))
-        .add_extension(x509.BasicConstraints(authority, None), True)
-        .sign(key, hashes.SHA256())
-    )
+    first = uri(own_identity(state, "plant"))
+    make_certificate(own_identity(tmp_path, "plant"), "urn:surgeline:plant:server")  # as release 0.1.0 made it
+    assert uri(server_certificate(tmp_path, "plant")) == "urn:surgeline:plant:server"
+    assert uri(make_own_certificate(tmp_path, "plant")) not in (first, "urn:surgeline:plant:server")
+    assert uri(make_own_certificate(state, "plant")) == first
 
 
 def test_an_authority_vouches_for_what_it_issued_until_that_expires_or_is_revoked(state):
     key, other_key = (own_identity(state, name).load()[1] for name in ("plant", "controller"))
-    trust, issued = TrustList(state), _issue("HMI", "Works CA", key)
-    trust.trust(_issue("Works CA", "Works CA", key, authority=True))
-    trust.trust(_issue("Panel", "Panel", key))
+    trust, issued = TrustList(state), issue("HMI", "Works CA", key)
+    trust.trust(issue("Works CA", "Works CA", key, authority=True))
+    trust.trust(issue("Panel", "Panel", key))
     (trust.trusted / "notes.txt").write_text("not a certificate")
     assert trust.is_trusted(issued.public_bytes(serialization.Encoding.DER))
-    assert "not in the trust list" in trust.refusal_reason(_issue("HMI", "Works CA", other_key))
-    assert "not in the trust list" in trust.refusal_reason(_issue("HMI", "Panel", key))
-    assert "expired" in trust.refusal_reason(_issue("HMI", "Works CA", key, days_left=-1))
+    assert "not in the trust list" in trust.refusal_reason(issue("HMI", "Works CA", other_key))
+    assert "not in the trust list" in trust.refusal_reason(issue("HMI", "Panel", key))
+    assert "expired" in trust.refusal_reason(issue("HMI", "Works CA", key, days=(-9, -1)))
     now = datetime.now(UTC)
     entry = x509.RevokedCertificateBuilder(issued.serial_number, now).build()
-    builder = x509.CertificateRevocationListBuilder().issuer_name(_name("Works CA")).last_update(now).next_update(now)
+    builder = (
+        x509.CertificateRevocationListBuilder().issuer_name(common_name("Works CA")).last_update(now).next_update(now)
+    )
     revoked = builder.add_revoked_certificate(entry).sign(key, hashes.SHA256())
     (trust.trusted / "works.crl").write_bytes(revoked.public_bytes(serialization.Encoding.DER))
     assert trust.refusal_reason(issued) == "is revoked"
-    assert trust.is_trusted(_issue("Historian", "Works CA", key))
+    assert trust.is_trusted(issue("Historian", "Works CA", key))
 
 
 def test_rejected_certificates_do_not_fill_the_disk(state):
     trust, key = TrustList(state), own_identity(state, "plant").load()[1]
     for _ in range(MAX_REJECTED + 3):
-        trust.reject(_issue("Stranger", "Stranger", key))
+        trust.reject(issue("Stranger", "Stranger", key))
     assert len(list(trust.rejected.iterdir())) == MAX_REJECTED

@@ -1,9 +1,12 @@
 """Secure channels, logins and the trust list, against the stock server."""
 
+import re
 import time
+from ipaddress import ip_address
 
 import pytest
 from asyncua import ua
+from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from controller_service.field.opcua_client.session import Connector
@@ -12,6 +15,7 @@ from surgeline_core.errors import BadInputError
 from surgeline_core.schema.field_io import FieldIo
 from tests.controller_service.field.plc import PASSWORD, PRESSURE, USER, Codes
 from tests.controller_service.field.station import exchange
+from tests.support.credentials import issue
 
 ENCRYPTED = {"mode": "SignAndEncrypt"}
 LOGIN = {"user": USER, "password_env": "PLC_PASSWORD"}
@@ -75,6 +79,70 @@ def test_an_unknown_server_gets_no_login_until_it_is_trusted(station, plc, clien
         read_certificate(client_state / "pki" / "rejected" / f"{thumbprint(certificate)}.pem")
     )
     controller.connected()
+
+
+@pytest.fixture
+def show_certificate(plc, keys, client_state, monkeypatch):
+    """Gives the PLC a certificate from an authority that the client trusts."""
+    monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
+    key = keys[1].load()[1]
+    TrustList(client_state).trust(issue("Works CA", "Works CA", key, authority=True))
+
+    def show(host=x509.IPAddress(ip_address("127.0.0.1")), uri=None, pinned=False, **options):  # noqa: B008
+        uri = x509.UniformResourceIdentifier(uri or plc.server.get_application_uri())
+        certificate = issue("PLC", "Works CA", key, names=[uri, host], **options)
+        monkeypatch.setattr(plc.server.iserver, "certificate", certificate)
+        for holder in (*plc.server.iserver.endpoints, *plc.server._policies):
+            name, value = ("ServerCertificate", certificate.public_bytes(Encoding.DER))
+            monkeypatch.setattr(holder, *((name, value) if hasattr(holder, name) else ("certificate", certificate)))
+        if pinned:
+            TrustList(client_state).trust(certificate)
+        return certificate
+
+    return show
+
+
+@pytest.mark.parametrize(
+    ("certificate", "security"),
+    [
+        ({}, {}),
+        ({"host": x509.DNSName("127.0.0.1")}, {}),
+        ({"host": x509.DNSName("PLC.lab")}, {"server_name": "plc.lab."}),
+        ({"host": x509.DNSName("other.lab"), "uri": "urn:other", "pinned": True}, {}),
+    ],
+)
+def test_a_certificate_for_this_host_or_a_pinned_one_is_accepted(station, show_certificate, certificate, security):
+    show_certificate(**certificate)
+    assert exchange(station(security=ENCRYPTED | LOGIN | security).connected()) == 0
+
+
+@pytest.mark.parametrize(
+    ("certificate", "security", "words"),
+    [
+        (
+            {"host": x509.DNSName("other.lab")},
+            {},
+            "issued to 'other.lab', and not to 127.0.0.1.*io.security.server_name",
+        ),
+        ({}, {"server_name": "plc.lab"}, "issued to '127.0.0.1', and not to plc.lab"),
+        ({"uri": "urn:other"}, {}, "issued to the application 'urn:other', but the server calls itself 'urn:freeopcua"),
+        ({"days": (400, 500)}, {}, "not valid before .* UTC; this computer's clock says .* and the server's says 20"),
+        ({"days": (-9, -1), "pinned": True}, {"accept_expired": "ab" * 20}, "expired at .*io.security.accept_expired"),
+    ],
+)
+def test_any_other_certificate_gets_no_password(station, plc, show_certificate, certificate, security, words):
+    show_certificate(**certificate)
+    assert re.search(words, station(security=ENCRYPTED | LOGIN | security).says("the certificate of"))
+    assert plc.logins == []
+
+
+def test_one_expired_certificate_is_accepted_with_a_warning_once_it_is_pinned(station, show_certificate, client_state):
+    certificate = show_certificate(days=(-9, -1))
+    controller = station(security=ENCRYPTED | {"accept_expired": thumbprint(certificate).upper()})
+    controller.says("surgeline certs trust")
+    TrustList(client_state).trust(certificate)
+    assert exchange(controller.connected()) == 0
+    assert re.search("expired at .* accepted by io.security.accept_expired", controller.link.problem)
 
 
 def test_a_trust_list_of_one_file(station, keys):
