@@ -10,7 +10,7 @@ from surgeline_core.realtime.setup import keep_blas_to_one_thread
 USUAL = (
     "lateness", "exchange", "pubsub_latency", "shortest_period", "packet_capture", "live_plants", "footprint",
     "ekf_against_filterpy", "simulation_speed", "nmpc_against_acados", "nmpc_against_do_mpc", "law_step_times",
-    "report_time",
+    "report_time", "stop_during_history",
 )  # fmt: skip
 LONG = ("soak", "sweep_scaling", "log_scaling")
 

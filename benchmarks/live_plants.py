@@ -16,9 +16,9 @@ STALL, STALL_EVERY, RECOVERY = 0.02, 5.0, 0.5
 def _clock(seconds: float) -> Row:
     with in_auto() as stand:
         assert stand.plant
-        (first,), began = stand.plant.read(("Emulator.time",)), time.monotonic()
+        (first,), began = stand.plant.read(("Emulator.time",)), time.perf_counter()
         time.sleep(seconds)
-        (last,), wall = stand.plant.read(("Emulator.time",)), time.monotonic() - began
+        (last,), wall = stand.plant.read(("Emulator.time",)), time.perf_counter() - began
     error = abs((last - first) / wall - 1)
     figures = f"{last - first:.4f} s", f"{wall:.4f} s (wall clock)", f"{error:.4%} off", "within 0.1 %"
     return Row("Emulated time", *figures, error < 1e-3)
@@ -34,8 +34,8 @@ def _active_surge_control(seconds: float) -> Row:
         time.sleep(RECOVERY)
         for number in range(round(seconds / STALL_EVERY)):
             inject_stall(stand.children[("controller", "emulator")[number % 2]].process.pid, STALL)
-            began = time.monotonic()
-            while (now := time.monotonic()) - began < STALL_EVERY:
+            began = time.perf_counter()
+            while (now := time.perf_counter()) - began < STALL_EVERY:
                 rows.append([now, *stand.plant.read(("Truth.mass_flow", "Truth.surge_margin"))])
                 time.sleep(0.01)
         in_control = stand.controller.value("Control.mode") == Mode.AUTO

@@ -21,7 +21,7 @@ async def control(endpoint: str) -> None:
         namespace = await client.get_namespace_index("urn:surgeline:plant")
         names = ("Setpoints.discharge_pressure", "Sensors.discharge_pressure", "Commands.speed", "Commands.heartbeat")
         setpoint, pressure, speed, heartbeat = (client.get_node(ua.NodeId(name, namespace)) for name in names)
-        integral, began = await speed.read_value(), time.monotonic()  # start from the present speed
+        integral, began = await speed.read_value(), time.perf_counter()  # start from the present speed
         for beat in itertools.count(1):
             wanted, measured = await client.read_values([setpoint, pressure])
             error = wanted - measured
@@ -29,7 +29,7 @@ async def control(endpoint: str) -> None:
             command = min(max(integral + GAIN * error, SLOWEST), FASTEST)
             # The heartbeat arms the plant's watchdog, which stops the machine if this program does.
             await client.write_values([speed, heartbeat], [command, ua.Variant(beat, ua.VariantType.UInt32)])
-            await asyncio.sleep(PERIOD - (time.monotonic() - began) % PERIOD)
+            await asyncio.sleep(PERIOD - (time.perf_counter() - began) % PERIOD)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from surgeline_core.analysis.steady_state import OperatingPoint
 from surgeline_core.config.validated import Config
 from surgeline_core.kernels.machine_code import release_compiler_memory
 from surgeline_core.opcua.server import TagServer
-from surgeline_core.realtime.clock import ticking
+from surgeline_core.realtime.clock import step_message, ticking
 from surgeline_core.realtime.event_loop import run_event_loop
 from surgeline_core.realtime.setup import Grant, default_cpu_for, enter_realtime
 from surgeline_core.realtime.stopping import StopRequest
@@ -31,7 +31,7 @@ log = structlog.get_logger()
 
 
 async def _supervise(plant: PacedRig, stop: StopRequest, duration: float) -> None:
-    """Wait for the end of the run. Meanwhile, raise the rig's error, refresh the statistics and log the watchdog."""
+    """Wait for the end of the run. Meanwhile, raise the rig's error, and watch the wall clock and the watchdog."""
     rig = plant.rig
     was_tripped = False
     rounds = 0
@@ -39,6 +39,8 @@ async def _supervise(plant: PacedRig, stop: StopRequest, duration: float) -> Non
         await asyncio.sleep(SUPERVISION_PERIOD)
         if plant.error:
             raise plant.error
+        if step := plant.wall_clock.follow():
+            log.warning(step_message(step))
         rounds += 1
         if rounds % _ROUNDS_PER_REFRESH == 0:
             plant.refresh()

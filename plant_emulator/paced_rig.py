@@ -10,6 +10,7 @@ from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.opcua.source import Sample
 from surgeline_core.opcua.wire import GOOD, Status
+from surgeline_core.realtime.clock import WallClock
 from surgeline_core.realtime.histogram import Histogram
 from surgeline_core.tags import Tag
 
@@ -47,22 +48,23 @@ class PacedRig:
         self._input_indices = [rig.index[tag.name] for tag in config.true_inputs.values()]
         self.lateness = Histogram()
         self.error: RunError | None = None
-        self.origin, self._wall_origin = time.monotonic(), time.time()
+        self.origin = time.perf_counter()
+        self.wall_clock = WallClock()
         self._next_step_at = math.inf  # no step is due before `start`
 
     def start(self) -> None:
         """Let emulated time begin now."""
-        self.origin, self._wall_origin = time.monotonic(), time.time()
+        self.origin = time.perf_counter()
         self._next_step_at = self.origin + self.rig.step_size - _ROUNDING
 
     @property
     def sampled_at(self) -> float:
         """The present step's time in seconds since 1970."""
-        return self._wall_origin + self.rig.steps * self.rig.step_size
+        return self.wall_clock.offset + self.origin + self.rig.steps * self.rig.step_size
 
     def catch_up(self) -> None:
         """Run the steps that are due. If the model fails, keep the error in `error` and step no more."""
-        now = time.monotonic()
+        now = time.perf_counter()
         if now < self._next_step_at or self.error:
             return
         rig, step = self.rig, self.rig.step_size
@@ -81,10 +83,9 @@ class PacedRig:
             self.error = error
 
     def refresh(self) -> None:
-        """Update the lateness tags, and let the timestamps follow the wall clock if somebody has set it."""
+        """Update the lateness tags."""
         for name, value in self.lateness.summary().items():
             self.image[self._index[f"Emulator.lateness_{name}"]] = 0.0 if math.isnan(value) else value
-        self._wall_origin = time.time() - (time.monotonic() - self.origin)
 
     @property
     def healthy(self) -> bool:

@@ -70,7 +70,7 @@ class Publisher:
             fields += [*(image[index] / scale for index, scale in self._inputs), _bit_mask(rig.bad_inputs)]
         datagram = self._encode(fields)
         self._latency = math.nan
-        self._sent_at = time.monotonic()
+        self._sent_at = time.perf_counter()
         # A lost sample is encoded too, so that it leaves a gap in the sequence numbers as a real loss does.
         if not rig.loses_message():
             self.port.send(datagram)
@@ -82,7 +82,7 @@ class Publisher:
         """
         plant, rig = self._plant, self._plant.rig
         try:
-            fields = self.port.receive(time.monotonic())
+            fields = self.port.receive(time.perf_counter())
         except OSError:
             return
         if fields is None or rig.loses_message():
@@ -92,7 +92,7 @@ class Publisher:
 
         # The commands name the plant time of the sample that they answer, or 0 if the controller does not know it.
         sent_at = self._sent_at if answered_time == self._sample_time else plant.origin + answered_time
-        age = time.monotonic() - sent_at
+        age = time.perf_counter() - sent_at
         if answered_time > 0 and not 0 <= age <= self._max_command_age:
             self.late += 1
             return

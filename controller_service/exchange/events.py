@@ -12,6 +12,7 @@ from controller_service.scan.layout import FIRST_TRIP, Layout
 from controller_service.signals.alarms import Severity
 from surgeline_core.trace import Array
 
+CLOCK_SET = "Scan.wall_time"  # the name of the event that says that the wall clock was set
 _NO_VALUE_YET = -1.0  # differs from every choice, so the first row gives an event for the mode, sequence and law
 
 

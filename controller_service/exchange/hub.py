@@ -95,7 +95,7 @@ class Hub:
     @property
     def stale(self) -> bool:
         """Whether the scan has published no row for STALE_AFTER. Then `latest` must not be shown as current."""
-        return time.monotonic() - self._last_row_at > STALE_AFTER
+        return time.perf_counter() - self._last_row_at > STALE_AFTER
 
     @property
     def rows_seen(self) -> int:
@@ -149,7 +149,7 @@ class Hub:
             self._deliver_answers(rows)
 
     def _update_latest(self, rows: Array) -> None:
-        self._last_row_at = time.monotonic()
+        self._last_row_at = time.perf_counter()
         self._rows_for_statistics.append(rows)
         if self._last_row_at - self._statistics_at > STATISTICS_PERIOD:
             self.update_statistics()
@@ -181,7 +181,7 @@ class Hub:
         """
         rows = np.vstack([np.empty((0, len(self.layout.tags))), *self._rows_for_statistics])
         self._rows_for_statistics = []
-        self._statistics_at = time.monotonic()
+        self._statistics_at = time.perf_counter()
         self.timing.add(rows[rows[:, self.index["Scan.timed"]] > 0])
         self._statistics = self.timing.values()
 

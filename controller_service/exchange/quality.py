@@ -3,10 +3,14 @@
 import math
 from collections.abc import Container, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from controller_service.estimation.validation import SATURATED
 from controller_service.scan.layout import is_from_plant
 from controller_service.signals.alarms import SENSOR_PROBLEMS, name_without_clash, sensor_alarm
 from surgeline_core.tags import Quality, Tag
+from surgeline_core.trace import Array
 
 # With these qualities, the true value is equal to the reading or lies beyond it.
 LIMITS = (Quality.HIGH_LIMIT, Quality.LOW_LIMIT)
@@ -71,3 +75,14 @@ class QualityRule:
         if quality is Quality.GOOD and saturation_alarm and value >= self._saturation_level:
             return Quality.HIGH_LIMIT
         return quality
+
+    def evaluate_many(self, columns: Array) -> NDArray[np.int64]:
+        """Return the quality in each of many scans. `columns` has a row for each of the rule's, and at least one scan.
+
+        All that the quality depends on seldom changes, so `evaluate` runs only where it does.
+        """
+        values = columns[0]
+        causes = np.vstack([columns[1:], np.isfinite(values), values >= self._saturation_level])
+        changes = np.flatnonzero(np.append(True, (causes[:, 1:] != causes[:, :-1]).any(axis=0)))
+        qualities = [self.evaluate(scan) for scan in columns[:, changes].T.tolist()]
+        return np.repeat(qualities, np.diff(changes, append=len(values)))

@@ -11,6 +11,7 @@ import structlog
 
 from controller_service.exchange.events import Event
 from surgeline_core.errors import BadInputError
+from surgeline_core.files.output import create_folder, sync_folder
 
 FORMAT_VERSION = 1
 FILE_BYTES = 10_000_000  # at this size, the file is renamed with a number and a new one begins
@@ -48,7 +49,7 @@ def _rotate(state_dir: Path) -> None:
 def append_audit(state_dir: Path, events: Iterable[Event]) -> None:
     """Add an entry for each event, and wait until they are on the disk. After an OSError, none has been added."""
     path = audit_path(state_dir)
-    state_dir.mkdir(parents=True, exist_ok=True)
+    create_folder(state_dir)
     if path.exists() and path.stat().st_size >= FILE_BYTES:
         _rotate(state_dir)
     lines = "".join(json.dumps({"version": FORMAT_VERSION} | as_entry(event)) + "\n" for event in events).encode()
@@ -64,6 +65,8 @@ def append_audit(state_dir: Path, events: Iterable[Event]) -> None:
         except OSError:
             file.truncate(size)
             raise
+    if not size:  # the file is new, and an older one may have been renamed
+        sync_folder(state_dir)
 
 
 def _parse_line(line: bytes, place: str) -> Event | None:

@@ -8,12 +8,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from controller_service.exchange.events import Event
+from controller_service.exchange.events import CLOCK_SET, Event
 from controller_service.recording import schema
 from surgeline_core.config.document import Table
 from surgeline_core.config.load import config_from_table
@@ -23,7 +24,10 @@ from surgeline_core.tags import find_tag
 from surgeline_core.trace import Array, Trace
 
 _PART_SCANS = 10_000  # `Recording.parts` ends a part once it has this many scans
+_BLOCKS_IN_A_QUERY = 1000
 _ROUNDING = 1e-9  # s of tolerance when times are compared
+_CLOCK_STEP = 0.25  # s; a smaller difference between the wall clock and the run's time may be a late scan
+_STORED_WITHIN = 1.0  # s; events are stored in the order of time, to within this
 
 
 class Block(NamedTuple):
@@ -35,6 +39,22 @@ class Block(NamedTuple):
     end: float  # Scan.time of its last row, in s
     wall_start: float  # its earliest Scan.wall_time, in seconds since 1970, UTC
     wall_end: float  # its latest Scan.wall_time
+
+
+_SELECT_BLOCKS = f"SELECT {', '.join(Block._fields)} FROM blocks INDEXED BY blocks_in_time"
+
+
+class _Clock(NamedTuple):
+    """A part of the run in which nobody set the wall clock. `start` and `end` are in seconds since the first scan."""
+
+    origin: float  # the wall time at which the run's time would be 0
+    start: float
+    end: float
+
+    def misfit(self, wall_time: float, earliest: float) -> float:
+        """How far a wall time lies outside this part, or before `earliest` in the run's time, in s."""
+        time = wall_time - self.origin
+        return max(self.start - time, time - self.end, earliest - time, 0.0)
 
 
 @dataclass(frozen=True)
@@ -117,13 +137,21 @@ class Recording:
     @cached_property
     def blocks(self) -> list[Block]:
         """All blocks, oldest first."""
-        return self.blocks_in_wall_time(-math.inf, math.inf)
+        return [Block(*row) for row in self._query(f"{_SELECT_BLOCKS} ORDER BY first_scan")]
 
-    def blocks_in_wall_time(self, earliest: float, latest: float) -> list[Block]:
-        """Return the blocks that overlap a range of time, oldest first. The range is in seconds since 1970, UTC."""
-        query = f"SELECT {', '.join(Block._fields)} FROM blocks INDEXED BY blocks_in_time"
-        found = self._query(f"{query} WHERE wall_end >= ? AND wall_start <= ? ORDER BY first_scan", earliest, latest)
-        return [Block(*row) for row in found]
+    def blocks_in_wall_time(self, start: float, end: float, from_scan: int | None = None) -> Iterator[Block]:
+        """Yield the blocks that overlap a range of time, in seconds since 1970, UTC. They are looked up as needed.
+
+        If `start` is later than `end`, the newest comes first. With `from_scan`, the first has that scan or follows it.
+        """
+        is_forward = start <= end
+        beyond, order = ("first_scan + scans > ?", "ASC") if is_forward else ("first_scan <= ?", "DESC")
+        query = f"{_SELECT_BLOCKS} WHERE wall_end >= ? AND wall_start <= ? AND {beyond} ORDER BY first_scan {order}"
+        scan = (0 if is_forward else math.inf) if from_scan is None else from_scan
+        while rows := self._query(f"{query} LIMIT {_BLOCKS_IN_A_QUERY}", *sorted((start, end)), scan):
+            yield from (Block(*row) for row in rows)
+            last = Block(*rows[-1])
+            scan = last.first_scan + last.scans if is_forward else last.first_scan - 1
 
     @cached_property
     def stretches(self) -> list[Stretch]:
@@ -148,6 +176,31 @@ class Recording:
     def events(self) -> list[Event]:
         """Return all events, oldest first. Their times are in seconds since 1970, UTC."""
         return [Event(*row) for row in self._query("SELECT * FROM events ORDER BY time, rowid")]
+
+    def timed_events(self) -> list[tuple[float, Event]]:
+        """Return all events in order, each with its time in seconds since the run's first scan.
+
+        If the wall clock was set during the run, an event belongs to the scans with its wall time. After a step back
+        there may be two such; the events that were stored before it then decide.
+        """
+        clocks: list[_Clock] = []
+        for block in self.blocks:
+            origin = block.wall_start - block.start
+            if abs(block.wall_end - block.end - origin) > _CLOCK_STEP and len(self.blocks) > 1:
+                continue  # the step lies inside this block
+            if clocks and abs(origin - clocks[-1].origin) <= _CLOCK_STEP:
+                clocks[-1] = clocks[-1]._replace(end=block.end)
+            else:
+                clocks.append(_Clock(origin, block.start, block.end))
+        timed, latest = [], -math.inf
+        for row in self._query("SELECT * FROM events ORDER BY rowid") if clocks else ():
+            event = Event(*row)
+            if event.name == CLOCK_SET:
+                clock = min(clocks, key=lambda clock: abs(clock.origin + clock.start - event.time))
+            else:
+                clock = min(clocks, key=lambda clock: clock.misfit(event.time, latest - _STORED_WITHIN))
+            timed.append((latest := event.time - clock.origin, event))
+        return sorted(timed, key=itemgetter(0))
 
     def read(self, block: Block, names: Sequence[str]) -> Array:
         """Return one row for each tag in `names`, with its value in each scan of the block.

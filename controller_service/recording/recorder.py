@@ -226,8 +226,8 @@ async def _update_recorder_alarm(hub: Hub, jobs: list[_DiskJob]) -> None:
         await asyncio.sleep(FLUSH_PERIOD / 2)
         failed = any(job.problem for job in jobs)
         differs = hub.alarms["Alarms.recorder_failed"].active != failed
-        if differs and not hub.stale and time.monotonic() - requested_at > _ALARM_REQUEST_PERIOD:
-            requested_at = time.monotonic()
+        if differs and not hub.stale and time.perf_counter() - requested_at > _ALARM_REQUEST_PERIOD:
+            requested_at = time.perf_counter()
             hub.report_recorder(failed=failed)
 
 

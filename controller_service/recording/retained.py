@@ -14,7 +14,7 @@ from controller_service.laws.catalog import law_catalog
 from surgeline_core.config.document import Layer, split_key
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
-from surgeline_core.files.output import write_text
+from surgeline_core.files.output import create_folder, write_text
 from surgeline_core.files.text import read_text
 from surgeline_core.units import Dimension, parse_quantity
 
@@ -183,7 +183,7 @@ class RetainedValues:
         }
         if entries == self._saved:
             return
-        self._path.parent.mkdir(parents=True, exist_ok=True)
+        create_folder(self._path.parent)
         if self._unreadable and self._path.is_file():  # do not overwrite a file that a user may still want to repair
             self._path.replace(self._path.with_suffix(".unreadable"))
         tags = {name: {"value": entry.value, "configured": entry.configured} for name, entry in entries.items()}

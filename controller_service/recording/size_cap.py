@@ -107,7 +107,7 @@ class SizeCap:
                 unchanged = path in known and known[path].size == size
                 self._others[path] = known[path] if unchanged else self._measure(path)
         self._others_size = sum(usage.size for usage in self._others.values())
-        self._recount_at = time.monotonic() + _RECOUNT_PERIOD
+        self._recount_at = time.perf_counter() + _RECOUNT_PERIOD
 
     @staticmethod
     def _measure(path: Path) -> _Usage:
@@ -120,7 +120,7 @@ class SizeCap:
 
     def make_room(self, db: sqlite3.Connection, needed: int) -> None:
         """Free space for a block of `needed` bytes that is about to go into `db`, the present run."""
-        if time.monotonic() > self._recount_at:
+        if time.perf_counter() > self._recount_at:
             self._recount()
         # The block counts four times: for a while it is also in the write-ahead log, and so are the pages that
         # SQLite moves to close the gaps in the file.

@@ -16,6 +16,7 @@ from controller_service.recording import schema
 from controller_service.recording.size_cap import SizeCap
 from controller_service.scan.layout import SHUT_DOWN, Layout
 from surgeline_core.config.validated import Config
+from surgeline_core.files.output import create_folder
 from surgeline_core.trace import Array
 
 # Committed data survives a crash of the process. After a checkpoint, which waits for the disk, it survives a power cut.
@@ -43,7 +44,7 @@ class RecordingWriter:
         self._shutting_down = False
 
     def _open(self) -> sqlite3.Connection:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        create_folder(self.path.parent)
         self._db = db = schema.connect_for_writing(self.path)
         db.execute("PRAGMA auto_vacuum = FULL")
         db.execute("PRAGMA journal_mode = WAL")
@@ -83,8 +84,8 @@ class RecordingWriter:
             db = self._db or self._open()
             with db:
                 yield db
-            if time.monotonic() > self._checkpoint_at:
-                self._checkpoint_at = time.monotonic() + CHECKPOINT_PERIOD
+            if time.perf_counter() > self._checkpoint_at:
+                self._checkpoint_at = time.perf_counter() + CHECKPOINT_PERIOD
                 db.execute("PRAGMA wal_checkpoint(PASSIVE)")
         except BaseException:
             self._disconnect()

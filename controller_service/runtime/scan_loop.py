@@ -12,6 +12,7 @@ from controller_service.field.link import LiveLink
 from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import SERVERS_DOWN, SHUT_DOWN
 from surgeline_core.kernels.buffered import writer
+from surgeline_core.realtime.clock import WallClock
 from surgeline_core.realtime.setup import Grant
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import COUNTER_MAX, HEARTBEAT
@@ -59,7 +60,8 @@ class ScanLoop:
         self._write_loop_values = writer(controller.row[first:])
         self._link_ok = controller.layout.index["Scan.link_ok"]
         self._periods = self._timed_scans = self._missed_scans = self._untimed_scans = 0
-        self._scan_began = self._origin = self._wall_origin = math.nan
+        self._scan_began = math.nan
+        self._wall_clock = WallClock()
         self._servers_ready = True
         self._published_status: tuple[object, ...] = ()
         self.first_contact: float | None = None
@@ -70,9 +72,8 @@ class ScanLoop:
         `grants` are the real-time settings that this process has got, for the status.
         """
         self._grants = [asdict(grant) for grant in grants]
-        self._origin, self._wall_origin = time.monotonic(), time.time()
         length = duration or math.inf
-        give_up_at = self._origin + max(length, SHORTEST_WAIT_FOR_PLANT)
+        give_up_at = time.perf_counter() + max(length, SHORTEST_WAIT_FOR_PLANT)
         while not stop.requested:
             if self._scan_began >= (self.first_contact + length if self.first_contact else give_up_at):
                 break
@@ -105,7 +106,7 @@ class ScanLoop:
 
     def _scan(self, internal_request: str | None = None) -> None:
         deadline, elapsed = self._wait()
-        self._scan_began = time.monotonic()
+        self._scan_began = time.perf_counter()
         request = self._carry_out(internal_request, 1.0) if internal_request else self._take_request()
         self._cycle.run(elapsed, self._is_late)
         self._publish_row(deadline, elapsed, request)
@@ -113,7 +114,7 @@ class ScanLoop:
         self._cycle.heartbeat.top = self._link.heartbeat_top
 
     def _is_late(self) -> bool:
-        return time.monotonic() - self._scan_began > self._period
+        return time.perf_counter() - self._scan_began > self._period
 
     def _take_request(self) -> _Request:
         """Carry out at most one request. A change in the server process's health is one too, so that it is recorded."""
@@ -141,11 +142,12 @@ class ScanLoop:
         if self._published_status:  # the time counts from the first scan
             self._periods += elapsed
         # A scan that writes nothing has no commands to time, so all its work counts as computing.
-        decided = time.monotonic() if math.isnan(link.wrote_from) else link.wrote_from
+        decided = time.perf_counter() if math.isnan(link.wrote_from) else link.wrote_from
         counts = link.counts
+        self._wall_clock.follow()
         # One call for all the values, in the order of `_loop_tags` in scan/layout.py.
         self._write_loop_values(
-            self._cycle.heartbeat.value, self._periods * self._period, self._wall_origin + began - self._origin,
+            self._cycle.heartbeat.value, self._periods * self._period, self._wall_clock.offset + began,
             timed, self._timed_scans, self._missed_scans,
             began - deadline, link.read_at - began, decided - link.read_at, link.wrote_until - link.wrote_from,
             link.latency, *request, counts.lost, counts.duplicated, counts.reordered, counts.malformed, counts.foreign,

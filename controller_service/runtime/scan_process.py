@@ -72,9 +72,9 @@ def run_controller(
         )
         link.start()
         loop = ScanLoop(cycle, link, shared, link.pace or Pacer(config.control.period, realtime.spin).wait)
-        began, cpu_before = time.monotonic(), time.process_time()
+        began, cpu_before = time.perf_counter(), time.process_time()
         loop.run(stop, duration, grants)
-        cpu_share = (time.process_time() - cpu_before) / (time.monotonic() - began)
+        cpu_share = (time.process_time() - cpu_before) / (time.perf_counter() - began)
     if loop.first_contact is None and not stop.requested:
         raise RunError(f"the plant never answered: {link.problem}")
     return cpu_share

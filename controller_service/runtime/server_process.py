@@ -55,13 +55,13 @@ class ServerProcess:
 
     def wait_until_ready(self, shared: SharedMemory) -> None:
         """Wait before the first scan, so that a port in use is found before the plant is touched."""
-        give_up = time.monotonic() + START_TIMEOUT
+        give_up = time.perf_counter() + START_TIMEOUT
         while not shared.servers_ready:
             if self._process.poll() is not None:
                 final_report = self._final_report()
                 error = BadInputError if self._process.returncode == BadInputError.exit_status else RunError
                 raise error(final_report.get("error", "the server process could not start"))
-            if time.monotonic() > give_up:
+            if time.perf_counter() > give_up:
                 raise RunError(f"the server process was not ready after {START_TIMEOUT:g} s")
             time.sleep(0.01)
         threading.Thread(target=self._restart_when_dead, args=(shared,), name="restart", daemon=True).start()
@@ -69,10 +69,10 @@ class ServerProcess:
     def _restart_when_dead(self, shared: SharedMemory) -> None:
         pause = FIRST_RETRY
         while True:
-            began = time.monotonic()
+            began = time.perf_counter()
             self._process.wait()
             shared.servers_ready = False
-            pause = FIRST_RETRY if time.monotonic() - began > _STEADY_AFTER else min(2 * pause, LONGEST_RETRY)
+            pause = FIRST_RETRY if time.perf_counter() - began > _STEADY_AFTER else min(2 * pause, LONGEST_RETRY)
             self._ending.wait(pause)
             with self._respawning, suppress(OSError):
                 if self._ending.is_set():

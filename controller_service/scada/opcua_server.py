@@ -11,10 +11,11 @@ from controller_service.exchange.events import Event
 from controller_service.exchange.hub import Hub
 from controller_service.scada.address_space import LAST_REFUSAL, add_controller_nodes
 from controller_service.scada.conditions import Conditions
-from controller_service.scada.history_read import HistoryReadService
+from controller_service.scada.history.history_read import HistoryReadService
 from controller_service.scada.source import HubSource
 from controller_service.scan.layout import ACTIONS
 from surgeline_core.opcua.attributes import Method
+from surgeline_core.opcua.capabilities import PROFILES, set_profiles
 from surgeline_core.opcua.connection import request_id
 from surgeline_core.opcua.nodes import node_id
 from surgeline_core.opcua.server import TagServer
@@ -50,6 +51,8 @@ class ScadaServer(TagServer):
                 action.writer or Role.OPERATOR, (), partial(self._call_action, action)
             )
         self.services[request_id("HistoryRead")] = HistoryReadService(hub, self.nodes).read
+        history = ["HistoricalRawData"] if hub.config.recorder.enabled else []
+        set_profiles(self.nodes, [*PROFILES, "Methods", "StandardEventSubscription", *history])
         self.attributes.on_refusal = self._audit_refusal
 
     async def _call_action(self, action: Tag, session: Session, owner: Any) -> int:
@@ -68,8 +71,8 @@ class ScadaServer(TagServer):
         push the older entries out of it.
         """
         self._show_refusal(reason if name in reason else f"{name}: {reason}")
-        if time.monotonic() - self._audited_at > _REFUSAL_AUDIT_PERIOD:
-            self._audited_at = time.monotonic()
+        if time.perf_counter() - self._audited_at > _REFUSAL_AUDIT_PERIOD:
+            self._audited_at = time.perf_counter()
             self._hub.emit(Event(time.time(), "change", name, f"refused: {reason}", actor=actor))
 
 

@@ -4,6 +4,9 @@ import math
 import time
 from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import NDArray
+
 from controller_service.exchange.hub import Hub, ScanBusyError
 from controller_service.protection.modes import Refusal
 from controller_service.scan.layout import MEASURED_MARGIN
@@ -32,6 +35,11 @@ def status_of(tag: Tag, quality: int) -> int:
     if quality == Quality.BAD and tag.name.startswith("Commands."):  # the command is unknown; no device has failed
         return Status.BadWaitingForInitialData
     return _STATUSES[Quality(quality)]
+
+
+def statuses_of(tag: Tag) -> NDArray[np.int64]:
+    """Return `status_of` the tag for every `Quality`, at the quality's number."""
+    return np.array([status_of(tag, quality) for quality in sorted(Quality)], np.int64)
 
 
 class HubSource:

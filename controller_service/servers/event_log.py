@@ -5,9 +5,10 @@ import time
 
 import structlog
 
-from controller_service.exchange.events import Event
+from controller_service.exchange.events import CLOCK_SET, Event
 from controller_service.exchange.hub import Hub
 from controller_service.signals.alarms import Severity
+from surgeline_core.realtime.clock import WallClock, step_message
 from surgeline_core.trace import Array
 
 log = structlog.get_logger()
@@ -22,7 +23,9 @@ class EventLog:
         self._errors: list[str] = []
         self._link = "connecting"
         self._has_contact = False
+        self._wall_clock = WallClock()
         hub.event_listeners.append(self._log_event)
+        hub.row_listeners.append(self._log_clock_step)
         hub.row_listeners.append(self._log_link)
         hub.row_listeners.append(self._log_scan_problems)
 
@@ -36,6 +39,10 @@ class EventLog:
         else:
             log.info("alarm cleared", alarm=event.name)
 
+    def _log_clock_step(self, _: Array) -> None:
+        if step := self._wall_clock.follow():
+            self._hub.emit(Event(time.time(), "service", CLOCK_SET, step_message(step), severity=Severity.WARNING))
+
     def _log_link(self, rows: Array) -> None:
         status = self._hub.status
         if (link := status.get("link", self._link)) != self._link:
@@ -48,11 +55,11 @@ class EventLog:
     def _log_scan_problems(self, rows: Array) -> None:
         index, status = self._hub.index, self._hub.status
         self._missed += int((rows[:, index["Scan.elapsed"]] - 1) @ rows[:, index["Scan.timed"]])
-        if time.monotonic() - self._logged_at < 1.0:
+        if time.perf_counter() - self._logged_at < 1.0:
             return
         if self._missed:
             log.warning("scans were missed", count=self._missed)
-            self._missed, self._logged_at = 0, time.monotonic()
+            self._missed, self._logged_at = 0, time.perf_counter()
         if (errors := status.get("errors", [])) != self._errors:
             log.error("the scan met an error", errors=errors)
-            self._errors, self._logged_at = errors, time.monotonic()
+            self._errors, self._logged_at = errors, time.perf_counter()

@@ -59,6 +59,7 @@ async def _serve(settings: dict[str, Any]) -> None:
     async with AsyncExitStack() as services:
         for serve in (serve_recorder, serve_scada, serve_web):
             await services.enter_async_context(serve(hub))
+        sys.setswitchinterval(1e-3)  # how long a thread that reads history can keep the interpreter from the servers
         gc.freeze()
         gc.enable()
         shared.servers_ready = True
@@ -67,7 +68,16 @@ async def _serve(settings: dict[str, Any]) -> None:
         await _scan_has_ended()
         polling.cancel()
         hub.poll()
-    print(json.dumps(_summary(hub, layout)))
+    _report(_summary(hub, layout))
+
+
+def _report(message: dict[str, Any]) -> None:
+    """Send the final JSON object to the scan process."""
+    try:
+        with open(sys.stdout.fileno(), "w", encoding="utf-8", closefd=False) as pipe:  # leaves nothing to flush at exit
+            print(json.dumps(message), file=pipe)
+    except OSError:
+        log.error("the scan process was killed, so it took no safe action; only the plant's watchdog stops the machine")
 
 
 def _summary(hub: Hub, layout: Layout) -> dict[str, Any]:
@@ -93,7 +103,7 @@ def run_servers() -> None:
         try:
             run_event_loop(_serve(json.loads(line)))
         except SurgelineError as error:
-            print(json.dumps({"error": str(error)}))
+            _report({"error": str(error)})
             if json.loads(line)["restarts"]:  # at the first start, the scan process reports it
                 log.error("the server process cannot start again", cause=str(error))
             sys.exit(error.exit_status)

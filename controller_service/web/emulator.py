@@ -96,14 +96,14 @@ class Emulator:
     async def _ramp(self, tag: Tag, start: float, end: float, over: float, token: object) -> None:
         """Ramp linearly. The value follows the step count, not the clock, so a stall cannot make it jump."""
         steps = math.ceil(over / RAMP_STEP)
-        due = time.monotonic()
+        due = time.perf_counter()
         try:
             for step in range(1, steps + 1):
                 if self._ramp_tokens.get(tag.name) is not token:
                     return
                 await self._write(tag, tag.checked(end + (start - end) * (1 - step / steps)))
-                due = max(due + RAMP_STEP, time.monotonic())
-                await asyncio.sleep(due - time.monotonic())
+                due = max(due + RAMP_STEP, time.perf_counter())
+                await asyncio.sleep(due - time.perf_counter())
         except EmulatorError as error:
             log.warning("a ramp ended early", tag=tag.name, reason=str(error))
 

@@ -56,7 +56,7 @@ class Caller:
 
 class _Token(NamedTuple):
     user: User
-    expires_at: float  # s, on time.monotonic()
+    expires_at: float  # s, on time.perf_counter()
 
 
 class _VerifiedPassword(NamedTuple):
@@ -66,7 +66,7 @@ class _VerifiedPassword(NamedTuple):
 
 class _Failures(NamedTuple):
     attempts: int
-    last_at: float  # s, on time.monotonic()
+    last_at: float  # s, on time.perf_counter()
 
 
 class _Throttle:
@@ -162,7 +162,7 @@ class Logins:
 
     def _user_of_token(self, credentials: str) -> User:
         token = self._tokens.get(credentials)
-        if token and time.monotonic() <= token.expires_at and (user := self._accounts.current(token.user)):
+        if token and time.perf_counter() <= token.expires_at and (user := self._accounts.current(token.user)):
             return user
         raise unauthorised("the session has ended; sign in again")
 
@@ -173,7 +173,7 @@ class Logins:
         for oldest in earlier[: 1 - TOKENS_PER_USER]:
             del self._tokens[oldest]
         new_token = secrets.token_urlsafe(32)
-        self._tokens[new_token] = _Token(user, time.monotonic() + TOKEN_LIFETIME)
+        self._tokens[new_token] = _Token(user, time.perf_counter() + TOKEN_LIFETIME)
         self._report("signed in", Caller(user.name, user.role, address))
         return new_token, user
 
@@ -186,7 +186,7 @@ class Logins:
         self._hub.emit(Event(time.time(), "service", "Access", f"{caller.actor} {what}", severity=severity))
 
     def _refuse_if_throttled(self, key: str, address: str) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         name_wait = self._name_throttle.remaining_wait(key, now)
         address_wait = self._address_throttle.remaining_wait(address, now)
         wait = math.ceil(max(name_wait, address_wait))
@@ -208,8 +208,8 @@ class Logins:
             self._refuse_if_throttled(key, address)  # again: other attempts may have failed while this one waited
             user = await asyncio.to_thread(self._accounts.verify, name, password)
             if user is None:
-                self._name_throttle.add_failure(key, time.monotonic())
-                self._address_throttle.add_failure(address, time.monotonic())
+                self._name_throttle.add_failure(key, time.perf_counter())
+                self._address_throttle.add_failure(address, time.perf_counter())
                 # An unknown name is left out of the log: it is often a password in the wrong field.
                 self._report(
                     "failed to sign in",

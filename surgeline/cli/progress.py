@@ -15,12 +15,12 @@ _SHOWN_AFTER = 1.0  # s
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the share done, from 0 to 1. The bar shows only on a terminal, after a second."""
     console = Console(stderr=True)
-    began = time.monotonic()
+    began = time.perf_counter()
     progress = Progress(console=console, transient=True, disable=not console.is_terminal)
     task = progress.add_task(Text(label).markup, total=1.0)
 
     def show(share: float) -> None:
-        if time.monotonic() - began > _SHOWN_AFTER:
+        if time.perf_counter() - began > _SHOWN_AFTER:
             progress.start()
         progress.update(task, completed=share)
 

@@ -53,10 +53,10 @@ def _show(line: str) -> None:
 
 def terminal_operator() -> Operator:
     """Return the operator at this process's terminal. Without a terminal, progress is shown and nothing is asked."""
-    began = time.monotonic()
+    began = time.perf_counter()
 
     def tell(line: str) -> None:
-        _show(f"{minutes(time.monotonic() - began):>5}  {line}")
+        _show(f"{minutes(time.perf_counter() - began):>5}  {line}")
 
     if not has_terminal():
         return Operator(tell)

@@ -207,11 +207,11 @@ class Bench:
             RunError: A service has ended, or the link to it is lost.
         """
         is_met = condition if callable(condition) else self._closeness_test(self._locate(tag)[1], condition, within)
-        began = time.monotonic()
+        began = time.perf_counter()
         met_since = math.inf
         while True:
             value = self.read(tag)
-            now = time.monotonic()
+            now = time.perf_counter()
             met_since = min(met_since, now) if is_met(value) else math.inf
             if now - met_since >= hold:
                 return met_since - began

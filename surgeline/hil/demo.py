@@ -113,10 +113,10 @@ def _watch(stand: Stand, view: DemoView, autopilot: Autopilot, duration: float) 
     plant_names, needed = _shown_tags(stand.config)
     own_names = tuple(name for name in controller.tags if name in needed or name.startswith("Alarms."))
     view.tags = controller.tags | plant.tags
-    began = time.monotonic()
+    began = time.perf_counter()
     for tick in itertools.count():
         stand.check()
-        if (elapsed := time.monotonic() - began) >= duration:
+        if (elapsed := time.perf_counter() - began) >= duration:
             return
         autopilot.play(elapsed)
         if not tick % _TICKS_PER_VIEW:
@@ -142,9 +142,9 @@ def run_demo(config: Config, state_dir: Path, duration: float | None, quiet: boo
         stand.start_controller("auto", "--in-demo")
         with suppress(AbortedError):
             stand.connect()
-            end = time.monotonic() + (duration or math.inf)
+            end = time.perf_counter() + (duration or math.inf)
             autopilot = Autopilot(stand, scenario)
-            while (left := end - time.monotonic()) > 0:
+            while (left := end - time.perf_counter()) > 0:
                 try:
                     _watch(stand, view, autopilot, left)
                 except RunError:  # control goes on while the server process restarts, so the demo goes on too

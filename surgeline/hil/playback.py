@@ -76,7 +76,7 @@ class Playback:
         names: The sampled tags.
         times: The time of each sample since the start, in s. It is set after `run`, even if that raised.
         samples: SI values, with a row for each of `times` and a column for each of `names`.
-        wall_time: The start of `run`, in s since the Unix epoch.
+        began: The start of `run`, in s on the monotonic clock.
     """
 
     def __init__(self, stand: Stand, scenario: Scenario) -> None:
@@ -141,12 +141,11 @@ class Playback:
         try:
             with raised_priority(priority):
                 pacer = Pacer(self.period)
-                began = time.monotonic()
-                self.wall_time = time.time()
+                began = self.began = time.perf_counter()
                 while count < len(rows) and (not count or rows[count - 1, 0] < duration):
                     play(min(now, duration))
                     rows[count, 1:] = stand.plant.read(self.names) if stand.plant and self.names else ()
-                    rows[count, 0] = time.monotonic() - began
+                    rows[count, 0] = time.perf_counter() - began
                     count += 1
                     stand.check()
                     if requests.error:

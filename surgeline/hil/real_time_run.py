@@ -128,8 +128,8 @@ def _bring_up_rig(stand: Stand, scenario: Scenario, mode: Mode, settle: float) -
             abs(estimate - target) < SETTLED_SHARE * setpoint.span
             for estimate, target, setpoint in zip(estimates, targets, config.setpoints.values(), strict=True)
         )
-        settled_since = min(settled_since, time.monotonic()) if near and phase == Phase.RUNNING else math.inf
-        return time.monotonic() - settled_since > settle
+        settled_since = min(settled_since, time.perf_counter()) if near and phase == Phase.RUNNING else math.inf
+        return time.perf_counter() - settled_since > settle
 
     stand.wait_until(has_settled, 2 * config.supervision.start_timeout + settle, "the rig did not settle at the start")
 
@@ -238,8 +238,8 @@ def run_in_real_time(
             with _external_controller(stand, setup.command) if setup.external else nullcontext():
                 if not setup.external:
                     _take_over(stand, scenario, setup)
-                settled_at = time.monotonic() + setup.settle
-                stand.wait_until(lambda: time.monotonic() > settled_at, math.inf, "")
+                settled_at = time.perf_counter() + setup.settle
+                stand.wait_until(lambda: time.perf_counter() > settled_at, math.inf, "")
                 playback = Playback(stand, scenario)
                 _write_initial(stand, scenario, ("Faults.", "Inputs."))
                 playback.run(on_progress)

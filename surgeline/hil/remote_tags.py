@@ -83,7 +83,7 @@ class RemoteTags:
     def _request(self) -> Iterator[None]:
         """Renew the secure channel if that is due, and turn a failure of the link into RunError."""
         try:
-            if time.monotonic() > self._session.channel.renew_at:
+            if time.perf_counter() > self._session.channel.renew_at:
                 self._session.channel.renew()
             yield
         except (OSError, ua.UaError) as error:

@@ -40,9 +40,9 @@ log = structlog.get_logger()
 
 def _wait_until(condition: Callable[[], bool], timeout: float) -> bool:
     """Whether the condition is met within `timeout` s. It ignores Ctrl-C, because restoring must follow one."""
-    deadline = time.monotonic() + timeout
+    deadline = time.perf_counter() + timeout
     while not condition():
-        if time.monotonic() > deadline:
+        if time.perf_counter() > deadline:
             return False
         time.sleep(_POLL_PERIOD)
     return True
@@ -107,12 +107,12 @@ class Restorer:
         for machine in config.model.machines:
             names |= {machine.signal("Sensors.speed"), f"Commands.{machine.drive}"}
         tags = [tag for tag in plant_tags(config) if tag.name in names]
-        deadline = time.monotonic() + RESPONSE_TIMEOUT
+        deadline = time.perf_counter() + RESPONSE_TIMEOUT
         while True:
             try:
                 return RemoteTags(config.io, self._stand.state_dir, tags, plant_points(config, tags))
             except UnreachableError:
-                if time.monotonic() > deadline:
+                if time.perf_counter() > deadline:
                     raise
                 time.sleep(10 * _POLL_PERIOD)
 

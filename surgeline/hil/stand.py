@@ -209,10 +209,10 @@ class Stand:
 
         After `timeout` seconds, raises RunError with a message that starts with `failure`.
         """
-        deadline = time.monotonic() + timeout
+        deadline = time.perf_counter() + timeout
         while not condition():
             self.check()
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 raise RunError(f"{failure} within {timeout:g} s: {self.recent_warnings}")
             time.sleep(0.02)
 

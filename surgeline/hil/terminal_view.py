@@ -95,13 +95,13 @@ class DemoView:
         self._trend.append(values[f"Truth.{self._controlled}"])
         if self._live:
             self._live.update(self._panel(values, playing), refresh=True)
-        elif not self._quiet and time.monotonic() - self._printed_at > 0.95:
+        elif not self._quiet and time.perf_counter() - self._printed_at > 0.95:
             self._print_line(values)
 
     def _print_line(self, values: Mapping[str, float]) -> None:
         if self._printed_at < 0:  # the first line
             print("\n".join(f"{name}: {address}" for name, address in self._addresses.items()))
-        self._printed_at = time.monotonic()
+        self._printed_at = time.perf_counter()
         name = self._controlled
         true, setpoint = (self._text(values, f"{group}.{name}") for group in ("Truth", "Setpoints"))
         state = f"{values['Emulator.time']:7.1f} s  {self._text(values, 'Control.mode')}"

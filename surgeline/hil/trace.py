@@ -9,9 +9,11 @@ from controller_service.recording.reader import open_recording
 from surgeline.hil.playback import Playback
 from surgeline.scenarios.scenario import Scenario
 from surgeline_core.errors import RunError
+from surgeline_core.realtime.clock import WallClock
 from surgeline_core.trace import Array, Trace
 
 MOST_MISSED = 0.05  # share of the periods; a run that misses more is spoiled
+_CLOCKS = ("Scan.wall_time", "Scan.lateness")
 
 
 def _nearest_rows(times: Array, grid: Array) -> NDArray[np.intp]:
@@ -40,10 +42,16 @@ def _timing_problem(who: str, times: Array, period: float, duration: float, limi
 
 def _recorded(scenario: Scenario, recording: Path) -> Trace:
     with open_recording(recording) as run:
-        scans = run.trace([name for name in run.tags if scenario.shows(name) or name == "Scan.wall_time"])
+        scans = run.trace([name for name in run.tags if scenario.shows(name) or name in _CLOCKS])
     if not len(scans.time):
         raise RunError(f"{recording}: the controller's scans were not recorded")
     return scans
+
+
+def _monotonic_times(scans: Trace) -> Array:
+    """When each scan began. The wall clock may have been set during the run, so only its last value is used."""
+    began = scans.time + scans["Scan.lateness"]
+    return began - began[-1] + scans["Scan.wall_time"][-1] - WallClock().offset
 
 
 def assemble(
@@ -64,7 +72,7 @@ def assemble(
     """
     period, duration = scenario.config.control.period, scenario.duration
     scans = None if recording is None else _recorded(scenario, recording)
-    times = playback.times if scans is None else scans["Scan.wall_time"] - playback.wall_time
+    times = playback.times if scans is None else _monotonic_times(scans) - playback.began
     if cut_short:
         duration = max(min(duration, playback.times[-1], times[-1]), period)
     grid = np.arange(round(duration / period) + 1, dtype=float) * period

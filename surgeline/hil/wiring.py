@@ -173,9 +173,9 @@ def _listen(config: Config, tags: dict[str, Tag]) -> list[Wire]:
     with closing(PubSubLink(config)) as link:
         link.start()
         link.pace = None
-        deadline = time.monotonic() + LISTEN_TIME + config.supervision.link_timeout
+        deadline = time.perf_counter() + LISTEN_TIME + config.supervision.link_timeout
         while not (reading := link.read()).link_ok:
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 raise RunError(link.problem)
             time.sleep(0.01)
 

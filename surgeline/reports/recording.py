@@ -137,17 +137,15 @@ def _event_text(event: Event, times: int) -> object:
 
 
 def _add_events(page: Page, recording: Recording, after: float, before: float) -> None:
-    first = recording.blocks[0]
-    origin = first.wall_start - first.start  # the wall-clock time at which the run's time is 0
     # An event before the first scan counts as at time 0. The window has 1 µs of tolerance at each end.
-    events = [event for event in recording.events() if after <= max(event.time - origin, 0) + 1e-6 <= before + 2e-6]
-    repeats = [list(same) for _, same in groupby(events, lambda event: replace(event, time=0.0))]
+    events = [(at, event) for at, event in recording.timed_events() if after <= max(at, 0) + 1e-6 <= before + 2e-6]
+    repeats = [list(same) for _, same in groupby(events, lambda timed: replace(timed[1], time=0.0))]
     page.section("Events")
     if len(repeats) > MOST_EVENTS:
         page.text(f"The last {MOST_EVENTS} of {len(repeats)}; narrow the time to see the others.")
     rows = [
-        [f"{e.time - origin:.3f}", _utc_text(e.time).partition(" ")[2], e.name, _event_text(e, 1 + len(more)), e.actor]
-        for e, *more in repeats[-MOST_EVENTS:]
+        [f"{at:.3f}", _utc_text(e.time).partition(" ")[2], e.name, _event_text(e, 1 + len(more)), e.actor]
+        for (at, e), *more in repeats[-MOST_EVENTS:]
     ]
     page.table(["Time [s]", "UTC", "Tag", "What", "Who"], rows)
 

@@ -80,8 +80,8 @@ def _wait_for_end(stand: Stand, plan: Plan, stop: StopRequest, on_progress: Call
     while controller.process.poll() is None and not stop.requested:
         # The test's time runs from the first contact, which may come seconds after the start.
         if began == math.inf and any(line.get("first_contact") for line in stand.log.copy()):
-            began = time.monotonic()
-        share = max(time.monotonic() - began, 0.0) / plan.duration
+            began = time.perf_counter()
+        share = max(time.perf_counter() - began, 0.0) / plan.duration
         on_progress(min(share, 1.0))
         if stall and share > 0.5:
             inject_stall(controller.process.pid, stall)

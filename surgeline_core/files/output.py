@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -29,10 +29,28 @@ def refuse_existing_config(config: Path | None) -> None:
         raise BadInputError(f"{config}: exists already, and a config is never overwritten; give another name")
 
 
+def sync_folder(folder: Path) -> None:
+    """Wait until the folder's list of names is on the disk. A power cut could otherwise undo a new file."""
+    with suppress(OSError):  # Windows, and some network file systems, cannot open or sync a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def create_folder(path: Path) -> None:
+    """Create a folder and its parents, unless it exists, so that they survive a power cut. Raises OSError."""
+    new_folders = [folder for folder in (path, *path.parents) if not folder.exists()]
+    path.mkdir(parents=True, exist_ok=True)
+    for folder in new_folders:
+        sync_folder(folder.parent)
+
+
 def make_folder(path: Path) -> None:
-    """Create a folder and its parents, unless it exists. Raises BadInputError."""
+    """As `create_folder`, for a path that the user gave. Raises BadInputError."""
     try:
-        path.mkdir(parents=True, exist_ok=True)
+        create_folder(path)
     except OSError as error:
         raise BadInputError(f"{path}: the folder cannot be made: {error.strerror}") from None
 
@@ -55,6 +73,7 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
             draft.replace(target)
+            sync_folder(target.parent)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:

@@ -27,12 +27,13 @@ class Method(NamedTuple):
     Attributes:
         role: The lowest role that may call it.
         arguments: The Variant type of each argument.
-        run: Takes the session, the object's node id and the arguments' values. Returns a status code.
+        run: Takes the session, the object's node id and the arguments' values. Returns a status code, or after
+            success a Variant for each output.
     """
 
     role: Role
     arguments: tuple[Any, ...]  # variant types
-    run: Callable[..., Awaitable[int]]
+    run: Callable[..., Awaitable[int | list[Any]]]
 
 
 class Snapshot:
@@ -54,6 +55,10 @@ class Snapshot:
                 self._tags[index], self._values[index], int(self._statuses[index]), self._source_time
             )
         return reading
+
+
+def _describes_server(node: Any) -> bool:
+    return not node.NamespaceIndex and ua.ObjectIdNames.get(node.Identifier, "").startswith("Server_")
 
 
 def _apply_index_range(variant: Any, index_range: str) -> Any:
@@ -107,6 +112,8 @@ class Attributes:
         if stored.StatusCode and stored.StatusCode.value:
             return Reading(stored.StatusCode.value)
         variant = stored.Value
+        if item.AttributeId == Attribute.Value and variant.Value is None and _describes_server(item.NodeId):
+            return Reading(Status.BadNotSupported)  # an optional node that we do not keep; a Good null would mislead
         if item.AttributeId == Attribute.UserAccessLevel and self._write_status(item.NodeId, session) != GOOD:
             variant = ua.Variant(variant.Value & ~WRITE, Types.Byte)
         elif item.AttributeId == Attribute.UserExecutable:
@@ -177,6 +184,7 @@ class Attributes:
         method = self.methods.get(call.MethodId)
         given = call.InputArguments or []
         fits: list[bool] = []
+        status: int | list[Any]
         if call.ObjectId not in self._space:
             status = Status.BadNodeIdUnknown
         elif method is None:
@@ -190,6 +198,8 @@ class Attributes:
             values = (value.Value for value in given)
             status = await method.run(session, call.ObjectId, *values) if all(fits) else Status.BadInvalidArgument
         argument_results = [ua.StatusCode(GOOD if fit else Status.BadTypeMismatch) for fit in fits]
+        if isinstance(status, list):
+            return ua.CallMethodResult(ua.StatusCode(GOOD), argument_results, OutputArguments=status)
         return ua.CallMethodResult(ua.StatusCode(status), argument_results)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Protocol
 
 from asyncua import ua
-from asyncua.common.utils import NotEnoughData, ServiceError
+from asyncua.common.utils import Buffer, NotEnoughData, ServiceError
 from asyncua.crypto.uacrypto import InvalidSignature
 from asyncua.server.binary_server_asyncio import OPCUAProtocol
 from asyncua.server.uaprocessor import UaProcessor
@@ -18,13 +18,17 @@ from surgeline_core.access.certificates import TrustList
 from surgeline_core.opcua import wire
 from surgeline_core.opcua.attributes import Attributes
 from surgeline_core.opcua.nodes import Ids
-from surgeline_core.opcua.sessions import Request, Session, Sessions
+from surgeline_core.opcua.sessions import Request, Session, Sessions, clamp
 from surgeline_core.opcua.subscriptions import Subscriptions
 from surgeline_core.opcua.wire import GOOD, Status
 
 LARGEST_CHUNK = 65535  # bytes
 LARGEST_REQUEST = 2**20  # bytes
 MAX_UNSENT_BYTES = 8 * 2**20  # bytes; a client that leaves more than this unread is disconnected
+MAX_WAITING_HISTORY_READS = 200  # on one connection
+SHORTEST_LIFETIME, LONGEST_LIFETIME = 1.0, 3600.0  # s, of a secure channel's token
+_LIFETIME_WITH_GRACE = 1.25  # a channel ends after this many lifetimes without a renewal (Part 4, OpenSecureChannel)
+_CHUNK_OVERHEAD = 128  # bytes allowed for a chunk's headers, padding and signature
 _RESPONSE_AFTER_REQUEST = 3  # a response's type id is that of its request plus this
 # Type id, time, handle and result; then no diagnostics, no strings and no additional header.
 _RESPONSE_HEAD = struct.Struct("<BBH8sIIxixxx")
@@ -53,6 +57,7 @@ def request_id(service: str) -> int:
 _GET_ENDPOINTS, _FIND_SERVERS, _CREATE_SESSION, _ACTIVATE_SESSION, _CLOSE_SESSION, _PUBLISH = map(
     request_id, ("GetEndpoints", "FindServers", "CreateSession", "ActivateSession", "CloseSession", "Publish")
 )
+_HISTORY_READ = request_id("HistoryRead")
 
 
 class Processor(UaProcessor):
@@ -62,6 +67,7 @@ class Processor(UaProcessor):
         host: The client's address.
         session: The session that was last activated on this channel.
         busy: True while a request is being served.
+        expires_at: When the channel ends unless it is renewed, in s on the monotonic clock.
     """
 
     def __init__(self, protocol: "TagProtocol") -> None:
@@ -72,7 +78,10 @@ class Processor(UaProcessor):
         self.host = str(self.name[0]) if self.name else "unknown"
         self.session: Session | None = None
         self.busy = False
+        self.expires_at = self.largest_response = math.inf
         self._hello_url: str | None = None
+        self._history_reads: set[asyncio.Task[None]] = set()
+        self._history_turn = asyncio.Lock()
 
     @property
     def client_certificate(self) -> bytes | None:
@@ -114,6 +123,8 @@ class Processor(UaProcessor):
             self.refuse(Status.BadConnectionRejected, "the buffers are too small")
             return
         limits.max_send_buffer = min(hello.ReceiveBufferSize, LARGEST_CHUNK)
+        in_chunks = hello.MaxChunkCount * (limits.max_send_buffer - _CHUNK_OVERHEAD)
+        self.largest_response = min(hello.MaxMessageSize or math.inf, in_chunks or math.inf)  # 0 means no limit
         answer = ua.Acknowledge(
             ReceiveBufferSize=min(hello.SendBufferSize, LARGEST_CHUNK),
             SendBufferSize=limits.max_send_buffer,
@@ -138,7 +149,12 @@ class Processor(UaProcessor):
     def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Any) -> None:
         self.check_certificate()  # at each renewal too, since it may have expired
         if not self._transport.is_closing():
-            super().open_secure_channel(algohdr, seqhdr, body)
+            request = struct_from_binary(ua.OpenSecureChannelRequest, body)
+            requested = request.Parameters.RequestedLifetime / 1000
+            lifetime = clamp(requested or LONGEST_LIFETIME, SHORTEST_LIFETIME, LONGEST_LIFETIME)
+            request.Parameters.RequestedLifetime = round(lifetime * 1000)  # asyncua grants whatever is requested
+            super().open_secure_channel(algohdr, seqhdr, Buffer(struct_to_binary(request)))
+            self.expires_at = time.perf_counter() + _LIFETIME_WITH_GRACE * lifetime
 
     def _send(self, request: Request, type_id: int, status: int, body: bytes) -> bytes:
         """Send a response if the connection is still open, and return it encoded."""
@@ -149,7 +165,10 @@ class Processor(UaProcessor):
                 self._transport.abort()
         return message
 
-    def reply(self, request: Request, body: bytes) -> bytes:
+    def reply(self, request: Request, body: bytes) -> bytes | None:
+        if _RESPONSE_HEAD.size + len(body) > request.largest_response:
+            self.fault(request, Status.BadResponseTooLarge)
+            return None
         return self._send(request, request.type_id + _RESPONSE_AFTER_REQUEST, GOOD, body)
 
     def fault(self, request: Request, status: int) -> None:
@@ -160,12 +179,35 @@ class Processor(UaProcessor):
         type_id = nodeid_from_binary(body).Identifier
         header = struct_from_binary(ua.RequestHeader, body)
         timeout = header.TimeoutHint / 1000 if header.TimeoutHint else math.inf
-        request = Request(type_id, seqhdr.RequestId, header.RequestHandle, time.monotonic() + timeout)
+        deadline = time.perf_counter() + timeout
+        request = Request(type_id, seqhdr.RequestId, header.RequestHandle, deadline, self.largest_response)
+        if type_id != _HISTORY_READ:
+            await self._answer(request, header.AuthenticationToken, body)
+        elif len(self._history_reads) < MAX_WAITING_HISTORY_READS:
+            task = asyncio.create_task(self._answer_history_read(request, header.AuthenticationToken, body))
+            self._history_reads.add(task)
+            task.add_done_callback(self._history_reads.discard)
+        else:
+            self.fault(request, Status.BadServerTooBusy)
+        if not self._protocol.messages.empty():
+            await asyncio.sleep(0)  # a client that sends many requests at once must not hold up other tasks
+        return True
+
+    async def _answer_history_read(self, request: Request, token: Any, body: Any) -> None:
+        """These may take seconds. So they wait only for each other, and the client's stop or write passes them."""
+        try:
+            time_left = None if math.isinf(request.deadline) else request.deadline - time.perf_counter()
+            async with asyncio.timeout(time_left), self._history_turn:
+                await self._answer(request, token, body)
+        except TimeoutError:
+            self.fault(request, Status.BadTimeout)
+
+    async def _answer(self, request: Request, token: Any, body: Any) -> None:
         parameters = bytes(body)
         try:
-            if (answer := await self._serve(request, header.AuthenticationToken, body)) is not None:
-                response = self.reply(request, answer)
-                self._protocol.answered(type_id, parameters, response)
+            answer = await self._serve(request, token, body)
+            if answer is not None and (response := self.reply(request, answer)):
+                self._protocol.answered(request.type_id, parameters, response)
         except ServiceError as error:
             self.fault(request, error.code)
         except _UNDECODABLE:
@@ -173,9 +215,6 @@ class Processor(UaProcessor):
         except Exception as error:
             self._server.sessions.warn("an OPC UA request failed", client=self.host, exc_info=error)
             self.fault(request, Status.BadInternalError)
-        if not self._protocol.messages.empty():
-            await asyncio.sleep(0)  # a client that sends many requests at once must not hold up other tasks
-        return True
 
     async def _serve(self, request: Request, token: Any, body: Any) -> bytes | None:
         """Return the encoded body of the response, or None for a Publish request, which is answered later."""
@@ -209,6 +248,7 @@ class Processor(UaProcessor):
         if not session.activated:
             raise ServiceError(Status.BadSessionNotActivated)
         session.touch()
+        request.largest_response = session.largest_response
         if request.type_id == _PUBLISH:
             self._server.subscriptions.publish(session, body, request)
             return None
@@ -235,6 +275,7 @@ class Processor(UaProcessor):
             proof = policy.asymmetric_cryptography.signature(certificate + parameters.ClientNonce)
             signature = ua.SignatureData(policy.AsymmetricSignatureURI, proof)
         session = self._server.sessions.create(self, parameters.RequestedSessionTimeout / 1000)
+        session.response_limit = parameters.MaxResponseMessageSize or math.inf
         return struct_to_binary(
             ua.CreateSessionResult(
                 SessionId=session.id,
@@ -263,7 +304,9 @@ class Processor(UaProcessor):
         return struct_to_binary(ua.ActivateSessionResult(session.nonce))
 
     async def close(self) -> None:
-        """Do nothing. asyncua calls this after the connection is lost, when `TagProtocol` has already cleaned up."""
+        """Abandon the history reads. asyncua calls this after the connection is lost."""
+        for task in self._history_reads:
+            task.cancel()
 
 
 class TagProtocol(OPCUAProtocol):

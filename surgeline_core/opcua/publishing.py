@@ -20,10 +20,23 @@ def next_publish_request(session: Session) -> Request | None:
     """Take the oldest Publish request that has not timed out, or None. Older ones are answered with a fault."""
     while session.channel and session.publish_requests:
         request = session.publish_requests.popleft()
-        if time.monotonic() < request.deadline:
+        if time.perf_counter() < request.deadline:
             return request
         session.channel.fault(request, Status.BadTimeout)
     return None
+
+
+def _encode_response(number: int, unacknowledged: list[int], more: bool, message: bytes, request: Request) -> bytes:
+    """Encode the body of a PublishResponse from the subscription with this `number`."""
+    head = UINT32.pack(number) + wire.encode_numbers(unacknowledged) + bytes([more])
+    return head + message + wire.encode_statuses(request.results)
+
+
+def send_status_changes(session: Session) -> None:
+    """Tell a session of the subscriptions that it has lost, for as long as it has Publish requests."""
+    while session.channel and session.status_changes and (request := next_publish_request(session)):
+        number, message = session.status_changes.popleft()
+        session.channel.reply(request, _encode_response(number, [], False, message, request))
 
 
 class Subscription:
@@ -103,20 +116,24 @@ class Subscription:
                     del self.unacknowledged[next(iter(self.unacknowledged))]
                 self._sequence_number = self._sequence_number % 0xFFFF_FFFF + 1
             self._cycles_since_message = self.cycles_without_request = 0
-            self.published_at = time.monotonic()
-            self._send(request, message)
+            self.published_at = time.perf_counter()
+            assert self.session.channel
+            response = _encode_response(self.id, list(self.unacknowledged), self.due, message, request)
+            self.session.channel.reply(request, response)
 
     def announce(self, status: int) -> None:
-        """Send a status change to the session, if it has a Publish request waiting. Call it before a transfer."""
-        if request := next_publish_request(self.session):
-            change = Ids.StatusChangeNotification_Encoding_DefaultBinary
-            self._send(request, self._message([wire.encode_extension(change, UINT32.pack(status) + b"\0")]))
+        """Tell the session that it loses this subscription, now or with its next Publish request."""
+        kind = Ids.StatusChangeNotification_Encoding_DefaultBinary
+        message = self._message([wire.encode_extension(kind, UINT32.pack(status) + b"\0")])
+        self.session.status_changes.append((self.id, message))
+        send_status_changes(self.session)
 
     def _take_notifications(self) -> tuple[list[bytes], bool]:
         """Take the encoded notifications for one message. Also return whether more are waiting."""
         values: list[bytes] = []
         events: list[bytes] = []
-        bytes_left = LARGEST_MESSAGE
+        # Half of a small limit is left for the headers and for the notification that fills the message.
+        bytes_left = min(LARGEST_MESSAGE, self.session.largest_response / 2)
         count_left = self._max_notifications
         # A value costs only microseconds to encode, so only events have a limit on time.
         events_deadline = time.perf_counter() + 4 * wire.SLICE
@@ -143,9 +160,3 @@ class Subscription:
     def _message(self, notifications: list[bytes]) -> bytes:
         """Encode a NotificationMessage with the present sequence number."""
         return UINT32.pack(self._sequence_number) + wire.encode_time(time.time()) + wire.encode_array(notifications)
-
-    def _send(self, request: Request, message: bytes) -> None:
-        assert self.session.channel
-        # The subscription's id, the available sequence numbers, and the flag MoreNotifications.
-        head = UINT32.pack(self.id) + wire.encode_numbers(list(self.unacknowledged)) + bytes([self.due])
-        self.session.channel.reply(request, head + message + wire.encode_statuses(request.results))

@@ -18,11 +18,12 @@ from surgeline_core.access.exposure import anonymous_role, listen_error, needs_e
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.opcua import monitored_items, sessions, subscriptions, wire
-from surgeline_core.opcua.attributes import Attributes
+from surgeline_core.opcua.attributes import Attributes, Method
 from surgeline_core.opcua.browsing import Browsing
+from surgeline_core.opcua.capabilities import set_capabilities
 from surgeline_core.opcua.connection import LARGEST_CHUNK, LARGEST_REQUEST, Service, TagProtocol, request_id
 from surgeline_core.opcua.decoder_limits import limit_decoder
-from surgeline_core.opcua.nodes import FASTEST_SAMPLING_MS, NAMESPACE_INDEX, Ids, Nodes, Types
+from surgeline_core.opcua.nodes import NAMESPACE_INDEX, Ids, Nodes, Types
 from surgeline_core.opcua.sessions import Session
 from surgeline_core.opcua.source import Sample, TagSource
 from surgeline_core.schema.addresses import host_and_port
@@ -33,22 +34,6 @@ __all__ = ["Sample", "TagServer", "TagSource"]
 MAX_CONNECTIONS = 200
 _POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 _TICKS_PER_SWEEP = 10
-_LIMITED_OPERATIONS = ("Read", "Write", "MethodCall", "Browse", "RegisterNodes", "TranslateBrowsePathsToNodeIds")
-# The value and the Variant type of the nodes under Server.ServerCapabilities.
-_CAPABILITIES = {
-    **{f"OperationLimits_MaxNodesPer{name}": (wire.MAX_OPERATIONS, Types.UInt32) for name in _LIMITED_OPERATIONS},
-    "OperationLimits_MaxMonitoredItemsPerCall": (wire.MAX_OPERATIONS, Types.UInt32),
-    "MinSupportedSampleRate": (FASTEST_SAMPLING_MS, Types.Double),
-    "MaxBrowseContinuationPoints": (sessions.MAX_CONTINUATION_POINTS, Types.UInt16),
-    "MaxHistoryContinuationPoints": (sessions.MAX_CONTINUATION_POINTS, Types.UInt16),
-    "MaxQueryContinuationPoints": (0, Types.UInt16),
-    "MaxSessions": (sessions.MAX_SESSIONS, Types.UInt32),
-    "MaxSubscriptions": (subscriptions.MAX_SUBSCRIPTIONS, Types.UInt32),
-    "MaxSubscriptionsPerSession": (subscriptions.MAX_SUBSCRIPTIONS_PER_SESSION, Types.UInt32),
-    "MaxMonitoredItems": (subscriptions.MAX_ITEMS, Types.UInt32),
-    "MaxMonitoredItemsQueueSize": (monitored_items.LONGEST_DATA_QUEUE, Types.UInt32),
-    "LocaleIdArray": (["en"], Types.String),
-}
 
 
 def _with_tag_protocol(protocol: type) -> type:
@@ -133,14 +118,12 @@ class TagServer:
             raise BadInputError(f"{self._identity.certificate}: needs the application's URI as an alternative name")
         limit_decoder()
         await self.nodes.start(self._name, uri, self._namespace)
-        for name, (value, kind) in _CAPABILITIES.items():
-            self.nodes.set(getattr(Ids, f"Server_ServerCapabilities_{name}"), ua.Variant(value, kind))
+        set_capabilities(self.nodes)
         self._add_services()
         self.populate()
         self.nodes.finish()
         await self._offer_endpoints()
         iserver = self.server.iserver
-        iserver.max_connections = MAX_CONNECTIONS
         iserver.disabled_clock = True  # `_install_clock` replaces asyncua's clock task
         await iserver.start()
         self._install_clock()
@@ -186,6 +169,8 @@ class TagServer:
             "DeleteMonitoredItems": self.subscriptions.delete_items,
         }
         self.services |= {request_id(name): service for name, service in services.items()}
+        list_items = Method(Role.VIEWER, (Types.UInt32,), self.subscriptions.list_items)
+        self.attributes.methods[ua.NodeId(Ids.Server_GetMonitoredItems)] = list_items
 
     async def _offer_endpoints(self) -> None:
         if self.encrypted_only:
@@ -211,7 +196,18 @@ class TagServer:
         for node in (Ids.Server_ServerStatus, Ids.Server_ServerStatus_CurrentTime):
             self.server.iserver.set_attribute_value_callback(ua.NodeId(node), read)
 
+    def _make_room_for_connection(self) -> None:
+        """At the limit, close the oldest connection without a session. Abandoned ones must not lock others out."""
+        in_use = self.sessions.channels_in_use()
+        present = [connection for connection in self._connections if not connection.transport.is_closing()]
+        idle = [connection for connection in present if connection.processor not in in_use]
+        if len(present) >= MAX_CONNECTIONS and idle:
+            idle[0].transport.abort()
+        # asyncua refuses connections beyond this number, and still counts those that are closing.
+        self.server.iserver.max_connections = MAX_CONNECTIONS + sum(c.transport.is_closing() for c in self._connections)
+
     def _new_connection(self) -> Any:
+        self._make_room_for_connection()
         limits = TransportLimits(
             max_recv_buffer=LARGEST_CHUNK,
             max_send_buffer=LARGEST_CHUNK,
@@ -228,8 +224,11 @@ class TagServer:
     def sweep(self) -> None:
         """Apply timeouts, and changes to the accounts and the trust list, to the clients that are connected."""
         self.sessions.sweep()
-        if self.trust.has_changed():
-            for connection in list(self._connections):
+        trust_has_changed = self.trust.has_changed()
+        for connection in list(self._connections):
+            if time.perf_counter() > connection.processor.expires_at:
+                connection.transport.abort()
+            elif trust_has_changed:
                 connection.processor.check_certificate()
         self._closing_tasks[:] = [task for task in self._closing_tasks if not task.done()]
 

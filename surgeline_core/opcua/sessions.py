@@ -25,6 +25,7 @@ from surgeline_core.tags import Role
 
 MAX_SESSIONS = 100
 MAX_CONTINUATION_POINTS = 100  # in one session, for browsing and for history each
+MAX_STATUS_CHANGES = 100  # that wait in one session for a Publish request
 SHORTEST_TIMEOUT, DEFAULT_TIMEOUT, LONGEST_TIMEOUT = 1.0, 60.0, 3600.0  # s that a session may be idle
 ACTIVATION_TIMEOUT = 30.0  # s from creating a session to activating it
 FAILED_LOGIN_DELAY = 0.25  # s
@@ -41,13 +42,17 @@ class Channel(Protocol):
     """The secure channel that a session is bound to."""
 
     host: str
+    largest_response: float  # in bytes; infinite if the client has stated no limit
 
     @property
     def client_certificate(self) -> bytes | None:
         """The client's certificate in DER, or None on a channel without security."""
 
-    def reply(self, request: "Request", body: bytes) -> bytes:
-        """Send a Good response with this encoded body, and return the whole encoded response."""
+    def reply(self, request: "Request", body: bytes) -> bytes | None:
+        """Send a Good response with this encoded body, and return the whole encoded response.
+
+        If it is larger than the client allows, send BadResponseTooLarge in its place and return None.
+        """
 
     def fault(self, request: "Request", status: int) -> None:
         """Answer a request with a ServiceFault that has this status code."""
@@ -61,6 +66,7 @@ class Request:
     id: int  # the request id on the secure channel
     handle: int  # the client's RequestHandle
     deadline: float  # when the client stops waiting, in s on the monotonic clock
+    largest_response: float = math.inf  # in bytes
     results: list[int] = field(default_factory=list)  # for a Publish request, the status of each acknowledgement
 
 
@@ -99,6 +105,8 @@ class Session:
         actor: The user and the client's host, in words for the audit trail.
         last_used: The time of the last request, in s on the monotonic clock.
         publish_requests: The Publish requests that wait for an answer, oldest first.
+        status_changes: For each subscription that the session has lost: its id, and the message that says so.
+        response_limit: The client's MaxResponseMessageSize, in bytes.
     """
 
     def __init__(self, number: int, channel: Channel, timeout: float) -> None:
@@ -112,9 +120,16 @@ class Session:
         self.role = Role.VIEWER
         self.actor = ""
         self.activated = False
-        self.last_used = time.monotonic()
+        self.last_used = time.perf_counter()
         self.publish_requests: deque[Request] = deque()
+        self.status_changes: deque[tuple[int, bytes]] = deque(maxlen=MAX_STATUS_CHANGES)
+        self.response_limit = math.inf
         self.browse_points, self.history_points = ContinuationPoints(), ContinuationPoints()
+
+    @property
+    def largest_response(self) -> float:
+        """The size in bytes of the largest response that the client takes, by its session and by its channel."""
+        return min(self.response_limit, self.channel.largest_response if self.channel else math.inf)
 
     def is_activated(self) -> bool:
         """Return `activated`. asyncua calls this to close connections that never activate a session."""
@@ -122,7 +137,7 @@ class Session:
 
     def touch(self) -> None:
         """Restart the session's timeout."""
-        self.last_used = time.monotonic()
+        self.last_used = time.perf_counter()
 
     def has_same_owner(self, other: "Session") -> bool:
         """Return whether both sessions have the same user or, without a login, the same certificate."""
@@ -151,10 +166,14 @@ class Sessions:
     def __len__(self) -> int:
         return len(self._by_token)
 
+    def channels_in_use(self) -> set[Channel | None]:
+        """Return the channels that carry an activated session."""
+        return {session.channel for session in self._by_token.values() if session.activated}
+
     def warn(self, event: str, **details: object) -> None:
         """Log a warning, but at most one a second, because a refused client usually keeps trying."""
-        if time.monotonic() - self._warned_at > 1.0:
-            self._warned_at = time.monotonic()
+        if time.perf_counter() - self._warned_at > 1.0:
+            self._warned_at = time.perf_counter()
             log.warning(event, **details)
 
     def create(self, channel: Channel, timeout: float) -> Session:
@@ -258,7 +277,7 @@ class Sessions:
 
         The other sessions take on the present role of their user.
         """
-        now = time.monotonic()
+        now = time.perf_counter()
         anonymous = self._anonymous_role()
         for session in list(self._by_token.values()):
             user = session.user and self._accounts.current(session.user)

@@ -15,7 +15,7 @@ from surgeline_core.opcua.attributes import Attribute, Attributes, Snapshot
 from surgeline_core.opcua.events import UaEvent
 from surgeline_core.opcua.monitored_items import TICK_MS, DataItem, EventItem, Item
 from surgeline_core.opcua.nodes import Ids, Nodes
-from surgeline_core.opcua.publishing import Subscription
+from surgeline_core.opcua.publishing import Subscription, send_status_changes
 from surgeline_core.opcua.sessions import Request, Session
 from surgeline_core.opcua.wire import GOOD, UINT32, Status
 
@@ -66,6 +66,7 @@ class Subscriptions:
             if subscription.id in self.by_id:
                 await subscription.tick(self._tick, now)
             if subscription.expired:
+                subscription.announce(Status.BadTimeout)
                 self._remove(subscription)
 
     def fire(self, event: UaEvent) -> None:
@@ -87,10 +88,8 @@ class Subscriptions:
         Returns:
             A status code.
         """
-        if (subscription := self.by_id.get(number)) is None:
-            return Status.BadSubscriptionIdInvalid
-        if subscription.session is not session:
-            return Status.BadUserAccessDenied
+        if isinstance(subscription := self._for_method(session, number), int):
+            return subscription
         items = [i for key, i in subscription.items.items() if isinstance(i, EventItem) and item_id in (None, key)]
         if not items and item_id is not None:
             return Status.BadMonitoredItemIdInvalid
@@ -100,6 +99,21 @@ class Subscriptions:
             for item in items:
                 item.offer(event, always=event is start or event is end)
         return GOOD
+
+    async def list_items(self, session: Session, owner: Any, number: int) -> int | list[Any]:
+        """The method Server.GetMonitoredItems: the server's and the client's handle of each item."""
+        if owner != ua.NodeId(Ids.Server):
+            return Status.BadMethodInvalid
+        if isinstance(subscription := self._for_method(session, number), int):
+            return subscription
+        client_handles = [UINT32.unpack(item.handle)[0] for item in subscription.items.values()]
+        return [ua.Variant(handles, ua.VariantType.UInt32) for handles in (list(subscription.items), client_handles)]
+
+    def _for_method(self, session: Session, number: int) -> Subscription | int:
+        """Return the subscription that a method's argument names, or the status code that refuses the call."""
+        if (subscription := self.by_id.get(number)) is None:
+            return Status.BadSubscriptionIdInvalid
+        return subscription if subscription.session is session else Status.BadUserAccessDenied
 
     def _owned_by(self, session: Session) -> list[Subscription]:
         return [subscription for subscription in self.by_id.values() if subscription.session is session]
@@ -206,9 +220,11 @@ class Subscriptions:
             else:
                 known = subscription.unacknowledged.pop(acknowledgement.SequenceNumber, None)
                 request.results.append(GOOD if known else Status.BadSequenceNumberUnknown)
-        if not (own := self._owned_by(session)):
+        own = self._owned_by(session)
+        if not own and not session.status_changes:
             raise ServiceError(Status.BadNoSubscription)
         session.publish_requests.append(request)
+        send_status_changes(session)
         if session.channel and len(session.publish_requests) > MAX_PUBLISH_REQUESTS:
             session.channel.fault(session.publish_requests.popleft(), Status.BadTooManyPublishRequests)
         for subscription in sorted(own, key=lambda subscription: subscription.published_at):

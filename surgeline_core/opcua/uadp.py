@@ -115,13 +115,13 @@ class Writer:
         self._pack = struct.Struct(f"<{len(self._network)}sH{len(self._payload)}sHq2x{fields}").pack
         self._sequence = 0
         # Readers drop what is older than the last message, so our timestamps must not follow a clock that is set back.
-        self._epoch = ticks_now() - time.monotonic_ns() // 100
+        self._epoch = ticks_now() - time.perf_counter_ns() // 100
 
     def encode(self, values: Sequence[float]) -> bytes:
         """Return the next datagram, with one value for each field."""
         number = self._sequence = (self._sequence + 1) & 0xFFFF
         return self._pack(
-            self._network, number, self._payload, number, self._epoch + time.monotonic_ns() // 100, *values
+            self._network, number, self._payload, number, self._epoch + time.perf_counter_ns() // 100, *values
         )
 
 

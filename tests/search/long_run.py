@@ -40,7 +40,7 @@ def main():
     options = parser.parse_args()
     keep_blas_to_one_thread()  # for the processes that start below
     run = partial(search_plant, sequences=-(-options.sequences // len(options.plants)), seed=options.seed)
-    began, sequences, visited, exercised, broken = time.monotonic(), 0, Counter(), Counter(), 0
+    began, sequences, visited, exercised, broken = time.perf_counter(), 0, Counter(), Counter(), 0
     print(f"{'Plant':<22}{'Sequences':>10}{'Scans':>10}{'Ran away':>10}{'CPU, s':>8}{'Broken clauses':>16}")
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         for plant, (tally, seconds, findings) in zip(options.plants, pool.map(run, options.plants), strict=True):
@@ -49,7 +49,7 @@ def main():
             sequences, broken = sequences + tally.sequences, broken + len(findings)
             visited += tally.visited
             exercised += tally.exercised
-        seconds, faults = time.monotonic() - began, [] if options.no_put_back else list(FAULTS)
+        seconds, faults = time.perf_counter() - began, [] if options.no_put_back else list(FAULTS)
         found = dict(zip(faults, pool.map(partial(search_with, seed=options.seed), faults), strict=True))
     print_counts("Sequences that visited", ((", ".join(state), count) for state, count in sorted(visited.items())))
     clauses = [f"{invariant.__name__}.{clause}" for invariant in INVARIANTS for clause in invariant.clauses]

@@ -20,12 +20,12 @@ from tests.support.lab_rig import LabTrial, data_sheet_in
 
 def commission(data_sheet, seed):
     """Returns whether the rig was commissioned as it should be, and a line of figures."""
-    began = time.monotonic()
+    began = time.perf_counter()
     hardware, sheet = drawn_rig(seed)
     config, run = load_config(str(data_sheet)).with_settings(sheet), LabRun(LabPlant(**hardware))
     with TemporaryDirectory() as folder:
         findings = run.run(config, Path(folder))
-    minutes = (run.plant.time + time.monotonic() - began) / 60
+    minutes = (run.plant.time + time.perf_counter() - began) / 60
     line = f"{seed:>3} {minutes:4.1f} min  cycles {run.cycles_by_speed} + {run.other_cycles}"
     if findings.error:
         return False, f"{line}  {summary.outcome(findings)}"

@@ -34,9 +34,10 @@ def new_client(served, user=None, password=PASSWORD, *, identity=None, policy="B
 
 
 @asynccontextmanager
-async def connected(served, *login, **security):
+async def connected(served, *login, max_messagesize=0, **security):
     """A session with no background tasks: the client sends only what the test does."""
     client = new_client(served, *login, **security)
+    client.max_messagesize = max_messagesize
     try:
         await client.connect_sessionless()
         await client.create_session()

@@ -84,7 +84,7 @@ class ScadaController(_Served, SteppedController):
         super().__init__(state, preset, {"servers.scada": self.url, **settings}, started=time.time() - 60)
 
     def record(self):
-        writer = RecordingWriter(self.config, self.layout, self.state, self.started)
+        writer = self.writer = RecordingWriter(self.config, self.layout, self.state, self.started)
         self.hub.row_listeners.append(lambda rows: writer.add_scans(self.hub.rows_seen - len(rows), rows))
         return writer
 

@@ -14,9 +14,9 @@ PATIENT_IO = {"timeout": "20 s", "max_command_age": "20 s", "stale_after": "60 s
 
 def wait(condition, timeout=PATIENCE):
     """Returns the condition's first true result. It is tried every 5 ms at first, and every 50 ms in a long wait."""
-    began = time.monotonic()
+    began = time.perf_counter()
     while not (found := condition()):
-        waited = time.monotonic() - began
+        waited = time.perf_counter() - began
         assert waited < timeout, f"still not so after {timeout} s"
         time.sleep(min(max(waited / 20, 0.005), 0.05))
     return found

@@ -119,7 +119,7 @@ class Channel:
             connection.revolve_tokens()
         request_id = self._request_id = self._request_id % 0xFFFFFFFF + 1
         header = _STAMP_AND_HANDLE.pack(ticks_now(), request_id)
-        began = time.monotonic()
+        began = time.perf_counter()
         self._send(
             self._framer.wrap(service + self._encoded_token + header + self._header_end + parameters, request_id)
         )
@@ -135,8 +135,8 @@ class Channel:
         """Receive until the answer is complete. `began` is when the request was sent, on the monotonic clock."""
         try:
             while (body := self._parse_frames(request_id)) is None:
-                self._socket.settimeout(max(began + self._timeout - time.monotonic(), 1e-6))
-                if time.monotonic() > began + 2 * self._timeout:  # the server keeps sending, but never the answer
+                self._socket.settimeout(max(began + self._timeout - time.perf_counter(), 1e-6))
+                if time.perf_counter() > began + 2 * self._timeout:  # the server keeps sending, but never the answer
                     raise TimeoutError
                 self._received += self._receive()
         finally:
@@ -186,7 +186,7 @@ class Channel:
 
     def _schedule_renewal(self, token: Any) -> None:
         token.CreatedAt = datetime.now(UTC)  # asyncua compares it with our clock, and a PLC's may be hours off
-        self.renew_at = time.monotonic() + RENEW_AT * token.RevisedLifetime / 1000
+        self.renew_at = time.perf_counter() + RENEW_AT * token.RevisedLifetime / 1000
 
     def renew(self) -> None:
         """Request the next security token. Call it once `renew_at` has passed. A later request receives the answer."""

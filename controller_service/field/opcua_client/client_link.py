@@ -126,7 +126,7 @@ class ClientLink(LiveLink):
         self._needs_connection.clear()
         self.feeds_watchdog = requests.has_heartbeat
         self.heartbeat_top = requests.heartbeat_top
-        self._last_read_at = self._activity_changed_at = time.monotonic()
+        self._last_read_at = self._activity_changed_at = time.perf_counter()
         self._read_status = _NOTHING_READ_YET
         self._write_problems = []
         self._writes_failing_since = None
@@ -158,7 +158,7 @@ class ClientLink(LiveLink):
         else:
             cause = getattr(error, "strerror", None) or str(error)
             may_recover = False
-        if not may_recover or time.monotonic() - self._last_read_at >= self._longest_silence():
+        if not may_recover or time.perf_counter() - self._last_read_at >= self._longest_silence():
             self._drop_connection(requests, cause)
         return cause
 
@@ -180,7 +180,7 @@ class ClientLink(LiveLink):
         requests = self._requests
         if requests is None:
             return self.no_reading()
-        self.asked_at = time.monotonic()
+        self.asked_at = time.perf_counter()
         try:
             values, statuses, stamps = requests.read()
             if statuses != self._read_status.statuses:  # they seldom change, so they are interpreted only then
@@ -189,7 +189,7 @@ class ClientLink(LiveLink):
         except Exception as error:  # whatever a server sends, the scan must go on
             self._handle_failure(requests, error)
             return self.no_reading()
-        now = self.read_at = self._last_read_at = time.monotonic()
+        now = self.read_at = self._last_read_at = time.perf_counter()
 
         status = self._read_status
         if status.cut_off:
@@ -232,7 +232,7 @@ class ClientLink(LiveLink):
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
         requests = self._requests
-        now = time.monotonic()
+        now = time.perf_counter()
         if requests is None:
             return UNDELIVERED
         if not now - self.asked_at <= self._max_command_age:  # also true for NaN, before the first Read
@@ -253,7 +253,7 @@ class ClientLink(LiveLink):
             cause = self._handle_failure(requests, error)
             self._note_undelivered(f"writing fails: {cause}")
             return UNDELIVERED
-        self.wrote_until = time.monotonic()
+        self.wrote_until = time.perf_counter()
         self.latency = self.wrote_until - self.asked_at
 
         if not statuses and not self._writes_failing_since:  # the usual case: all accepted, as in the previous scan
@@ -288,7 +288,7 @@ class ClientLink(LiveLink):
 
     def _note_undelivered(self, cause: str) -> None:
         """Record a failed Write. Its cause is shown only once Writes have failed for a quarter of the link timeout."""
-        now = time.monotonic()
+        now = time.perf_counter()
         self._writes_failing_since = self._writes_failing_since or now
         if now - self._writes_failing_since >= self._link_timeout / 4:
             self._set_write_problems([cause])
@@ -301,7 +301,7 @@ class ClientLink(LiveLink):
     def keep_alive(self) -> None:
         """Update `state` if it is outdated, and renew the secure channel when that is due."""
         requests = self._requests
-        now = time.monotonic()
+        now = time.perf_counter()
         if requests is None:
             return
         if self._state_is_outdated and now - self._state_updated_at >= DESCRIBE_EVERY:

@@ -78,13 +78,13 @@ class PubSubLink(LiveLink):
     def start(self) -> None:
         # Discard the samples that have waited in the socket, which are old. Those that did not fit into its buffer
         # show as lost when the next one arrives. So wait for that one, and then reset the count.
-        self._receive(time.monotonic())
+        self._receive(time.perf_counter())
         if self._sample is not None:
             select.select(self._sockets, (), (), self._longest_wait)
-            self._receive(time.monotonic())
+            self._receive(time.perf_counter())
         self._sample = None
         self.counts.lost = 0
-        self._deadline = self._received_at = time.monotonic()
+        self._deadline = self._received_at = time.perf_counter()
 
     def _receive(self, now: float) -> None:
         """Take the datagrams that wait in the socket, and keep the newest valid sample."""
@@ -111,7 +111,7 @@ class PubSubLink(LiveLink):
         The stages are in one function because they lie between the arrival of a sample and the commands that answer it.
         """
         period = self._period
-        now = time.monotonic()
+        now = time.perf_counter()
         due = self._deadline + period
         give_up_at = max(self._received_at + self._longest_wait, due)
         spin_from, spin_until = due - self._spin, due + self._spin
@@ -119,10 +119,10 @@ class PubSubLink(LiveLink):
             if not spin_from <= now < spin_until:
                 until = spin_from if self._spin and now < spin_from else give_up_at
                 select.select(self._sockets, (), (), until - now if now < until else 0)
-            looked_at = time.monotonic()
+            looked_at = time.perf_counter()
             self._receive(looked_at)
             # Read the clock again. After a stall in between, the sample would seem to have come before it was sent.
-            now = time.monotonic()
+            now = time.perf_counter()
             if looked_at >= give_up_at:
                 break
 
@@ -152,11 +152,11 @@ class PubSubLink(LiveLink):
     def read(self) -> Reading:
         self.wrote_from = self.wrote_until = self.latency = self.read_at = math.nan
         if not self.pace:
-            self._receive(time.monotonic())
+            self._receive(time.perf_counter())
         sample = self._sample
         if sample is None or self._next_reading_is_empty:
             self._next_reading_is_empty = False
-            if time.monotonic() - self._received_at > self._link_timeout:
+            if time.perf_counter() - self._received_at > self._link_timeout:
                 self._report_silence()
             return self.no_reading()
         self._sample = None
@@ -176,7 +176,7 @@ class PubSubLink(LiveLink):
             self.state = self._subscribed_text
             self.problem = None
             self._counts_at_silence = None
-        self.read_at = time.monotonic()
+        self.read_at = time.perf_counter()
         return reading
 
     def _read_inputs(self, fields: tuple[Any, ...]) -> tuple[list[float], list[int]]:
@@ -197,7 +197,7 @@ class PubSubLink(LiveLink):
         self.state = self.problem = "; ".join([self._no_samples_text, *hints])
 
     def write(self, commands: list[float] | None, heartbeat: int) -> int:
-        now = time.monotonic()
+        now = time.perf_counter()
         if not now - self.asked_at <= self._max_command_age:  # also true for NaN, before the first sample
             return UNDELIVERED
         self.wrote_from = now
@@ -207,7 +207,7 @@ class PubSubLink(LiveLink):
         fields = [*map(truediv, values, self._command_scales), heartbeat, self._plant_time, *outputs]
         if not self._port.send(self._encode(fields)):
             return UNDELIVERED
-        self.wrote_until = time.monotonic()
+        self.wrote_until = time.perf_counter()
         return 0
 
     def close(self) -> None:

@@ -58,7 +58,7 @@ class LiveStation:
             self.recordings += filter(None, [stand.recording])
         block = self._last_block()
         assert block
-        self._first_scan_at = time.monotonic() - (time.time() - block.wall_start) - block.start
+        self._first_scan_at = time.perf_counter() - (time.time() - block.wall_start) - block.start
         if config.is_wired(THROTTLE_COMMAND):
             self._connect_to_throttle(config)
 
@@ -85,14 +85,14 @@ class LiveStation:
 
     @property
     def time(self) -> float:
-        return time.monotonic() - self._first_scan_at
+        return time.perf_counter() - self._first_scan_at
 
     def wait(self) -> None:
-        self._next_poll = max(self._next_poll + POLL_PERIOD, time.monotonic())
-        time.sleep(max(self._next_poll - time.monotonic(), 0.0))
+        self._next_poll = max(self._next_poll + POLL_PERIOD, time.perf_counter())
+        time.sleep(max(self._next_poll - time.perf_counter(), 0.0))
         self._stand.check()
-        if self._restorer and time.monotonic() > self._keep_alive_at:
-            self._keep_alive_at = time.monotonic() + KEEP_ALIVE_PERIOD
+        if self._restorer and time.perf_counter() > self._keep_alive_at:
+            self._keep_alive_at = time.perf_counter() + KEEP_ALIVE_PERIOD
             self.read_throttle()
 
     def check_interrupt(self) -> None:

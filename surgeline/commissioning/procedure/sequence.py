@@ -50,7 +50,7 @@ class Commissioning:
 
     def run(self) -> None:
         """Run every stage. An error ends up in `findings.error`."""
-        findings, began = self._findings, time.monotonic()
+        findings, began = self._findings, time.perf_counter()
         try:
             controls = self._look()
             recorded = self._test_with_wide_margin(controls)
@@ -68,7 +68,7 @@ class Commissioning:
         finally:
             self._leave_safe()
             findings.recordings = self._station.recordings
-            findings.duration = time.monotonic() - began
+            findings.duration = time.perf_counter() - began
 
     def _begin(self, stage: str) -> None:
         self._findings.stage = stage

@@ -25,9 +25,69 @@ def test_the_ring_never_waits_and_the_queue_is_bounded():
     handle = new_handle()
     scan, other = SharedMemory(handle, 20_000), SharedMemory(handle, 20_000)
     for number in range(scan.capacity + 50):
-        scan.publish(np.full(20_000, number))
+        scan.publish(np.full(20_000, float(number)))
     rows, lost = other.new_rows()
     assert rows[:, 0].tolist() == list(range(lost, scan.capacity + 50))
     assert lost == 51
     assert [other.put_request(3, 0.5) for _ in range(QUEUE_SLOTS + 1)] == [*range(1, QUEUE_SLOTS + 1), None]
     assert scan.take_request() == (1, 3, 0.5)
+
+
+@pytest.fixture
+def ends():
+    handle = new_handle()
+    return SharedMemory(handle, 20_000), SharedMemory(handle, 20_000)
+
+
+def numbers(server):
+    rows, lost = server.new_rows()
+    return rows[:, -1].tolist(), lost
+
+
+@pytest.mark.parametrize("kind", ["torn", "stale"])
+def test_a_row_that_is_counted_before_it_has_arrived_is_waited_for(ends, kind):
+    scan, server = ends
+    for _ in range(scan.capacity):
+        scan.publish(np.zeros(20_000))
+    server.new_rows()
+    old_checksum = scan._row_checksums[1]
+    for number in (1.0, 2.0, 3.0):
+        scan.publish(np.full(20_000, number))
+    new_checksum = scan._row_checksums[1]
+    scan._ring[1, 10_000 * (kind == "torn") :] = 0.0
+    scan._row_checksums[1] = old_checksum if kind == "stale" else new_checksum
+    assert [numbers(server), numbers(server)] == [([1], 0), ([], 0)]
+    scan._ring[1], scan._row_checksums[1] = 2.0, new_checksum
+    assert numbers(server) == ([2, 3], 0)
+
+
+def test_a_row_that_stays_wrong_is_lost_alone(ends):
+    scan, server = ends
+    for number in (1.0, 2.0, 3.0):
+        scan.publish(np.full(20_000, number))
+    scan._ring[1, 5] = 0.0
+    assert [numbers(server) for _ in range(4)] == [([1], 0), ([], 0), ([], 0), ([3], 1)]
+    assert server.rows_between(0, 3)[:, -1].tolist() == [3]
+
+
+def test_a_request_is_never_carried_out_with_an_older_ones_content(ends):
+    scan, server = ends
+    for _ in range(QUEUE_SLOTS):
+        server.put_request(1, 1.0)
+        scan.take_request()
+    old = scan._queue[:2].copy()
+    ids = [server.put_request(code, 0.5) for code in (2, 3, 4)]
+    first, scan._queue[:2] = scan._queue[0].copy(), old
+    assert scan.take_request() is None
+    scan._queue[0] = first
+    assert [scan.take_request() for _ in range(5)] == [(ids[0], 2, 0.5), None, None, None, (ids[2], 4, 0.5)]
+
+
+def test_a_torn_status_is_not_read(ends):
+    scan, server = ends
+    scan.set_status({"link": "up"})
+    at = scan._memory.find(b'"up"')
+    scan._memory[at : at + 4] = b'"no"'
+    assert server.status_after(0) is None
+    scan._memory[at : at + 4] = b'"up"'
+    assert server.status_after(0) == (1, {"link": "up"})

@@ -84,12 +84,12 @@ def test_a_shutdown_without_a_watchdog_ends_although_a_command_is_forced(station
     settings = QUICK_STOP | {"supervision.shutdown_timeout": "0.2 s"}
     controller = station({"Commands.heartbeat": None}, settings).in_control()
     plc.quirks.write_statuses = {VALVE: Codes.GoodLocalOverride}
-    give_up, handle = time.monotonic() + 60, new_handle()
+    give_up, handle = time.perf_counter() + 60, new_handle()
 
     def next_scan():
-        assert time.monotonic() < give_up, "the controller does not end"
+        assert time.perf_counter() < give_up, "the controller does not end"
         plc.rig.step()
-        return time.monotonic(), 1
+        return time.perf_counter(), 1
 
     shared = SharedMemory(handle, len(controller.controller.row))
     os.close(handle)

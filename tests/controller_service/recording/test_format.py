@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from controller_service.recording import schema
 from controller_service.recording.audit import read_audit
-from controller_service.recording.past_values import read_history
+from controller_service.recording.past_values import History
 from controller_service.recording.reader import is_recording, open_recording
 from controller_service.recording.retained import retained_layers
 from surgeline.scenarios.scenario import load_scenario
@@ -77,10 +77,9 @@ def test_version_1_of_every_stored_format_still_opens(tmp_path):
 
 def pages(state, tag, start, end, limit):
     found = []
-    while start is not None:
-        found.append(page := read_history(state, tag, start, end, limit))
-        assert 0 < len(page.times) <= limit
-        start = page.resume_at
+    while not found or found[-1].resume_at:
+        found += History(state).pages([tag], start, end, limit, found[-1].resume_at if found else None).values()
+        assert 0 < len(found[-1].times) <= limit
     return np.concatenate([page.times for page in found]), np.concatenate([page.values for page in found])
 
 
@@ -94,7 +93,7 @@ def test_history_pages_through_several_runs_in_both_directions(eventful, tmp_pat
     times, values = pages(state, tag, STARTED + 11, np.inf, 77)
     np.testing.assert_array_equal(values, expected)
     np.testing.assert_array_equal(pages(state, tag, np.inf, STARTED + 11, 50)[0], times[::-1])
-    assert not len(read_history(state, tag, 0, np.inf, model="wet_gas").times)
+    assert not len(History(state, "wet_gas").pages([tag], 0, np.inf, 9)[tag.name].times)
 
 
 def test_history_says_when_a_value_was_bad(eventful):
@@ -102,7 +101,7 @@ def test_history_says_when_a_value_was_bad(eventful):
         tag = recording.tags["Sensors.speed"]
 
     def qualities(start, end):
-        return set(read_history(eventful.parents[1], tag, STARTED + start, STARTED + end).qualities.tolist())
+        return set(History(eventful.parents[1]).pages([tag], STARTED + start, STARTED + end, 999)[tag.name].qualities)
 
     assert qualities(4.1, 4.4) == {Quality.BAD}
     assert qualities(5, 6) == {Quality.GOOD}

@@ -69,7 +69,7 @@ def test_tokens_and_passwords_follow_the_account(accounts, secured):
 
 
 def test_guesses_sent_at_once_are_slowed_too(secured, monkeypatch):
-    monkeypatch.setattr(logins, "time", SimpleNamespace(monotonic=lambda: 0.0, time=lambda: 0.0))
+    monkeypatch.setattr(logins, "time", SimpleNamespace(perf_counter=lambda: 0.0, time=lambda: 0.0))
 
     def guess(password):
         return client.post("/api/v1/session", json={"user": "otto", "password": password})
@@ -87,7 +87,7 @@ class Desk:
 
     def __init__(self, state_dir, monkeypatch, **settings):
         self.now = 0.0
-        monkeypatch.setattr(logins, "time", SimpleNamespace(monotonic=lambda: self.now, time=lambda: self.now))
+        monkeypatch.setattr(logins, "time", SimpleNamespace(perf_counter=lambda: self.now, time=lambda: self.now))
         config, run = load_config().with_settings(settings), SimpleNamespace(state_dir=state_dir)
         self.logins = Logins(SimpleNamespace(config=config, run=run, emit=lambda event: None))
 

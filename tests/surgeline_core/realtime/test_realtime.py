@@ -19,7 +19,7 @@ from surgeline_core.realtime.histogram import Histogram
 class VirtualTime:
     now = 100.0
 
-    def monotonic(self):
+    def perf_counter(self):
         self.now += 1e-7
         return self.now
 

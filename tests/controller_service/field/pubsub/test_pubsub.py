@@ -142,7 +142,7 @@ def send(config, link):
 def clock(monkeypatch):
     """The time of both ends, which passes only while they sleep or spin. `sleeps` has each (from, until)."""
     clock = SimpleNamespace(now=1000.0, time=lambda: 0.0, sleeps=[])
-    clock.monotonic = lambda: clock.now
+    clock.perf_counter = lambda: clock.now
     receive = Port.receive
 
     def receive_or_spin(port, now):
@@ -359,7 +359,9 @@ def test_inputs_come_with_their_statuses(clock, emulator, link):
 @pytest.mark.parametrize("config", [with_inputs], indirect=True)
 def test_check_lists_the_inputs_of_a_sample(config, clock, emulator, monkeypatch, tmp_path):
     emulator.rig.write(emulator.rig.index["Inputs.estop_ok"], 0.0)
-    monkeypatch.setattr(wiring, "time", SimpleNamespace(monotonic=clock.monotonic, sleep=lambda _: emulator.period()))
+    monkeypatch.setattr(
+        wiring, "time", SimpleNamespace(perf_counter=clock.perf_counter, sleep=lambda _: emulator.period())
+    )
     wires = wiring.inspect_wiring(config, tmp_path)
     assert [(wire.tag, wire.node, wire.value, wire.notes) for wire in wires[8:]] == [
         ("Commands.heartbeat", "field 9", 0, ()),

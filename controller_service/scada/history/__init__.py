@@ -1,0 +1,1 @@
+"""The HistoryRead service: raw values and aggregates from the recordings."""
