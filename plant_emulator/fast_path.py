@@ -18,6 +18,9 @@ from plant_emulator.paced_rig import PacedRig
 from surgeline_core.opcua.connection import TagProtocol, request_id
 from surgeline_core.opcua.framing import (
     GOOD_RESPONSE,
+    HAS_SERVER_TIME,
+    HAS_SOURCE_TIME,
+    HAS_VALUE,
     NO_ARRAY,
     READ_REQUEST,
     READ_RESPONSE,
@@ -32,7 +35,6 @@ from surgeline_core.opcua.framing import (
     write_template,
 )
 from surgeline_core.opcua.nodes import VARIANT_TYPES
-from surgeline_core.opcua.wire import HAS_SERVER_TIME, HAS_SOURCE_TIME, HAS_VALUE
 from surgeline_core.tags import Kind, Role, Tag
 
 MAX_SHAPES = 16  # a connection that has stored more shapes than this drops them all

@@ -89,6 +89,9 @@ class Publisher:
             return
         count = self._actuator_count
         heartbeat, answered_time = fields[count : count + 2]
+        if self.port.reader.is_uncertain or math.isnan(heartbeat):  # a 0 in place of a Bad command could close a valve
+            self.port.reader.counts.malformed += 1
+            return
 
         # The commands name the plant time of the sample that they answer, or 0 if the controller does not know it.
         sent_at = self._sent_at if answered_time == self._sample_time else plant.origin + answered_time

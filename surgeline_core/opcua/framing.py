@@ -17,6 +17,10 @@ READ_REQUEST, READ_RESPONSE, WRITE_REQUEST, WRITE_RESPONSE = (
 NO_ARRAY = struct.pack("<i", -1)
 # What follows the timestamp and handle of a Good response: no diagnostics, no strings, no additional header.
 GOOD_RESPONSE = bytes(5) + NO_ARRAY + bytes(3)
+# Bits of a DataValue's encoding mask, which say which fields follow.
+HAS_VALUE, HAS_STATUS, HAS_SOURCE_TIME, HAS_SERVER_TIME = 0x01, 0x02, 0x04, 0x08
+# The fields after the value, in their order: the bit in the mask, and the struct code. Each time has its picoseconds.
+FIELDS_AFTER_VALUE = ((HAS_STATUS, "I"), (HAS_SOURCE_TIME, "q"), (0x10, "H"), (HAS_SERVER_TIME, "q"), (0x20, "H"))
 # An OPC UA DateTime counts ticks of 100 ns since 1601.
 TICKS_PER_SECOND = 10_000_000
 TICKS_TO_1970 = 116_444_736 * 10**9
@@ -52,21 +56,22 @@ class Template:
     """A message of fixed bytes with holes for numbers, which is packed or unpacked in one call.
 
     Args:
-        parts: The message in order. Each part is fixed bytes, or a string with one struct code for each hole.
+        parts: The message in order. Each part is fixed bytes, or a string with one struct code for each hole, or the
+            length of one hole that holds bytes.
 
     Attributes:
         size: The length of the message, in bytes.
         holes: The number of holes.
     """
 
-    def __init__(self, parts: Iterable[bytes | str]) -> None:
+    def __init__(self, parts: Iterable[bytes | str | int]) -> None:
         fixed = [b""]  # the bytes before each hole, and those after the last one
         codes = []
         for part in parts:
             if isinstance(part, bytes):
                 fixed[-1] += part
                 continue
-            for code in part:
+            for code in part if isinstance(part, str) else [f"{part}s"]:
                 codes.append(code)
                 fixed.append(b"")
         pairs = list(zip(fixed, [*codes, ""], strict=True))
@@ -82,7 +87,7 @@ class Template:
         self.size = self._struct.size
         self.holes = len(codes)
 
-    def fill(self, values: Sequence[float]) -> bytes:
+    def fill(self, values: Sequence[float | bytes]) -> bytes:
         """Return the message with one value in each hole."""
         self._arguments[1::2] = values
         return self._struct.pack(*self._arguments)

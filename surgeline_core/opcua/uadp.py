@@ -1,22 +1,27 @@
 """OPC UA PubSub over UDP: UADP messages (Part 14, 7.2) that hold one data set with a fixed layout."""
 
+import math
 import socket
 import struct
 import time
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
-from surgeline_core.opcua.framing import SCALARS, Template, ticks_now
+from surgeline_core.opcua.framing import FIELDS_AFTER_VALUE, HAS_STATUS, HAS_VALUE, SCALARS, Template, ticks_now
+from surgeline_core.opcua.status_bits import SEVERITY_BITS
 from surgeline_core.schema.addresses import host_and_port
 from surgeline_core.tags import OUTPUTS
 
 WRITER_GROUP_ID = DATA_SET_WRITER_ID = 1
 _LARGEST_DATAGRAM = 2048  # bytes
-_HALF_RANGE = 2**15  # a 16-bit sequence number that is less than this ahead counts as newer
-_VARIANT_TYPES = {code: bytes([number]) for number, code in SCALARS.items()}
+_SEQUENCE_NUMBERS = 2**16
+_MOST_AHEAD = 2**14  # a sequence number that is up to this far ahead counts as newer (Part 14, 7.2.3)
+_MOST_BEHIND = 1024  # no network holds a datagram back for more messages than this
+_STATUS_CODE, _DATA_VALUE = 19, 23  # the types of a Variant that stands for a Bad field, and for an Uncertain one
 
 
 class _Network:
@@ -70,7 +75,7 @@ class _DataSet2:
     PICOSECONDS = 0x20
 
 
-_NOT_GOOD = 0xC000  # the severity bits of a DataSetMessage's status
+_BAD, _UNCERTAIN = 0x8000, 0x4000  # the severity bits of a DataSetMessage's status
 
 
 def sample_fields(config: Config) -> str:
@@ -114,7 +119,7 @@ class Writer:
         # Each of these two is followed by the sequence number. Then come the timestamp, a Good status and the fields.
         self._pack = struct.Struct(f"<{len(self._network)}sH{len(self._payload)}sHq2x{fields}").pack
         self._sequence = 0
-        # Readers drop what is older than the last message, so our timestamps must not follow a clock that is set back.
+        # A reader of release 0.1.0 drops older timestamps, so these do not follow when the wall clock is set.
         self._epoch = ticks_now() - time.perf_counter_ns() // 100
 
     def encode(self, values: Sequence[float]) -> bytes:
@@ -132,7 +137,7 @@ class Counts:
     lost: int = 0  # sequence numbers that were skipped
     duplicated: int = 0  # the newest message once more
     reordered: int = 0  # older than the newest message, which includes replays
-    malformed: int = 0  # another layout or length, or a status that is not Good
+    malformed: int = 0  # another layout or length, or a Bad status
     foreign: int = 0  # from another host, publisher, writer group or writer
 
 
@@ -147,23 +152,51 @@ class _Layout:
 
     Attributes:
         sequence_hole, timestamp_hole, first_field: The positions of these among the template's holes.
+        flagged_fields: The numbers of the fields that have a status in place of a Good value.
+        is_uncertain: Whether the header says that some field is not Good, and the fields cannot say which.
     """
 
     def __init__(self, datagram: bytes, publisher_id: int, fields: str) -> None:
         self._data = datagram
         self._offset = 0
         self._holes = 0
-        self._parts: list[bytes | str] = []
+        self._parts: list[bytes | str | int] = []
         self.sequence_hole: int | None = None
         self.timestamp_hole: int | None = None
         self._network_header(publisher_id)
+        self.flagged_fields: list[int] = []
+        self.is_uncertain = False
         raw = self._data_set_header()
         self.first_field = self._holes
-        if not raw:
-            self._parts.append(struct.pack("<H", len(fields)))
-        for code in fields:
-            self._parts += [code] if raw else [_VARIANT_TYPES[code], code]
+        if raw:
+            self._parts.append(fields)
+        elif self._fixed("H") != len(fields):
+            raise ValueError("another number of fields")
+        else:
+            self.flagged_fields = [number for number, code in enumerate(fields) if not self._variant_field(code)]
         self.template = Template(self._parts)
+
+    def _variant_field(self, code: str) -> bool:
+        """Parse a field that is a Variant, with one hole for it. Returns whether it has a Good value."""
+        kind = self._fixed("B")
+        if kind == _STATUS_CODE:
+            self._hole("I")
+            return False
+        if kind != _DATA_VALUE:
+            if SCALARS.get(kind) != code:
+                raise ValueError("a field of another type")
+            self._hole(code)
+            return True
+        mask = self._fixed("B")
+        if mask & HAS_VALUE:
+            if SCALARS.get(self._fixed("B")) != code:
+                raise ValueError("a field of another type")
+            self._hole(code)
+        else:
+            self._parts.append(0)  # an empty hole, so that the later fields keep their positions
+        # The rest is fixed, so the next such message is parsed anew if it has other timestamps.
+        rest = {bit: self._fixed(rest_code) for bit, rest_code in FIELDS_AFTER_VALUE if mask & bit}
+        return bool(mask & HAS_VALUE) and not rest.get(HAS_STATUS, 0) & SEVERITY_BITS
 
     def _fixed(self, code: str) -> int:
         """Read and return a header field that must have this same value in every datagram."""
@@ -224,8 +257,10 @@ class _Layout:
             self.timestamp_hole = self._hole("q")
         if flags_2 & _DataSet2.PICOSECONDS:
             self._hole("H")
-        if (flags & _DataSet1.STATUS and self._fixed("H") & _NOT_GOOD) or self.sequence_hole is None:
-            raise ValueError("the status is not Good, or there is no sequence number")
+        status = self._fixed("H") if flags & _DataSet1.STATUS else 0
+        if status & _BAD or self.sequence_hole is None:
+            raise ValueError("no field has a value, or there is no sequence number")
+        self.is_uncertain = bool(status & _UNCERTAIN and flags & _DataSet1.RAW_FIELDS)
         if flags & _DataSet1.MAJOR_VERSION:
             self._hole("I")
         if flags & _DataSet1.MINOR_VERSION:
@@ -236,14 +271,17 @@ class _Layout:
 class Reader:
     """Decodes one publisher's messages in order. All other datagrams are counted and dropped.
 
-    Timestamps order the messages. A replay is therefore detected even after the sequence number has wrapped, and a
-    restart of the publisher is not taken for a replay.
+    Sequence numbers order the messages, so the publisher's clock may be set. Timestamps serve only to recognise a
+    message that has been seen before, and a publisher that has restarted.
 
     Args:
         publisher_id: The peer's PublisherId.
         fields: One struct code for each field.
-        forget_after: After this long without a message, in s, a message without a timestamp is accepted with any
-            sequence number.
+        forget_after: After this long without a message, in s, a new message is accepted with any sequence number.
+
+    Attributes:
+        is_uncertain: Whether the last decoded message is Uncertain as a whole. Its fields are then raw, and any of them
+            may hold a 0 in place of a Bad value (Part 14, 6.2.4.2).
     """
 
     def __init__(self, publisher_id: int, fields: str, forget_after: float) -> None:
@@ -256,9 +294,14 @@ class Reader:
         self._sequence: int | None = None
         self._timestamp = 0
         self._received_at = 0.0
+        self._seen_timestamps = array("q", bytes(8 * _SEQUENCE_NUMBERS))  # by sequence number
+        self.is_uncertain = False
 
     def decode(self, datagram: bytes, now: float) -> tuple[Any, ...] | None:
-        """Return the fields if this is the newest message so far, or else None. `now` is monotonic time, in s."""
+        """Return the fields if this is the newest message so far, or else None. `now` is monotonic time, in s.
+
+        A field that is a Variant, and is Bad or Uncertain, is NaN.
+        """
         layout, counts = self._layout, self.counts
         holes = layout.template.match(datagram) if layout else None
         if layout is None or holes is None:  # the first datagram, or one with other headers than the last
@@ -277,30 +320,36 @@ class Reader:
         sequence = holes[layout.sequence_hole or 0]  # every layout has one
         timestamp = 0 if layout.timestamp_hole is None else holes[layout.timestamp_hole]
         if self._sequence is not None:
-            ahead = (sequence - self._sequence) & 0xFFFF
-            is_next = ahead == 1 and timestamp > self._timestamp
-            if not (is_next or self._is_newest(ahead, timestamp, now)):
+            ahead = (sequence - self._sequence) % _SEQUENCE_NUMBERS
+            is_next = ahead == 1 and timestamp > self._timestamp and timestamp != self._seen_timestamps[sequence]
+            if not (is_next or self._is_newest(sequence, ahead, timestamp, now)):
                 return None
-        self._sequence, self._timestamp, self._received_at = sequence, timestamp, now
-        return holes[layout.first_field :]
+        self._sequence, self._received_at = sequence, now
+        self._timestamp = self._seen_timestamps[sequence] = timestamp
+        self.is_uncertain = layout.is_uncertain
+        fields = holes[layout.first_field :]
+        if layout.flagged_fields:
+            return tuple(math.nan if number in layout.flagged_fields else value for number, value in enumerate(fields))
+        return fields
 
-    def _is_newest(self, ahead: int, timestamp: int, now: float) -> bool:
+    def _is_newest(self, sequence: int, ahead: int, timestamp: int, now: float) -> bool:
         """Return whether a message is newer than the last one, and update the counts.
 
         `ahead` is its sequence number minus the last one, modulo 2**16.
         """
-        in_order = 0 < ahead < _HALF_RANGE
         silent = now - self._received_at > self._forget_after
-        # The sequence number decides between equal timestamps, which includes messages that have none.
-        newer_by_sequence = in_order or (silent and not timestamp)
-        if timestamp > self._timestamp or (timestamp == self._timestamp and newer_by_sequence):
+        # A publisher without a running clock repeats its timestamp, and that does not make a replay.
+        is_replay = timestamp == self._seen_timestamps[sequence] and (timestamp != self._timestamp or not ahead)
+        in_order = 0 < ahead <= _MOST_AHEAD
+        has_restarted = timestamp > self._timestamp and 0 < ahead < _SEQUENCE_NUMBERS - _MOST_BEHIND
+        if not is_replay and (in_order or silent or has_restarted):
             if in_order and not silent:
                 self.counts.lost += ahead - 1
             return True
-        if not ahead and timestamp == self._timestamp:
-            self.counts.duplicated += 1
-        else:
+        if ahead:
             self.counts.reordered += 1
+        else:
+            self.counts.duplicated += 1
         return False
 
 

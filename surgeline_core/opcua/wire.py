@@ -12,7 +12,7 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.ua.ua_binary import Primitives, from_binary, nodeid_to_binary
 
-from surgeline_core.opcua.framing import TICKS_TO_1970
+from surgeline_core.opcua.framing import HAS_SERVER_TIME, HAS_SOURCE_TIME, HAS_STATUS, HAS_VALUE, TICKS_TO_1970
 from surgeline_core.tags import Kind, Tag
 
 Status = ua.StatusCodes
@@ -27,8 +27,6 @@ _DOUBLE_VARIANT = struct.Struct("<Bd")
 # The first byte of an encoded Variant is the number of its type.
 _BOOLEAN_TYPE, _UINT32_TYPE, _STRING_TYPE, _DOUBLE_TYPE = b"\x01", b"\x07", b"\x0c", 11
 _TRUE_VARIANT, _FALSE_VARIANT = _BOOLEAN_TYPE + b"\x01", _BOOLEAN_TYPE + b"\x00"
-# Bits of a DataValue's encoding mask, which say which fields follow.
-HAS_VALUE, HAS_STATUS, HAS_SOURCE_TIME, HAS_SERVER_TIME = 0x01, 0x02, 0x04, 0x08
 _WITH_SOURCE_TIME = (ua.TimestampsToReturn.Source.value, ua.TimestampsToReturn.Both.value)
 _WITH_SERVER_TIME = (ua.TimestampsToReturn.Server.value, ua.TimestampsToReturn.Both.value)
 

@@ -21,12 +21,19 @@ MOST_AT_ONCE = 512  # the most datagrams that are taken in one go, so that a flo
 CLOCK_DRIFT = 2e-4
 # A sample is skipped if its plant time is less than this many scan periods after that of the last one that was read.
 LEAST_SAMPLE_SPACING = 0.75
+_ALL_BAD = -1  # a bit for every sensor or input
 # What to tell the user if no samples arrive while one of these counts of dropped datagrams rises.
 _DROP_HINTS = {
-    "malformed": "datagrams come in another layout",
+    "malformed": "datagrams come in another layout, or with a Bad status",
     "foreign": "datagrams come from another host, publisher or writer",
-    "reordered": "datagrams come that are older than the last; if the plant's clock went back, restart the controller",
+    "reordered": "datagrams come that are older than the last",
 }
+
+
+def _qualities(bad_bits: float, count: int) -> list[int]:
+    """Return 1 for each bad value and 0 for each good one. `bad_bits` is NaN if that field is itself not Good."""
+    bits = _ALL_BAD if math.isnan(bad_bits) else int(bad_bits)
+    return [(bits >> i) & 1 for i in range(count)]
 
 
 class PubSubLink(LiveLink):
@@ -98,10 +105,24 @@ class PubSubLink(LiveLink):
                 # A publisher whose program has stopped repeats its time, and one may be faster than our scan.
                 too_soon = 0.0 <= plant_time - self._plant_time < LEAST_SAMPLE_SPACING * self._period
                 if not too_soon:
-                    self._sample = sample
+                    self._sample = self._without_doubtful(sample) if port.reader.is_uncertain else sample
                     self._received_at = now
             if not select.select(sockets, (), (), 0)[0]:
                 return
+
+    def _without_doubtful(self, sample: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Mark what cannot be trusted in a sample whose header is Uncertain.
+
+        The header does not say which field is the cause. If the bits for bad sensors and inputs do, the other sensors
+        and inputs are used. If not, all count as bad. The commands have no such bits, so they become unknown.
+        """
+        fields = list(sample)
+        fields[self._commands_at : self._heartbeat_at] = [math.nan] * len(self._command_scales)
+        bits_at = [self._heartbeat_at + 1, -1] if self._inputs else [self._heartbeat_at + 1]
+        if not any(fields[at] for at in bits_at):
+            for at in bits_at:
+                fields[at] = _ALL_BAD
+        return tuple(fields)
 
     def _wait_for_sample(self) -> tuple[float, int]:
         """Wait for the next sample. Returns the time at which this scan was due, and the periods since the last one.
@@ -132,7 +153,7 @@ class PubSubLink(LiveLink):
         else:
             plant_time = self._sample[self._plant_time_at]
             offset = now - plant_time
-            if not 0.0 <= offset - self._clock_offset < self._link_timeout:
+            if plant_time < self._plant_time or not 0.0 <= offset - self._clock_offset < self._link_timeout:
                 # This is the first sample, or the quickest one so far, or the plant's clock has jumped.
                 self._clock_offset = offset
             deadline = plant_time + self._clock_offset
@@ -164,7 +185,7 @@ class PubSubLink(LiveLink):
 
         heartbeat, bad_bits, self._plant_time, latency = sample[self._heartbeat_at : self._inputs_at]
         self.latency = latency * SHORT_TIME.scale  # of the previous scan, as the plant measured it
-        qualities = [(bad_bits >> i) & 1 for i in range(len(self._all_good))] if bad_bits else self._all_good
+        qualities = _qualities(bad_bits, len(self._all_good)) if bad_bits else self._all_good
         # This runs in every scan, so it converts to SI with `map`, which stops at the end of the scales.
         sensors = [*map(mul, sample, self._sensor_scales)]
         read_back = [*map(mul, sample[self._commands_at : self._heartbeat_at], self._command_scales)]
@@ -185,8 +206,8 @@ class PubSubLink(LiveLink):
             as_boolean(number) if tag.kind is Kind.FLAG else number * tag.dimension.scale
             for tag, number in zip(self._inputs, fields, strict=False)
         ]
-        bad_bits = fields[-1]
-        return values, [1 if math.isnan(value) else (bad_bits >> i) & 1 for i, value in enumerate(values)]
+        flags = _qualities(fields[-1], len(values))
+        return values, [1 if math.isnan(value) else flag for value, flag in zip(values, flags, strict=True)]
 
     def _report_silence(self) -> None:
         """Set `state` and `problem`, with a hint for each kind of datagram that was dropped during the silence."""

@@ -4,12 +4,15 @@ import asyncio
 import math
 import select
 import socket
+import struct
 from contextlib import closing, suppress
 from dataclasses import asdict
+from datetime import UTC, datetime
 from types import SimpleNamespace
 
 import pytest
 from asyncua import pubsub, ua
+from asyncua.ua.ua_binary import variant_to_binary
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -79,6 +82,47 @@ def test_a_replay_is_dropped_after_a_wrap_and_after_silence_but_a_restart_is_not
     assert taken(reader, datagrams[10:13]) == taken(reader, datagrams[10:13], now=60.0) == []
     assert taken(reader, stream(2), now=60.0) == [0, 1]
     assert counted(reader.counts) == {"reordered": 6}
+
+
+def set_back(datagram, seconds):
+    (ticks,) = struct.unpack_from("<q", datagram, 22)
+    return datagram[:22] + struct.pack("<q", ticks - round(seconds * 1e7)) + datagram[30:]
+
+
+@pytest.mark.parametrize("seconds", [0.3, 3600.0, -3600.0])
+def test_a_step_of_the_publishers_clock_loses_no_message_and_lets_no_late_one_in(seconds):
+    reader, datagrams = Reader(1, "dI", 1.0), stream(7)
+    datagrams[3:] = [set_back(datagram, seconds) for datagram in datagrams[3:]]
+    assert taken(reader, [datagrams[i] for i in (0, 1, 3, 4, 2, 1, 5, 6)]) == [0, 1, 3, 4, 5, 6]
+    assert counted(reader.counts) == {"lost": 1, "reordered": 2}
+
+
+def test_a_publisher_that_restarts_with_an_earlier_clock_is_taken_after_the_silence():
+    reader = Reader(1, "dI", 1.0)
+    taken(reader, stream(50))
+    restarted = [set_back(datagram, 1e8) for datagram in stream(4)]
+    assert (taken(reader, restarted[:2], now=0.5), taken(reader, restarted[2:], now=1.5)) == ([], [2, 3])
+
+
+def test_a_variant_field_with_a_status_is_lost_alone():
+    """The fields are encoded by asyncua."""
+    uncertain = ua.DataValue(ua.Variant(2.0), ua.StatusCode(ua.StatusCodes.Uncertain), datetime.now(UTC))
+    values = [
+        1.0,
+        ua.StatusCode(ua.StatusCodes.BadSensorFailure),
+        uncertain,
+        ua.DataValue(None),
+        ua.DataValue(5.0),
+        6.0,
+    ]
+    kinds = {float: TYPES["d"], ua.StatusCode: ua.VariantType.StatusCode, ua.DataValue: ua.VariantType.DataValue}
+    header = bytearray(stream(1)[0][:32])
+    header[18], header[31] = 0x99, 0x40  # Variant fields, and an Uncertain message
+    reader = Reader(1, "dddddd", 1.0)
+    fields = reader.decode(
+        bytes(header) + b"\6\0" + b"".join(variant_to_binary(ua.Variant(v, kinds[type(v)])) for v in values), 0.0
+    )
+    assert (repr(fields), reader.is_uncertain) == ("(1.0, nan, nan, nan, 5.0, 6.0)", False)
 
 
 @seeded(100)
@@ -244,10 +288,33 @@ def test_silence_and_a_plant_whose_time_stands_still_are_a_lost_link(clock, link
     assert link.problem.startswith("no samples from 127.0.0.1")
     send(2, datagram=b"\xf1\x01\x01\x00")
     scan(link)
-    assert link.problem.endswith("datagrams come in another layout")
+    assert link.problem.endswith("datagrams come in another layout, or with a Bad status")
     send(50)
     assert scan(link)[2]
     assert link.problem is None
+
+
+def with_status(datagram, status):
+    return datagram[:30] + struct.pack("<H", status >> 16) + datagram[32:]
+
+
+@pytest.mark.parametrize(("bad_bits", "qualities"), [(0b10, [0, 1, 0, 0, 0, 0]), (0, [1] * 6)])
+def test_an_uncertain_sample_keeps_the_link_and_the_sensors_that_its_bits_clear(
+    config, link, send, bad_bits, qualities
+):
+    datagram = Writer(1, sample_fields(config)).encode([*SAMPLE[:-1], bad_bits, 0.005, 50.0])
+    send(1, datagram=with_status(datagram, ua.StatusCodes.UncertainSubNormal))
+    link.pace()
+    reading = link.read()
+    assert (reading.link_ok, reading.heartbeat, reading.qualities) == (True, 42, qualities)
+    assert all(map(math.isnan, reading.present_commands))
+
+
+@pytest.mark.parametrize("status", [ua.StatusCodes.UncertainSubNormal, ua.StatusCodes.Bad])
+def test_the_emulator_takes_no_commands_that_are_not_good(config, emulator, link, status):
+    link._port.send(with_status(Writer(2, command_fields(config)).encode([0.0, 0.0, 9, 0.0]), status))
+    emulator.take()
+    assert (emulator.rig["Commands.heartbeat"], counted(emulator.end.port.reader.counts)) == (0, {"malformed": 1})
 
 
 def test_an_old_command_is_not_published(clock, link, send):
