@@ -1,9 +1,9 @@
-"""The emulator as a service: the rig on the wall clock, behind OPC UA."""
+"""The emulator as a service: the rig on the wall clock, behind OPC UA and perhaps Modbus."""
 
 import asyncio
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -73,6 +73,15 @@ def _stepping(plant: PacedRig, publisher: Publisher | None) -> Iterator[None]:
             loop.remove_reader(socket)
 
 
+def _modbus_server(plant: PacedRig) -> AbstractAsyncContextManager[None]:
+    """pymodbus is loaded only if the config asks for it."""
+    if (address := plant.rig.config.servers.modbus) is None:
+        return nullcontext()
+    from plant_emulator.modbus_server import serve_modbus
+
+    return serve_modbus(plant, address)
+
+
 async def _serve(plant: PacedRig, state_dir: Path, stop: StopRequest, duration: float) -> dict[str, Any]:
     rig, config = plant.rig, plant.rig.config
     publisher = Publisher(plant) if config.io.transport == "pubsub" else None
@@ -80,12 +89,13 @@ async def _serve(plant: PacedRig, state_dir: Path, stop: StopRequest, duration: 
     endpoint = config.servers.plant
     realtime = config.realtime
     server = TagServer("Surgeline plant", PLANT_NAMESPACE, plant.tags, plant, config, endpoint, state_dir, protocol)
-    async with server:
+    async with server, _modbus_server(plant):
         priority = realtime.priority - 1  # just below that of the controller, which waits for the emulator
         default_cpu = default_cpu_for(config.control.period, from_last=1)
         release_compiler_memory()
         grants = enter_realtime(priority, realtime.plant_cpu, enabled=realtime.enabled, default_cpu=default_cpu)
-        log.info("plant ready", endpoint=endpoint, model=config.model_name, step_ms=rig.step_size * 1e3)
+        modbus = {"modbus": config.servers.modbus} if config.servers.modbus else {}
+        log.info("plant ready", endpoint=endpoint, **modbus, model=config.model_name, step_ms=rig.step_size * 1e3)
         plant.start()
         with _stepping(plant, publisher):
             await _supervise(plant, stop, duration)

@@ -24,7 +24,6 @@ from surgeline_core.opcua.framing import (
     NO_ARRAY,
     READ_REQUEST,
     READ_RESPONSE,
-    SCALARS,
     WRITE_REQUEST,
     WRITE_RESPONSE,
     Framer,
@@ -32,9 +31,11 @@ from surgeline_core.opcua.framing import (
     count,
     ticks_at,
     ticks_now,
+    write_item,
     write_template,
 )
 from surgeline_core.opcua.nodes import VARIANT_TYPES
+from surgeline_core.schema.number_types import SCALARS
 from surgeline_core.tags import Kind, Role, Tag
 
 MAX_SHAPES = 16  # a connection that has stored more shapes than this drops them all
@@ -114,8 +115,8 @@ class WriteAnswer:
         written = [tags[index] for index in indices]
         self.indices = indices
         self._limits = [(i, tag.dimension.scale, tag.low, tag.high) for i, tag in enumerate(written)]
-        targets = [(node, _TYPE_NUMBERS[tag.kind]) for node, tag in zip(nodes, written, strict=True)]
-        self._request = write_template(targets)
+        items = [write_item(node, _TYPE_NUMBERS[tag.kind]) for node, tag in zip(nodes, written, strict=True)]
+        self._request = write_template(items)
         results = count(indices) + bytes(4 * len(indices))  # the status Good for each
         self.response = Template([WRITE_RESPONSE, "qI", GOOD_RESPONSE, results, NO_ARRAY])
 

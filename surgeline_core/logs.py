@@ -22,4 +22,5 @@ def configure_logging() -> None:
         logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
     )
     # asyncua prints a traceback for every refused client; we report each failure ourselves, once.
-    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
+    for library in ("asyncua", "pymodbus"):
+        logging.getLogger(library).setLevel(logging.CRITICAL + 1)

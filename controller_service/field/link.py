@@ -10,11 +10,6 @@ from surgeline_core.opcua.uadp import Counts
 from surgeline_core.tags import COUNTER_MAX
 
 
-def as_boolean(number: float) -> float:
-    """A contact's state as 0 or 1. Any integer but 0 is 1. A floating-point number other than 0 or 1 gives NaN."""
-    return math.nan if isinstance(number, float) and number not in (0, 1) else float(number != 0)
-
-
 class LiveLink(ABC):
     """A `Link` on the wall clock. The scan calls `read`, then perhaps `write`, then `keep_alive`, from one thread.
 
@@ -30,6 +25,7 @@ class LiveLink(ABC):
         problem: Why there is no link, or what is wrong with it. None while all is well.
         pace: If the plant's samples time the scan: waits for the next one, and returns what `Pacer.wait` does.
         feeds_watchdog: Whether the plant receives the heartbeat.
+        stalled_by_renewal: Whether the plant stood still for the link timeout while the channel was last renewed.
         heartbeat_top: The largest value that the plant's heartbeat can hold.
     """
 
@@ -42,6 +38,7 @@ class LiveLink(ABC):
         self.problem: str | None = None
         self.pace: Callable[[], tuple[float, int]] | None = None
         self.feeds_watchdog = True
+        self.stalled_by_renewal = False
         self.heartbeat_top = COUNTER_MAX
 
     def no_reading(self) -> Reading:

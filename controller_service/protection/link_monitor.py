@@ -3,6 +3,7 @@
 import math
 
 from controller_service.laws.base import LawTuning
+from controller_service.protection.held_values import HeldValues
 from controller_service.signals.alarms import AlarmBoard, builtin_alarm_name
 from controller_service.signals.reading import Claim, Reading
 from surgeline_core.config.validated import Config
@@ -53,6 +54,8 @@ class LinkMonitor:
         self._too_slow_alarm = builtin_alarm_name(config, "link_too_slow")
         self._longest_delay = longest_command_delay(config)
         self._io_cycle = config.io.cycle
+        self._held = HeldValues(config)
+        self._held_alarm = builtin_alarm_name(config, "values_held")
         self._late_scans = self._late_scans_for_law = 0
         self._in_time_for = 0  # in periods
 
@@ -76,7 +79,14 @@ class LinkMonitor:
             self._claim = reading.claim
             self._alarms.set_cause("second_controller", reading.claim in (Claim.TAKEN, Claim.SECOND_WRITER))
             self._alarms.set_cause("link_slow", reading.claim == Claim.LAGGING)
-        if reading.link_ok and (reading.command_delay or self._late_scans or self._late_scans_for_law or self.too_slow):
+        if not reading.link_ok:
+            return
+        held = self._held
+        was_held = held.hold
+        held.update(reading.values, reading.elapsed)
+        if held.hold != was_held:
+            self._alarms.set_cause(self._held_alarm, bool(held.hold))
+        if reading.command_delay or held.hold or self._late_scans or self._late_scans_for_law or self.too_slow:
             self._check_delay(reading, law)
 
     def _set_lost(self, lost: bool) -> None:
@@ -99,7 +109,8 @@ class LinkMonitor:
 
     def _check_delay(self, reading: Reading, law: LawTuning) -> None:
         """Set `too_slow` after LATE_SCANS late scans in a row, and clear it after a second without a late scan."""
-        delay = (reading.command_delay - self._io_cycle) * (1 - 1e-9)  # a delay right at a limit is not late
+        # A PLC that holds its inputs and outputs delays the loop by as long. A delay right at a limit is not late.
+        delay = (max(reading.command_delay, self._held.hold) - self._io_cycle) * (1 - 1e-9)
         late_for_law = delay > (law.max_command_delay or math.inf)
         self._late_scans_for_law = self._late_scans_for_law + 1 if late_for_law else 0
         if delay > self._longest_delay or (late_for_law and not law.fallback):

@@ -10,7 +10,7 @@ from controller_service.exchange.shared_memory import SharedMemory
 from controller_service.field.cycle import Cycle
 from controller_service.field.link import LiveLink
 from controller_service.protection.modes import Refusal
-from controller_service.scan.layout import SERVERS_DOWN, SHUT_DOWN
+from controller_service.scan.layout import RENEWAL_STALLED, SERVERS_DOWN, SHUT_DOWN
 from surgeline_core.kernels.buffered import writer
 from surgeline_core.realtime.clock import WallClock
 from surgeline_core.realtime.setup import Grant
@@ -63,6 +63,7 @@ class ScanLoop:
         self._scan_began = math.nan
         self._wall_clock = WallClock()
         self._servers_ready = True
+        self._stalled_by_renewal = False
         self._published_status: tuple[object, ...] = ()
         self.first_contact: float | None = None
 
@@ -117,10 +118,13 @@ class ScanLoop:
         return time.perf_counter() - self._scan_began > self._period
 
     def _take_request(self) -> _Request:
-        """Carry out at most one request. A change in the server process's health is one too, so that it is recorded."""
+        """Carry out at most one request. An alarm from outside the scan is one too, so that it is recorded."""
         if self._shared.servers_ready != self._servers_ready:
             self._servers_ready = not self._servers_ready
             return self._carry_out(SERVERS_DOWN.name, float(not self._servers_ready))
+        if self._link.stalled_by_renewal != self._stalled_by_renewal:
+            self._stalled_by_renewal = not self._stalled_by_renewal
+            return self._carry_out(RENEWAL_STALLED.name, float(self._stalled_by_renewal))
         if (taken := self._shared.take_request()) is None:
             return _NO_REQUEST
         request_id, code, value = taken

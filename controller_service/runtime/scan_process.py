@@ -8,7 +8,7 @@ from pathlib import Path
 from controller_service.exchange.shared_memory import SharedMemory
 from controller_service.field.cycle import Cycle
 from controller_service.field.heartbeat import Heartbeat
-from controller_service.field.link import LiveLink
+from controller_service.field.transports import open_link
 from controller_service.runtime.scan_loop import ScanLoop
 from controller_service.runtime.server_process import ServerProcess
 from controller_service.scan.controller import Controller
@@ -20,17 +20,6 @@ from surgeline_core.realtime.clock import Pacer
 from surgeline_core.realtime.setup import default_cpu_for, enter_realtime
 from surgeline_core.realtime.stopping import StopRequest
 from surgeline_core.tags import COUNTER_MAX
-
-
-def _open_link(config: Config, state_dir: Path) -> LiveLink:
-    """The link for `io.transport`. Only its own libraries are loaded."""
-    if config.io.transport == "pubsub":
-        from controller_service.field.pubsub.pubsub_link import PubSubLink
-
-        return PubSubLink(config)
-    from controller_service.field.opcua_client.client_link import ClientLink
-
-    return ClientLink(config, state_dir)
 
 
 def run_controller(
@@ -61,7 +50,7 @@ def run_controller(
     release_compiler_memory()
     shared = SharedMemory(servers.handle, len(controller.row))
     shared.prefault_for_writing()
-    with closing(_open_link(config, state_dir)) as link:
+    with closing(open_link(config, state_dir)) as link:
         run = {"started": started, "state_dir": str(state_dir), "demo": demo, "retain": retain}
         servers.configure({"config": config.document.table, **run})
         servers.wait_until_ready(shared)

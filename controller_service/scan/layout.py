@@ -21,6 +21,7 @@ ACTIONS = (
 SHUT_DOWN = Tag("Service.shut_down", "Leave the plant safe before the process ends", kind=Kind.FLAG)
 RECORDER_FAILED = Tag("Service.recorder_failed", "The recording cannot be written", kind=Kind.FLAG)
 SERVERS_DOWN = Tag("Service.supervisor_down", "The server process has stopped", kind=Kind.FLAG)
+RENEWAL_STALLED = Tag("Service.renewal_stalled", "The plant stood still during a renewal", kind=Kind.FLAG)
 TIMING_SPANS = {
     "lateness": "From the scan's deadline to its start",
     "read": "Time to get the sensors",
@@ -198,7 +199,7 @@ class Layout:
             with config.document.locating_errors():
                 raise SettingError(("interlocks", clash), "another alarm already has this name")
         writable = [tag for tag in self.tags if tag.writer is not None]
-        self.requests = [*writable, *ACTIONS, SHUT_DOWN, RECORDER_FAILED, SERVERS_DOWN]
+        self.requests = [*writable, *ACTIONS, SHUT_DOWN, RECORDER_FAILED, SERVERS_DOWN, RENEWAL_STALLED]
         self.request_codes = {tag.name: code for code, tag in enumerate(self.requests)}
 
     @property

@@ -6,6 +6,7 @@ from controller_service.scan.blocks import Blocks
 from controller_service.scan.layout import Layout
 from controller_service.scan.regulator import Regulator
 from controller_service.scan.telemetry import Telemetry
+from controller_service.signals.alarms import builtin_alarm_name
 from surgeline_core.config.validated import Config
 
 
@@ -53,7 +54,7 @@ class Requests:
             case "Service", "shut_down":
                 modes.handle(Event.SHUT_DOWN, BY_SHUTDOWN)
             case "Service", _:
-                self._blocks.alarms.set_cause(item, bool(value))
+                self._blocks.alarms.set_cause(builtin_alarm_name(self._config, item), bool(value))
         return Refusal.NONE
 
     def _select_mode(self, mode: Mode) -> Refusal:

@@ -176,9 +176,11 @@ def _command_alarms(config: Config) -> list[Alarm]:
     recycles = {machine.recycle for machine in config.model.machines}
     needs_law = any(setpoint.actuator in recycles for setpoint in config.setpoints.values())
     run_refused, fault_refused = OUTPUT_REFUSALS
-    too_slow = "Commands act later than the tuning bears, so auto is not possible"
+    too_slow = "Commands act later than the tuning tolerates, so auto is not possible"
     alarms = [
         Alarm("link_too_slow", Severity.TRIP if needs_law else Severity.HIGH, too_slow),
+        Alarm("values_held", Severity.WARNING, "The PLC updates its values more slowly than io.cycle says"),
+        Alarm("renewal_stalled", Severity.WARNING, "The plant stood still while the secure channel was renewed"),
         Alarm("stalled", Severity.TRIP, "A shaft has come to a standstill that nobody asked for"),
         Alarm("still_turning", Severity.WARNING, "The stop does not end: the speed stays above the standstill speed"),
         Alarm(run_refused, Severity.TRIP, "The plant refuses Outputs.run"),

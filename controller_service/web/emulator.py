@@ -40,7 +40,7 @@ class Emulator:
 
     def __init__(self, config: Config) -> None:
         self.tags = [tag for tag in plant_tags(config) if tag.name.startswith(_GROUPS)]
-        self._endpoint = config.io.endpoint
+        self._endpoint = config.servers.plant if config.io.transport == "modbus" else config.io.endpoint
         self._client: Any = None
         self._namespace = 0
         self._lock = asyncio.Lock()

@@ -29,19 +29,19 @@ def _is_scenario(name: str) -> bool:
 
 def _load_and_build(name: str, layers: list["Layer"]) -> "Config":
     """Load a config, and build what a run needs. A law or a steady state can fail although the file is valid."""
-    from controller_service.field.opcua_client.points import scan_points
     from controller_service.scan.controller import Controller
     from plant_emulator.start import starting_point
     from surgeline.scenarios.scenario import load_scenario
     from surgeline.scenarios.simulation import Simulation
     from surgeline_core.config.load import load_config
+    from surgeline_core.points.wired import wired_points
 
     if _is_scenario(name):
         return Simulation(load_scenario(name, layers)).scenario.config
     config = load_config(name, layers)
     Controller(config)
     starting_point(config, ())
-    scan_points(config)
+    wired_points(config)
     return config
 
 
@@ -64,6 +64,8 @@ def _wiring_cautions(config: "Config") -> list[str]:
         for valve in config.disturbances
         if config.protection.enabled and valve.endswith("_opening") and valve not in (*config.sensors, *estimated)
     ]
+    if config.io.transport == "modbus":
+        cautions.append("Modbus has no security: anybody who reaches the device can command it")
     if not config.is_wired(HEARTBEAT):
         cautions.append(f"{HEARTBEAT} is not mapped, so the plant cannot tell when the controller stops")
     return cautions

@@ -43,7 +43,7 @@ def _time_flag(description: str) -> Any:
 @app.command()
 def jitter(
     name: options.ConfigName = "gt2252",
-    transport: Annotated[str | None, typer.Option(metavar="NAME", help="client-server or pubsub.")] = None,
+    transport: Annotated[str | None, typer.Option(metavar="NAME", help="client-server, pubsub or modbus.")] = None,
     load: Annotated[Load, typer.Option(help="Busy processes, or SCADA clients and the page.")] = Load.NONE,
     load_size: Annotated[
         int | None, typer.Option(min=1, max=64, metavar="N", help="How many: one for each core, or 10 clients.")

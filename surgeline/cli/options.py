@@ -25,7 +25,9 @@ ConfigOverride = Annotated[
 ]
 Law = Annotated[str | None, typer.Option("--law", metavar="NAME", help="The control law.")]
 Laws = Annotated[list[str] | None, typer.Option("--law", metavar="NAME", help="The control law; repeat it to compare.")]
-PlantUrl = Annotated[str | None, typer.Option("--plant", metavar="URL", help="The OPC UA endpoint of the plant.")]
+PlantUrl = Annotated[
+    str | None, typer.Option("--plant", metavar="URL", help="The plant's endpoint: opc.tcp:// or modbus://.")
+]
 Period = Annotated[str | None, typer.Option("--period", metavar="TIME", help="The scan period, such as 5ms.")]
 Duration = Annotated[str | None, typer.Option("--duration", metavar="TIME", help="How long to run, such as 20s.")]
 Settings = Annotated[

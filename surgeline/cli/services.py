@@ -45,6 +45,9 @@ def demo(
 def plant(
     name: options.ConfigName = "gt2252",
     endpoint: Annotated[str | None, typer.Option("--endpoint", metavar="URL", help="Where to listen.")] = None,
+    modbus: Annotated[
+        str | None, options.option("--modbus", "HOST:PORT", "Also serve Modbus TCP. A port alone is on loopback.")
+    ] = None,
     initial: Annotated[
         list[str] | None,
         typer.Option("--initial", metavar="TAG=VALUE", help="Start from the steady state with this; may be repeated."),
@@ -70,7 +73,10 @@ def plant(
     from surgeline_core.config.load import load_config
 
     length = options.seconds("--duration", duration)
-    config = load_config(name, options.layers(settings, None, period, {"--endpoint": ("servers.plant", endpoint)}))
+    if modbus and modbus.lstrip(":").isdigit():
+        modbus = f"127.0.0.1:{modbus.lstrip(':')}"
+    flags = {"--endpoint": ("servers.plant", endpoint), "--modbus": ("servers.modbus", modbus)}
+    config = load_config(name, options.layers(settings, None, period, flags))
     start, targets = starting_point(config, initial or [])
     summary = run_plant(config, start, state_dir, stop, length, targets if setpoints else None)
     if as_json:

@@ -1,4 +1,4 @@
-"""Reading and writing a server's tags by name, in SI, from ordinary blocking code."""
+"""Reading and writing a plant's or our controller's tags by name, in SI, from ordinary blocking code."""
 
 import math
 import time
@@ -9,135 +9,162 @@ from typing import Any
 
 from asyncua import ua
 
-from controller_service.field.opcua_client.cyclic import CyclicRead
-from controller_service.field.opcua_client.points import Found, Point
-from controller_service.field.opcua_client.session import Connector
+from controller_service.field.opcua_client.connector import OpcUaConnector
+from controller_service.field.opcua_client.session import Session
+from controller_service.field.polling.connection import Connector, Reader
 from controller_service.scada.address_space import LAST_REFUSAL
 from controller_service.scan.layout import ACTIONS
 from surgeline_core.errors import RunError
+from surgeline_core.points.point import Point
+from surgeline_core.points.wired import own_point
 from surgeline_core.schema.field_io import FieldIo
-from surgeline_core.tags import Kind, Tag
+from surgeline_core.tags import CONTROLLER_NAMESPACE, Kind, Quality, Tag
 
 TIMEOUT = 5.0  # s, for one request
-_SESSION_TIMEOUT = 3600.0  # s; a test may sleep for a long time between two requests
-_ABSENT = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid)
+_IDLE_TIME = 3600.0  # s; a test may sleep for a long time between two requests
 
 
-def _is_good(status: int) -> bool:
-    """The top two bits of an OPC UA status code are its severity, which is 0 for Good."""
-    return not status >> 30
-
-
-def _call_request(name: str, item: Found) -> Any:
-    """An action is an OPC UA method of the object that its group names, such as `Control`."""
-    owner = ua.NodeId(name.partition(".")[0], item.node.NamespaceIndex)
-    request = ua.CallRequest()
-    request.Parameters.MethodsToCall = [ua.CallMethodRequest(owner, item.node)]
-    return request
-
-
-def _write_request(tag: Tag, item: Found, value: float) -> Any:
-    if tag.kind is Kind.CHOICE:
-        variant = ua.Variant(tag.text(value))
-    else:
-        variant_type = ua.VariantType(item.kind)
-        raw = bool(value) if variant_type == ua.VariantType.Boolean else item.encode(value)
-        variant = ua.Variant(raw, variant_type)
-    request = ua.WriteRequest()
-    value_only = ua.DataValue(variant, StatusCode=None)
-    request.Parameters.NodesToWrite = [ua.WriteValue(item.node, ua.AttributeIds.Value, Value=value_only)]
-    return request
+def with_long_timeouts(io: FieldIo) -> FieldIo:
+    """Return the `[io]` table for the connector of a `RemoteTags`."""
+    return io.model_copy(update={"timeout": TIMEOUT, "session_timeout": _IDLE_TIME, "channel_lifetime": _IDLE_TIME})
 
 
 class RemoteTags:
-    """One OPC UA session, for use by one thread. Opening it and each request raise RunError if the link fails.
+    """One connection, for use by one thread. Opening it and each request raise RunError if the link fails.
 
     Args:
-        io: The server's endpoint and security settings.
-        state_dir: Where the client's certificate and the trusted ones are kept.
+        connector: Opens the connection.
         tags: The tags to look for.
-        points: The node and the scaling of each tag, by name.
+        points: The address and the scaling of each tag, by name.
+        identified: Refuse to connect if an address stands for another variable than on the connector's last connection.
+            A download to a PLC can change that.
 
     Attributes:
         tags: The tags that the server has, by name.
         written: The names of the tags for which a write was tried, even if it was refused or got no answer.
-        identities: Which variable each node under `[io.tags]` stands for. A download to a PLC can change that.
     """
 
-    def __init__(self, io: FieldIo, state_dir: Path, tags: Sequence[Tag], points: Mapping[str, Point]) -> None:
-        with_long_timeouts = io.model_copy(update={"timeout": TIMEOUT, "session_timeout": _SESSION_TIMEOUT})
-        self._session = Connector(with_long_timeouts, state_dir).open(points.values(), identified=io.tags is not None)
-        self._endpoint = io.endpoint
-        self.identities = self._session.identities
-        self._found = found = self._session.found
-        self.tags = {tag.name: tag for tag in tags if tag.name in found and found[tag.name].status not in _ABSENT}
+    def __init__(
+        self, connector: Connector, tags: Sequence[Tag], points: Mapping[str, Point], *, identified: bool = False
+    ) -> None:
+        self.connector, self.identified = connector, identified
+        self._points = points
+        self._open()
+        found = self._connection.found
+        self.tags = {tag.name: tag for tag in tags if tag.name in found and not found[tag.name].status.is_missing}
         self.written: set[str] = set()
-        self._reads: dict[tuple[str, ...], CyclicRead] = {}
+
+    def _open(self) -> None:
+        self._connection = self.connector.open(self._points.values(), identified=self.identified)
+        self._connection.confirm()
+        self._readers: dict[tuple[str, ...], Reader] = {}
+
+    def reconnect(self) -> None:
+        """Replace the connection, which the server may have dropped while it was idle."""
+        self.close()
+        self._open()
 
     @property
     def read_only(self) -> set[str]:
-        """The names of the tags that this user may read but not write."""
-        return {name for name in self.tags if self._found[name].readable and not self._found[name].writable}
+        """The names of the tags that this user may read but cannot write."""
+        items = {name: self._connection.found[name] for name in self.tags}
+        return {name for name, item in items.items() if item.write_problem or (item.readable and not item.writable)}
 
     @contextmanager
     def _request(self) -> Iterator[None]:
         """Renew the secure channel if that is due, and turn a failure of the link into RunError."""
         try:
-            if time.perf_counter() > self._session.channel.renew_at:
-                self._session.channel.renew()
+            if time.perf_counter() > self._connection.renew_at:
+                self._connection.renew()
             yield
-        except (OSError, ua.UaError) as error:
-            raise RunError(f"the link to {self._endpoint} is lost: {error}") from None
+        except Exception as error:
+            cause, _ = self._connection.explain(error)
+            raise RunError(f"the link to {self.connector.endpoint} is lost: {cause}") from None
 
     def read(self, names: tuple[str, ...]) -> list[float]:
-        """Read numeric tags in one request, so from one instant. Values are SI, or NaN if they are not Good."""
-        found = [self._found[name] for name in names]
-        if names not in self._reads:
-            nodes = [item.node for item in found]
-            self._reads[names] = CyclicRead(self._session.channel, nodes, self._session.max_nodes_per_read)
+        """Read numeric tags, over OPC UA from one instant. Values are SI, or NaN if they are not Good."""
+        connection = self._connection
+        if names not in self._readers:
+            self._readers[names] = connection.reader(names)
         with self._request():
-            numbers, statuses, _ = self._reads[names].run()
+            numbers, codes, _ = self._readers[names].read()
         return [
-            number * item.point.scale + item.point.offset if _is_good(status) else math.nan
-            for item, number, status in zip(found, numbers, statuses, strict=True)
+            math.nan if code and connection.status(code).quality is Quality.BAD else self._points[name].decode(number)
+            for name, number, code in zip(names, numbers, codes, strict=True)
         ]
 
     def value(self, name: str) -> float:
         """Read one tag of any kind. The value is SI, the index of a state or choice, or NaN if it is not Good."""
-        tag = self.tags[name]
-        if tag.kind is not Kind.CHOICE:
-            return self.read((name,))[0]
-        text = self._read_text(self._found[name].node)
-        return tag.from_shown(text) if text else math.nan
+        return self.read((name,))[0]
+
+    def write(self, name: str, value: float) -> str | None:
+        """Write an SI value, or call an action if the value is not 0. Returns the server's reason if it refuses."""
+        self.written.add(name)
+        item = self._connection.found[name]
+        if problem := item.address_problem or item.write_problem or item.type_problem:
+            return problem
+        if item.is_written_whole:  # its neighbours go out with it, so they have to be up to date
+            self.read((name,))
+        writer = self._connection.writer([name])
+        with self._request():
+            codes = writer.write([item.point.encoder(item.kind)(value)])
+        return self._refusal(name, codes[0]) if codes else None
+
+    def _refusal(self, name: str, code: int) -> str | None:
+        return self._connection.refusal_text(code)
+
+    def close(self) -> None:
+        """Close the connection."""
+        self._connection.close()
+
+
+class ControllerTags(RemoteTags):
+    """The tags of our controller at `endpoint`. Beside numbers it has choices and actions, and explains a refusal."""
+
+    _connection: Session
+
+    def __init__(self, endpoint: str, state_dir: Path, tags: Sequence[Tag]) -> None:
+        connector = OpcUaConnector(with_long_timeouts(FieldIo(endpoint=endpoint)), state_dir)
+        super().__init__(connector, tags, {tag.name: own_point(tag, CONTROLLER_NAMESPACE) for tag in tags})
+
+    def _node(self, name: str, beside: str) -> Any:
+        """The id of a node that is no tag, in the namespace of the tag `beside`."""
+        return ua.NodeId(name, self._connection.nodes[beside].NamespaceIndex)
+
+    def _call(self, request: Any, response_type: Any) -> Any:
+        with self._request():
+            return self._connection.channel.call(request, response_type).Results[0]
 
     def _read_text(self, node: Any) -> str | None:
         request = ua.ReadRequest()
         request.Parameters.NodesToRead = [ua.ReadValueId(NodeId=node, AttributeId=ua.AttributeIds.Value)]
-        with self._request():
-            value = self._session.channel.call(request, ua.ReadResponse).Results[0].Value
+        value = self._call(request, ua.ReadResponse).Value
         return value and value.Value
 
-    def write(self, name: str, value: float) -> str | None:
-        """Write an SI value, or call an action if the value is not 0. Returns the server's reason if it refuses."""
-        tag, item = self.tags[name], self._found[name]
-        self.written.add(name)
-        if tag in ACTIONS:
-            if not value:
-                return None
-            request, response = _call_request(name, item), ua.CallResponse
-        else:
-            request, response = _write_request(tag, item, value), ua.WriteResponse
-        with self._request():
-            result = self._session.channel.call(request, response).Results[0]
-        status = getattr(result, "StatusCode", result).value  # a call's result holds a status; a write's is one
-        if _is_good(status):
-            return None
-        if status == ua.StatusCodes.BadInvalidState:  # our controller then gives its reason in a tag
-            reason = self._read_text(ua.NodeId(LAST_REFUSAL, item.node.NamespaceIndex))
-            if reason:
-                return reason.removeprefix(f"{name}: ")
-        return str(ua.StatusCode(status).name)
+    def value(self, name: str) -> float:
+        tag = self.tags[name]
+        if tag.kind is not Kind.CHOICE:
+            return super().value(name)
+        text = self._read_text(self._connection.nodes[name])
+        return tag.from_shown(text) if text else math.nan
 
-    def close(self) -> None:
-        """Close the connection."""
-        self._session.channel.close()
+    def write(self, name: str, value: float) -> str | None:
+        tag, node = self.tags[name], self._connection.nodes[name]
+        if tag not in ACTIONS and tag.kind is not Kind.CHOICE:
+            return super().write(name, value)
+        self.written.add(name)
+        if tag.kind is Kind.CHOICE:
+            request = ua.WriteRequest()
+            text_only = ua.DataValue(ua.Variant(tag.text(value)), StatusCode=None)
+            request.Parameters.NodesToWrite = [ua.WriteValue(node, ua.AttributeIds.Value, Value=text_only)]
+            return self._refusal(name, self._call(request, ua.WriteResponse).value)
+        if not value:
+            return None
+        request = ua.CallRequest()  # an action is a method of the object that its group names, such as `Control`
+        request.Parameters.MethodsToCall = [ua.CallMethodRequest(self._node(name.partition(".")[0], name), node)]
+        return self._refusal(name, self._call(request, ua.CallResponse).StatusCode.value)
+
+    def _refusal(self, name: str, code: int) -> str | None:
+        if code == ua.StatusCodes.BadInvalidState and (reason := self._read_text(self._node(LAST_REFUSAL, name))):
+            return reason.removeprefix(f"{name}: ")
+        return super()._refusal(name, code) if code else None

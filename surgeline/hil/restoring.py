@@ -16,15 +16,14 @@ from contextlib import closing, suppress
 
 import structlog
 
-from controller_service.field.opcua_client.identity import KnownNodes
-from controller_service.field.opcua_client.points import plant_points
-from controller_service.field.opcua_client.session import UnreachableError
+from controller_service.field.polling.connection import UnreachableError
 from controller_service.protection.sequences import RUNNING_SHARE
 from surgeline.hil.remote_tags import RemoteTags
 from surgeline.hil.stand import Stand
 from surgeline.scenarios.expectations import Verdict
 from surgeline_core.errors import RunError, SurgelineError
 from surgeline_core.plant_tags import plant_tags
+from surgeline_core.points.wired import plant_points
 from surgeline_core.tags import Kind, Tag
 
 # The plant's tags that a scenario may write.
@@ -87,7 +86,6 @@ class Restorer:
         try:
             if self._pending:
                 with closing(self._connect()) as plant:
-                    self._check_nodes(plant)
                     self._restore(plant)
         except SurgelineError as error:
             self._problems |= dict.fromkeys(self._pending, str(error))
@@ -110,17 +108,13 @@ class Restorer:
         deadline = time.perf_counter() + RESPONSE_TIMEOUT
         while True:
             try:
-                return RemoteTags(config.io, self._stand.state_dir, tags, plant_points(config, tags))
+                return RemoteTags(
+                    self._plant.connector, tags, plant_points(config, tags), identified=self._plant.identified
+                )
             except UnreachableError:
                 if time.perf_counter() > deadline:
                     raise
                 time.sleep(10 * _POLL_PERIOD)
-
-    def _check_nodes(self, plant: RemoteTags) -> None:
-        """Raises RunError if a node id now stands for another variable."""
-        known = KnownNodes({name: mapping.node for name, mapping in (self._config.tag_mappings or {}).items()})
-        known.remember(self._plant.identities)
-        known.compare(plant.identities)
 
     def _restore(self, plant: RemoteTags) -> None:
         for name in [name for name in self._pending if name not in plant.tags]:

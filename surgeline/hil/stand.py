@@ -12,20 +12,21 @@ from typing import Any
 import tomli_w
 
 from controller_service.exchange import timing_statistics
-from controller_service.field.opcua_client.points import own_point, plant_points
-from controller_service.field.opcua_client.session import UnreachableError
+from controller_service.field.polling.connection import UnreachableError
+from controller_service.field.transports import plant_connector
 from controller_service.protection.modes import Mode, Refusal
 from controller_service.scan.layout import ACTIONS, Layout
 from surgeline.hil.child import Child, free_port
-from surgeline.hil.remote_tags import RemoteTags
+from surgeline.hil.remote_tags import ControllerTags, RemoteTags, with_long_timeouts
 from surgeline_core.config.document import Document, Layer
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.plant_tags import plant_tags, setpoint_tags
+from surgeline_core.points.wired import plant_points
 from surgeline_core.realtime.stopping import StopRequest
-from surgeline_core.schema.addresses import host_and_port
+from surgeline_core.schema.addresses import dialled
 from surgeline_core.schema.field_io import FieldIo
-from surgeline_core.tags import CONTROLLER_NAMESPACE, Tag
+from surgeline_core.tags import Tag
 
 START_TIMEOUT = 90.0  # s
 TAKE_OVER_TIMEOUT = 15.0  # s
@@ -34,12 +35,6 @@ _STOP_TIMEOUT = 30.0  # s
 
 class AbortedError(RunError):
     """The user has asked the run to stop."""
-
-
-def _client_endpoint(endpoint: str) -> str:
-    """The URL for connecting to our own server. One that listens on every interface is reached on loopback."""
-    host, port = host_and_port(endpoint)
-    return f"opc.tcp://127.0.0.1:{port}" if host in ("0.0.0.0", "::") else endpoint
 
 
 def names_a_rig(config: Config) -> bool:
@@ -59,6 +54,8 @@ def on_free_ports(config: Config, *, emulated: bool) -> Config:
     }
     if emulated:
         settings["servers.plant"] = f"opc.tcp://127.0.0.1:{free_port()}"
+        if config.servers.modbus or config.io.transport == "modbus":
+            settings["servers.modbus"] = f"127.0.0.1:{free_port()}"
         settings |= {f"io.pubsub.{end}": f"127.0.0.1:{free_port()}" for end in ("plant", "controller")}
     return config.with_settings(settings)
 
@@ -69,7 +66,10 @@ def on_the_emulator(config: Config) -> Config:
     for layer in config.document.layers:
         io = {key: value for key, value in layer.table.get("io", {}).items() if key not in ("tags", "security")}
         layers.append(replace(layer, table=layer.table | {"io": io}))
-    settings: dict[str, object] = {"io.endpoint": _client_endpoint(config.servers.plant)}
+    settings: dict[str, object] = {"io.endpoint": f"opc.tcp://{dialled(config.servers.plant)}"}
+    if config.io.transport == "modbus":
+        address = config.servers.modbus or dialled(FieldIo(transport="modbus").endpoint)
+        settings = {"servers.modbus": address, "io.endpoint": f"modbus://{dialled(address)}/1"}
     settings |= {f"sensors.{name}.fitted": False for name in config.true_sensors if name not in config.sensors}
     return Config(Document((*layers, *(Layer.setting(key, value) for key, value in settings.items()))))
 
@@ -83,11 +83,14 @@ def connect_to_plant(config: Config, state_dir: Path) -> RemoteTags | None:
     if config.tag_mappings is not None:
         tags = [tag for tag in tags if tag.name.startswith("Disturbances.")]
     points = plant_points(config, tags)
-    return RemoteTags(config.io, state_dir, tags, points) if points else None
+    if not points:
+        return None
+    connector = plant_connector(config, state_dir, with_long_timeouts(config.io))
+    return RemoteTags(connector, tags, points, identified=config.tag_mappings is not None)
 
 
 class Stand:
-    """Runs the emulator, the controller or both as child processes, with an OPC UA session on each.
+    """Runs the emulator, the controller or both as child processes, with a session on each.
 
     Use it in a `with` statement: start what is needed, then call `connect`. Leaving stops the controller first, so the
     plant ends in its safe state.
@@ -256,8 +259,7 @@ class Stand:
     def connect_to_controller(self) -> RemoteTags:
         """Open a new session on our controller's tags and actions."""
         tags = [*Layout(self.config).public_tags, *timing_statistics.TAGS, *ACTIONS]
-        points = {tag.name: own_point(tag, CONTROLLER_NAMESPACE) for tag in tags}
-        return RemoteTags(FieldIo(endpoint=_client_endpoint(self.config.servers.scada)), self.state_dir, tags, points)
+        return ControllerTags(f"opc.tcp://{dialled(self.config.servers.scada)}", self.state_dir, tags)
 
     def take_over(self, mode: Mode) -> None:
         """Request `mode` until the controller has found the plant and accepts. Raises RunError if it does not."""

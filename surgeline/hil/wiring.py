@@ -7,15 +7,14 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from controller_service.field.link import as_boolean
-from controller_service.field.opcua_client.connection_requests import used_nodes
-from controller_service.field.opcua_client.points import Found, plant_points, scan_points
-from controller_service.field.opcua_client.session import Connector
-from controller_service.field.opcua_client.statuses import quality_of, status_text
+from controller_service.field.polling.connection import Found
+from controller_service.field.polling.scan_requests import used_points
 from controller_service.field.pubsub.pubsub_link import PubSubLink
+from controller_service.field.transports import plant_connector
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.plant_tags import plant_tags
+from surgeline_core.points.wired import wired_points
 from surgeline_core.tags import HEARTBEAT, Kind, Quality, Tag
 from surgeline_core.units import FRACTION
 
@@ -29,13 +28,13 @@ class Wire:
     """What the check found for one tag. The field names are keys of `surgeline check --json`."""
 
     tag: str
-    node: str  # the OPC UA node id, or the number of the field in a PubSub message
+    node: str  # the OPC UA node id, the Modbus register, or the number of the field in a PubSub message
     type: str  # the OPC UA data type
     access: str  # "read", "write", "read/write" or "none"
     raw: object  # the plant's value before scaling
     value: float | None  # in `unit`; None if `raw` is not a number
     unit: str  # the tag's display unit
-    status: str  # the OPC UA status
+    status: str  # the OPC UA status, or the Modbus exception
     problem: str | None  # why the tag fails the check
     label: str = ""  # the instrument's name on the rig
     notes: tuple[str, ...] = ()  # remarks that do not fail the check
@@ -60,22 +59,22 @@ def _problem(config: Config, tag: Tag, found: Found, value: float | None, qualit
     group = tag.name.partition(".")[0]
     written = tag.writer is not None and group != "Inputs"  # only the emulator's inputs are written
     write_only = written and found.writable and not found.readable
-    if found.namespace_missing:
-        return f"the server has no namespace {found.point.address.namespace}"
+    if found.address_problem:
+        return found.address_problem
     if quality is Quality.BAD and not write_only:
-        return f"reads {status_text(found.status)}"
+        return f"reads {found.status.text}"
     if quality is Quality.FORCED:
         consequence = "writing to it does nothing" if written else "it says nothing about the plant"
-        return f"is forced in the PLC ({status_text(found.status)}), so {consequence}; remove the force"
+        return f"is forced in the PLC ({found.status.text}), so {consequence}; remove the force"
     if found.type_problem:
         return found.type_problem
-    if written and not found.writable:
-        return "cannot be written by this user"
+    if written and (found.write_problem or not found.writable):
+        return f"cannot be written: {found.write_problem}" if found.writable else "cannot be written by this user"
     if group == "Commands" and tag.name != HEARTBEAT:
         for end in (tag.low, tag.high):
-            if not found.carries(end):
+            if not found.point.carries(end, found.kind):
                 return f"{tag.dimension.show(end)} would be clamped; check its type, raw and range"
-    elif value is not None and found.value in found.fault_codes:
+    elif value is not None and group != "Outputs" and found.value in found.point.fault_codes(found.kind):
         return f"reads {found.value}, which stands for a broken wire or an overflow"
     if quality is Quality.HIGH_LIMIT and group == "Sensors" and tag.dimension != FRACTION:  # a valve may be fully open
         return "is at its High limit, so the true value may be more; check the transmitter and its range"
@@ -112,14 +111,16 @@ def _access_text(found: Found) -> str:
 
 
 def _node_wire(config: Config, tag: Tag, found: Found) -> Wire:
-    """Check one node of an OPC UA server."""
+    """Check one node or register."""
     point, raw = found.point, found.value
     value = None
     if isinstance(raw, int | float):
-        value = as_boolean(raw) if point.is_boolean else raw * point.scale + point.offset
+        value = point.decode(raw)
+        if tag.kind is Kind.FLAG and not point.is_boolean and raw not in point.raw:  # a control word in a third state
+            value = None
     elif raw is not None:
         raw = f"{raw!s:.40}"
-    quality = quality_of(found.status, sensor=tag.name.startswith("Sensors."))
+    quality = found.status.quality
     problem = _problem(config, tag, found, value, quality)
     notes = []
     if quality is Quality.BAD or value is None:
@@ -137,7 +138,7 @@ def _node_wire(config: Config, tag: Tag, found: Found) -> Wire:
         raw=raw,
         value=None if value is None else value / tag.dimension.scale,
         unit=tag.dimension.display,
-        status=status_text(found.status),
+        status=found.status.text,
         problem=problem,
         label=tag.label,
         notes=tuple(notes),
@@ -203,12 +204,9 @@ def inspect_wiring(config: Config, state_dir: Path) -> list[Wire]:
     tags = {tag.name: tag for tag in plant_tags(config)}
     if config.io.transport == "pubsub":
         return _listen(config, tags)
-    points = scan_points(config)
-    if config.tag_mappings is not None:
-        points |= plant_points(config, list(tags.values()))
-    session = Connector(config.io, state_dir).open(points.values())
-    session.channel.close()
-    used = used_nodes(config, session)
+    connection = plant_connector(config, state_dir).open(wired_points(config).values())
+    connection.close()
+    used = used_points(config, connection.found)
     # The heartbeat is checked even if the scan would run without it, because the plant's watchdog depends on it.
-    shown = {name: found for name, found in session.found.items() if name in used or name == HEARTBEAT}
+    shown = {name: found for name, found in connection.found.items() if name in used or name == HEARTBEAT}
     return [_node_wire(config, tags.get(name, Tag(name, "")), found) for name, found in shown.items()]

@@ -44,10 +44,10 @@ def anonymous_role(config: Config, address: str, state_dir: Path) -> Role:
     )
 
 
-def listen_error(address: str, error: OSError) -> BadInputError:
-    """Turn a failure to listen at `address` into an error that tells the user what to do."""
+def listen_error(address: str, error: OSError, flag: str | None = None) -> BadInputError:
+    """Turn a failure to listen at `address` into an error that tells the user what to do, with this `flag`."""
     host, port = host_and_port(address)
-    flag = "--endpoint" if address.startswith("opc.tcp://") else "--http"
+    flag = flag or ("--endpoint" if address.startswith("opc.tcp://") else "--http")
     if error.errno == errno.EADDRINUSE:
         return BadInputError(f"port {port} on {host} is in use; stop what holds it, or choose another with {flag}")
     return BadInputError(f"cannot listen on port {port} of {host}: {error.strerror}; choose another with {flag}")

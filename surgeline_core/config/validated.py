@@ -9,17 +9,18 @@ from surgeline_core.config.document import Document, Layer, Table, merged, shipp
 from surgeline_core.config.equipment import FLOW_SENSORS, default_tables, hardware_of, read_valves
 from surgeline_core.config.extends import read_document
 from surgeline_core.config.inputs import nominal_inputs, read_input_tags, read_interlock
+from surgeline_core.config.tag_mappings import read_tag_mappings
 from surgeline_core.config.top_level import ConfigFile
 from surgeline_core.errors import unknown
 from surgeline_core.physics.dynamics import Dynamics
 from surgeline_core.physics.model import Machine, PlantModel, Signal, State
 from surgeline_core.plugins import load_plugin
 from surgeline_core.schema.control import Tables
-from surgeline_core.schema.field_io import TagMapping
 from surgeline_core.schema.section import Key, SectionT, SettingError, at_key, validate
 from surgeline_core.schema.signals import Actuator, Disturbance, Estimated, Sensor, Setpoint
+from surgeline_core.schema.tag_mapping import TagMapping
 from surgeline_core.tags import HEARTBEAT, OUTPUTS, Kind
-from surgeline_core.units import NUMBER, Dimension, conversion, parse_quantity
+from surgeline_core.units import NUMBER, Dimension, parse_quantity
 
 PLANT_HEARTBEAT = "Plant.heartbeat"
 HEARTBEAT_ECHO = "Plant.heartbeat_echo"
@@ -219,23 +220,8 @@ class Config:
         return tags
 
     def _tag_mappings(self) -> dict[str, TagMapping] | None:
-        if self.io.tags is None:
-            return None
-        dimensions = self._mappable_tags()
         booleans = {*OUTPUTS, *(tag.name for tag in self.true_inputs.values() if tag.kind is Kind.FLAG)}
-        mappings = {}
-        for written, table in self.io.tags.items():
-            key = ("io", "tags", written)
-            name = next((name for name in dimensions if name.lower() == written.lower()), None)
-            if name is None:
-                raise SettingError(key, unknown("tag", written, dimensions) + "; a tag's name goes in quotes")
-            if name in booleans and isinstance(table, dict) and (scaling := {"unit", "raw", "range"} & set(table)):
-                raise SettingError((*key, min(scaling)), f"{name} is a Boolean, and is not scaled; give only its node")
-            mapping = validate(TagMapping, table, key, dimensions[name])
-            if mapping.unit is not None:
-                at_key((*key, "unit"), conversion, mapping.unit, dimensions[name])  # only to check the unit
-            mappings[name] = mapping
-        return mappings
+        return read_tag_mappings(self.io, self._mappable_tags(), booleans)
 
     def _read_interlocks(self, file: ConfigFile) -> None:
         """Read the interlocks, and then the inputs' first values, whose defaults depend on the interlocks."""

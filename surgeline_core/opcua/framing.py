@@ -6,10 +6,11 @@ The layouts are those of OPC UA Part 6, sections 5.2 and 6.7.2.
 import struct
 import time
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
-# The struct code of each built-in scalar, by its number in a Variant.
-SCALARS = {1: "?", 2: "b", 3: "B", 4: "h", 5: "H", 6: "i", 7: "I", 8: "q", 9: "Q", 10: "f", 11: "d"}
+from surgeline_core.schema.number_types import SCALARS
+
 # The encoded type ids that start these four messages.
 READ_REQUEST, READ_RESPONSE, WRITE_REQUEST, WRITE_RESPONSE = (
     struct.pack("<BBH", 1, 0, encoding) for encoding in (631, 634, 673, 676)
@@ -27,10 +28,13 @@ TICKS_TO_1970 = 116_444_736 * 10**9
 _HEADER = struct.Struct("<4sIII")  # message type, size, channel id, token id
 _SEQUENCE = struct.Struct("<II")  # sequence number, request id
 _PLAIN_HEADER = struct.Struct("<4sIIIII")  # both of them, on a channel without security
-_WHOLE_VALUE = struct.pack("<IiB", 13, -1, 0x01)  # the Value attribute, no index range, nothing but a Variant
+_VALUE_ATTRIBUTE = struct.pack("<I", 13)
+_IS_ARRAY = 0x80  # in the first byte of a Variant
 _WHOLE_MESSAGE = b"MSGF"  # the type of a message's final chunk
 _FRAME_OVERHEAD = 128  # bytes allowed for the headers, the padding and the signature
 _LAST_SEQUENCE_NUMBER = 2**32 - 1
+
+Parts = list[bytes | str | int]  # of a `Template`
 
 
 def ticks_now() -> int:
@@ -99,20 +103,30 @@ class Template:
         return self._unpack_holes(data)
 
 
-def write_template(targets: Sequence[tuple[Any, int]]) -> Template:
-    """Return the template of a Write's parameters, with one hole for each value.
-
-    The values carry no status and no timestamp, because PLCs refuse those.
+def write_item(node: Any, kind: int = 0, *, index: int | None = None, size: int = 0, stamped: bool = False) -> Parts:
+    """Return the parts of one item of a Write. It has no status, because PLCs refuse one.
 
     Args:
-        targets: For each value, its node id and the number of its Variant type.
+        kind: The type of the number that the first hole takes.
+        index: That number replaces only this element of an array.
+        size: In place of `kind`: the first hole takes an encoded Variant of this many bytes.
+        stamped: Whether a second hole takes a source timestamp. Most PLCs refuse one, and a few need it.
     """
-    from asyncua.ua.ua_binary import nodeid_to_binary
+    from asyncua.ua.ua_binary import Primitives, nodeid_to_binary
 
-    parts: list[bytes | str] = [count(targets)]
-    for node, kind in targets:
-        parts += [nodeid_to_binary(node), _WHOLE_VALUE, bytes([kind]), SCALARS[kind]]
-    return Template(parts)
+    index_range = Primitives.String.pack(None if index is None else str(index))
+    mask = HAS_VALUE | HAS_SOURCE_TIME if stamped else HAS_VALUE
+    parts: Parts = [nodeid_to_binary(node), _VALUE_ATTRIBUTE, index_range, bytes([mask])]
+    if size:
+        parts.append(size)
+    else:
+        parts += [bytes([kind]) if index is None else struct.pack("<Bi", kind | _IS_ARRAY, 1), SCALARS[kind]]
+    return [*parts, "q"] if stamped else parts
+
+
+def write_template(items: Sequence[Parts]) -> Template:
+    """Return the template of a Write's parameters, given each `write_item`."""
+    return Template([count(items), *chain.from_iterable(items)])
 
 
 class Framer:

@@ -11,9 +11,10 @@ from typing import Any
 
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
-from surgeline_core.opcua.framing import FIELDS_AFTER_VALUE, HAS_STATUS, HAS_VALUE, SCALARS, Template, ticks_now
+from surgeline_core.opcua.framing import FIELDS_AFTER_VALUE, HAS_STATUS, HAS_VALUE, Parts, Template, ticks_now
 from surgeline_core.opcua.status_bits import SEVERITY_BITS
 from surgeline_core.schema.addresses import host_and_port
+from surgeline_core.schema.number_types import SCALARS
 from surgeline_core.tags import OUTPUTS
 
 WRITER_GROUP_ID = DATA_SET_WRITER_ID = 1
@@ -160,7 +161,7 @@ class _Layout:
         self._data = datagram
         self._offset = 0
         self._holes = 0
-        self._parts: list[bytes | str | int] = []
+        self._parts: Parts = []
         self.sequence_hole: int | None = None
         self.timestamp_hole: int | None = None
         self._network_header(publisher_id)
@@ -179,24 +180,22 @@ class _Layout:
     def _variant_field(self, code: str) -> bool:
         """Parse a field that is a Variant, with one hole for it. Returns whether it has a Good value."""
         kind = self._fixed("B")
-        if kind == _STATUS_CODE:
-            self._hole("I")
-            return False
-        if kind != _DATA_VALUE:
-            if SCALARS.get(kind) != code:
-                raise ValueError("a field of another type")
-            self._hole(code)
-            return True
-        mask = self._fixed("B")
-        if mask & HAS_VALUE:
-            if SCALARS.get(self._fixed("B")) != code:
-                raise ValueError("a field of another type")
-            self._hole(code)
-        else:
-            self._parts.append(0)  # an empty hole, so that the later fields keep their positions
-        # The rest is fixed, so the next such message is parsed anew if it has other timestamps.
-        rest = {bit: self._fixed(rest_code) for bit, rest_code in FIELDS_AFTER_VALUE if mask & bit}
-        return bool(mask & HAS_VALUE) and not rest.get(HAS_STATUS, 0) & SEVERITY_BITS
+        if kind == _DATA_VALUE:
+            mask = self._fixed("B")
+            has_value = self._variant_field(code) if mask & HAS_VALUE else self._no_value()
+            # The rest is fixed, so the next such message is parsed anew if it has other timestamps.
+            rest = {bit: self._fixed(rest_code) for bit, rest_code in FIELDS_AFTER_VALUE if mask & bit}
+            return has_value and not rest.get(HAS_STATUS, 0) & SEVERITY_BITS
+        if not kind:
+            return self._no_value()
+        if kind != _STATUS_CODE and SCALARS.get(kind) != code:
+            raise ValueError("a field of another type")
+        self._hole("I" if kind == _STATUS_CODE else code)
+        return kind != _STATUS_CODE
+
+    def _no_value(self) -> bool:
+        self._parts.append(0)  # an empty hole, so that the later fields keep their positions
+        return False
 
     def _fixed(self, code: str) -> int:
         """Read and return a header field that must have this same value in every datagram."""
@@ -311,7 +310,7 @@ class Reader:
             except _ForeignError:
                 counts.foreign += 1
                 return None
-            except (ValueError, struct.error):
+            except (ValueError, struct.error, RecursionError):
                 pass
             if layout is None or holes is None:
                 counts.malformed += 1

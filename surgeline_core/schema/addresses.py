@@ -6,11 +6,13 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator
 
+_DEFAULT_PORTS = {"opc.tcp": 4840, "modbus": 502}
+
 
 def host_and_port(address: str) -> tuple[str, int]:
-    """Split HOST:PORT or opc.tcp://HOST:PORT into its host and its port. Raises ValueError.
+    """Split HOST:PORT or SCHEME://HOST:PORT into its host and its port. Raises ValueError.
 
-    Only an opc.tcp address may leave the port out; it is then 4840.
+    Only an opc.tcp or a modbus address may leave the port out.
     """
     if "@" in address:
         raise ValueError("an address must not hold a user or a password; use [io.security]")
@@ -19,8 +21,8 @@ def host_and_port(address: str) -> tuple[str, int]:
         host, port = parts.hostname, parts.port
     except ValueError:
         host = port = None
-    if port is None and host and address.startswith("opc.tcp://"):
-        port = 4840
+    if port is None and host and "://" in address:
+        port = _DEFAULT_PORTS.get(address.partition("://")[0])
     if not host or not port:
         raise ValueError(f"{address!r} needs a host and a port from 1 to 65535, such as 127.0.0.1:4840")
     return host, port
@@ -39,11 +41,20 @@ def _checked_address(text: str) -> str:
     return text.strip()
 
 
-def _checked_endpoint(text: str) -> str:
+def checked_endpoint(text: str) -> str:
+    """Return an OPC UA endpoint without the spaces around it. Raises ValueError if it is none."""
     if not _checked_address(text).startswith("opc.tcp://"):
         raise ValueError(f"{text!r} is not an OPC UA endpoint such as opc.tcp://127.0.0.1:4840")
     return text.strip()
 
 
 Address = Annotated[str, AfterValidator(_checked_address)]
-Endpoint = Annotated[str, AfterValidator(_checked_endpoint)]
+Endpoint = Annotated[str, AfterValidator(checked_endpoint)]
+
+
+def dialled(address: str) -> str:
+    """Return HOST:PORT for connecting to our own server. One that listens on every interface is reached on loopback."""
+    host, port = host_and_port(address)
+    if host in ("0.0.0.0", "::"):
+        return f"127.0.0.1:{port}"
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

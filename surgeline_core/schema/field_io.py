@@ -6,41 +6,23 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from surgeline_core.schema.addresses import Address, Endpoint, host_and_port, is_loopback
-from surgeline_core.schema.section import Delay, Duration, Level, Number, Section, SettingError
-
-DataType = Literal[
-    "Double", "Float", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64", "Boolean"
-]
+from surgeline_core.schema.addresses import Address, checked_endpoint, host_and_port, is_loopback
+from surgeline_core.schema.registers import Device
+from surgeline_core.schema.section import Delay, Duration, Section, SettingError
+from surgeline_core.schema.tag_mapping import WordOrder
 
 
-class TagMapping(Section):
-    """One entry of `[io.tags]`: the PLC's node for a tag, and how its value is scaled.
+def _default_endpoint(settings: dict[str, Any]) -> str:
+    """Where the emulator is, for the transport in these settings."""
+    return "modbus://127.0.0.1:5020/1" if settings.get("transport") == "modbus" else "opc.tcp://127.0.0.1:4840"
 
-    Attributes:
-        node: The node on the PLC's OPC UA server.
-        unit: The unit of the node's value.
-        raw: Two values of the node, such as the counts at 4 mA and at 20 mA. Not together with `unit`.
-        range: The SI values that the two `raw` values stand for.
-        type: The node's data type.
-    """
 
-    node: Annotated[str, AfterValidator(str.strip)]
-    unit: str | None = None
-    raw: tuple[Number, Number] | None = None
-    range: tuple[Level, Level] | None = None
-    type: DataType | None = None
+def _is_modbus(endpoint: object) -> bool:
+    return isinstance(endpoint, str) and endpoint.strip().startswith("modbus://")
 
-    @model_validator(mode="after")
-    def _check_scaling(self) -> Self:
-        if (self.raw is None) != (self.range is None):
-            raise SettingError(("raw" if self.raw else "range",), "raw and range go together")
-        if self.raw and self.unit is not None:
-            raise SettingError(("unit",), "give either unit, or raw with range")
-        for name, pair in (("raw", self.raw), ("range", self.range)):
-            if pair and pair[0] == pair[1]:
-                raise SettingError((name,), "the two ends must differ")
-        return self
+
+def _checked_plant_endpoint(text: str) -> str:
+    return str(Device.parse(text.strip())) if _is_modbus(text) else checked_endpoint(text)
 
 
 def _checked_thumbprint(text: str) -> str:
@@ -112,7 +94,10 @@ class FieldIo(Section):
     """`[io]`: the link to the plant. Times are in s. See docs/rig.md.
 
     Attributes:
-        endpoint: The plant's OPC UA server.
+        transport: A modbus:// endpoint sets it to modbus.
+        endpoint: The plant's OPC UA server or Modbus device.
+        word_order: For Modbus: big if the most significant word of a value comes first.
+        write_timestamps: For an OPC UA server that takes a write only with a source timestamp.
         cycle: How often the PLC exchanges its inputs and outputs.
         timeout: The wait for each answer.
         max_command_age: Commands are not sent once this long has passed since the sensors were asked for.
@@ -124,8 +109,10 @@ class FieldIo(Section):
         tags: A `TagMapping` table for each tag that is wired. None for a plant that has the emulator's nodes.
     """
 
-    transport: Literal["client-server", "pubsub"] = "client-server"
-    endpoint: Endpoint = "opc.tcp://127.0.0.1:4840"
+    transport: Literal["client-server", "pubsub", "modbus"] = "client-server"
+    endpoint: Annotated[str, AfterValidator(_checked_plant_endpoint)] = Field(default_factory=_default_endpoint)
+    word_order: WordOrder = "big"
+    write_timestamps: bool = False
     cycle: Annotated[Delay, Field(le=10)] = 0.0
     timeout: Duration = 0.05
     max_command_age: Duration = 0.02
@@ -137,12 +124,31 @@ class FieldIo(Section):
     pubsub: PubSub = Field(default_factory=PubSub)
     tags: dict[str, Any] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _transport_from_endpoint(cls, table: Any) -> Any:
+        if isinstance(table, dict) and _is_modbus(table.get("endpoint")):
+            if str(table.get("transport")).lower() == "pubsub":
+                raise SettingError(("endpoint",), "a Modbus device does not go with the transport pubsub")
+            return table | {"transport": "modbus"}
+        return table
+
+    @model_validator(mode="after")
+    def _check_modbus(self) -> Self:
+        if self.transport != "modbus":
+            return self
+        if not _is_modbus(self.endpoint):
+            raise SettingError(("endpoint",), "the transport modbus needs one such as modbus://192.0.2.10:502/1")
+        if self.security.mode != "None" or self.security.user or self.security.user_certificate:
+            raise SettingError(("security",), "Modbus has no security; remove this table, and keep the network closed")
+        return self
+
     @model_validator(mode="after")
     def _check_pubsub(self) -> Self:
         if self.transport != "pubsub":
             return self
         if self.tags is not None:
-            raise SettingError(("tags",), "PubSub has a fixed layout; these go with the transport client-server")
+            raise SettingError(("tags",), "PubSub has a fixed layout; these go with the other transports")
         for end in ("plant", "controller"):
             if not self.pubsub.allow_unsecured and not is_loopback(host_and_port(getattr(self.pubsub, end))[0]):
                 problem = "PubSub has no security, so it stays on loopback unless io.pubsub.allow_unsecured is true"

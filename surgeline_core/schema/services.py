@@ -14,6 +14,7 @@ class Servers(Section):
 
     Attributes:
         plant: The emulator's OPC UA server.
+        modbus: The emulator's Modbus server. Without it, the emulator serves no Modbus.
         scada: The controller's OPC UA server.
         http: The operator page and the HTTP API.
         http_names: More host names under which the page is reached, besides this machine's own.
@@ -22,6 +23,7 @@ class Servers(Section):
     """
 
     plant: Endpoint = "opc.tcp://127.0.0.1:4840"
+    modbus: Address | None = None
     scada: Endpoint = "opc.tcp://127.0.0.1:4841"
     http: Address = "127.0.0.1:8080"
     http_names: tuple[str, ...] = ()

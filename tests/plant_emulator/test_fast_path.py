@@ -6,10 +6,8 @@ from contextlib import ExitStack, closing
 import pytest
 from asyncua import ua
 
-from controller_service.field.opcua_client.client_link import ClientLink
-from controller_service.field.opcua_client.cyclic import CyclicRead, CyclicWrite
-from controller_service.field.opcua_client.points import scan_points
-from controller_service.field.opcua_client.session import Connector
+from controller_service.field.opcua_client.connector import OpcUaConnector
+from controller_service.field.transports import open_link
 from plant_emulator.fast_path import FastProtocol
 from plant_emulator.paced_rig import PacedRig
 from plant_emulator.start import starting_point
@@ -17,6 +15,7 @@ from surgeline_core.access.accounts import Accounts
 from surgeline_core.access.certificates import TrustList, own_identity, read_certificate, server_certificate
 from surgeline_core.config.load import load_config
 from surgeline_core.opcua.server import TagServer
+from surgeline_core.points.wired import scan_points
 from surgeline_core.schema.field_io import FieldIo
 from surgeline_core.tags import OUTPUTS, PLANT_NAMESPACE, Role
 from tests.support.background import Background
@@ -76,10 +75,10 @@ def connect(emulator):
         def connect(**security):
             io = FieldIo(endpoint=emulator.endpoint, timeout="30 s", session_timeout="600 s", security=security)
             points = [point for name, point in scan_points(emulator.config).items() if name not in OUTPUTS]
-            session = Connector(io, emulator.state).open(points)
-            channel, found = stack.enter_context(closing(session.channel)), list(session.found.values())
-            read = CyclicRead(channel, [item.node for item in found]).run
-            write = CyclicWrite(channel, [(item.node, item.kind) for item in found[-3:]]).run
+            session = OpcUaConnector(io, emulator.state).open(points)
+            channel = stack.enter_context(closing(session.channel))
+            read = session.reader(list(session.found)).read
+            write = session.writer(list(session.found)[-3:]).write
             write([100_000.0, 10.0, 0])
             return channel, read, write, read()
 
@@ -123,7 +122,7 @@ def test_inputs_outputs_and_partial_writes_are_answered_fast(emulator):
     settings = {f"io.{key}": value for key, value in (PATIENT_IO | {"endpoint": emulator.endpoint}).items()}
     rig, nan = emulator.plant.rig, math.nan
     with closing(
-        ClientLink(emulator.config.with_settings(settings | {"io.session_timeout": "600 s"}), emulator.state)
+        open_link(emulator.config.with_settings(settings | {"io.session_timeout": "600 s"}), emulator.state)
     ) as link:
         link.start()
         wait(lambda: link.read().link_ok)

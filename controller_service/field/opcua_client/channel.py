@@ -4,7 +4,6 @@ This is the only module that uses the private attributes of asyncua's client.
 """
 
 import math
-import socket
 import struct
 import time
 from contextlib import suppress
@@ -16,23 +15,24 @@ from asyncua import Client, ua
 from asyncua.common.utils import Buffer, create_nonce
 from asyncua.ua.ua_binary import header_from_binary, nodeid_to_binary, struct_from_binary, struct_to_binary
 
+from controller_service.field.polling.sockets import RequestSocket
 from surgeline_core.opcua.framing import Framer, ticks_now
 
 RENEW_AT = 0.75  # the share of a security token's lifetime after which it is renewed
 _STAMP_AND_HANDLE = struct.Struct("<qI")  # a request header's Timestamp and RequestHandle
 _SIZE = struct.Struct("<4xI")  # the size of a frame, which follows the four bytes of its type
 _LARGEST_FRAME = 2**20  # bytes
-_ABORT_ON_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER on, for 0 s
 
 
 @dataclass(frozen=True)
 class SessionTicket:
-    """The data that is needed to activate a session again on a new connection."""
+    """The data that is needed to activate a session again on a new connection, and the nodes that it has registered."""
 
     token: Any
     nonce: bytes | None
     user_policies: list[Any]
     server_certificate: bytes | None
+    registered: tuple[Any, ...] = ()
 
     def restore(self, client: Client) -> None:
         """Give a newly connected client this session, so that `activate_session` resumes it."""
@@ -95,11 +95,8 @@ class Channel:
 
     def __init__(self, client: Client, timeout: float) -> None:
         protocol = client.uaclient.protocol
-        self._socket: socket.socket = protocol.transport.get_extra_info("socket").dup()
+        self._socket = RequestSocket(protocol.transport.get_extra_info("socket").dup(), timeout)
         protocol.transport.abort()  # closes only asyncua's descriptor; the duplicate keeps the connection open
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._socket.settimeout(timeout)
-        self._timeout = timeout
         self._lifetime_ms = client.secure_channel_timeout
         self._connection = protocol._connection
         self._request_id = protocol._request_id
@@ -108,7 +105,7 @@ class Channel:
         # The rest of each request header: no diagnostics, no audit entry, the time in ms after which the server may
         # drop the request, and no additional header.
         self._header_end = struct.pack("<IiI3x", 0, -1, math.ceil(timeout * 1000))
-        self._received = b""  # bytes that have not been parsed yet
+        self._received = bytearray()  # bytes that have not been parsed yet
         self._nonce: bytes | None = None  # of the renewal that is under way
         self._schedule_renewal(self._connection.security_token)
 
@@ -120,28 +117,16 @@ class Channel:
         request_id = self._request_id = self._request_id % 0xFFFFFFFF + 1
         header = _STAMP_AND_HANDLE.pack(ticks_now(), request_id)
         began = time.perf_counter()
-        self._send(
+        self._socket.send(
             self._framer.wrap(service + self._encoded_token + header + self._header_end + parameters, request_id)
         )
-        received = self._receive()
+        received = self._socket.receive()
         # The usual case: the bytes are exactly one frame, and it answers this request.
         if not self._received and (message := self._framer.peek(received)) and message[0] == request_id:
             self._framer.accept()
             return message[1]
         self._received += received
-        return self._wait_for_answer(request_id, began)
-
-    def _wait_for_answer(self, request_id: int, began: float) -> bytes:
-        """Receive until the answer is complete. `began` is when the request was sent, on the monotonic clock."""
-        try:
-            while (body := self._parse_frames(request_id)) is None:
-                self._socket.settimeout(max(began + self._timeout - time.perf_counter(), 1e-6))
-                if time.perf_counter() > began + 2 * self._timeout:  # the server keeps sending, but never the answer
-                    raise TimeoutError
-                self._received += self._receive()
-        finally:
-            self._socket.settimeout(self._timeout)
-        return body
+        return self._socket.receive_until(self._received, lambda: self._parse_frames(request_id), began)
 
     def call(self, request: Any, response_type: Any) -> Any:
         """Call any service, with asyncua's encoder and decoder. Raises ua.UaStatusCodeError if the service fails."""
@@ -149,17 +134,6 @@ class Channel:
         encoded = struct_to_binary(request)
         service, parameters = encoded[:4], encoded[4 + header_size :]  # `exchange` puts its own header between them
         return decoded(response_type, self.exchange(service, parameters))
-
-    def _send(self, frame: bytes) -> None:
-        try:
-            self._socket.sendall(frame)
-        except TimeoutError:  # a part of the frame may have been sent, so no other frame can follow
-            raise ConnectionError("the server no longer takes data") from None
-
-    def _receive(self) -> bytes:
-        if received := self._socket.recv(65536):
-            return received
-        raise ConnectionError("the server closed the connection")
 
     def _parse_frames(self, request_id: int) -> bytes | None:
         """Pass each whole frame to asyncua. Returns the answer to this request, or None if it is not complete yet."""
@@ -169,8 +143,8 @@ class Channel:
                 raise ConnectionError("the server sent something that is not OPC UA")
             if len(self._received) < size:
                 break
-            frame = Buffer(self._received[:size])
-            self._received = self._received[size:]
+            frame = Buffer(bytes(self._received[:size]))
+            del self._received[:size]
             try:
                 header = header_from_binary(frame)
                 message = self._connection.receive_from_header_and_body(header, frame)
@@ -206,13 +180,11 @@ class Channel:
     def _send_without_waiting(self, request: Any, kind: Any) -> None:
         self._request_id = self._request_id % 0xFFFFFFFF + 1
         request.RequestHeader = ua.RequestHeader(RequestHandle=self._request_id)
-        self._send(self._connection.message_to_binary(struct_to_binary(request), kind, self._request_id))
+        self._socket.send(self._connection.message_to_binary(struct_to_binary(request), kind, self._request_id))
 
     def abandon(self) -> None:
         """Close at once, and discard whatever has not been sent, so that no command arrives late."""
-        with suppress(OSError):
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _ABORT_ON_CLOSE)
-        self._socket.close()
+        self._socket.abandon()
 
     def close(self) -> None:
         """Close the session and the secure channel, if the server still answers. Then close the socket."""

@@ -1,34 +1,41 @@
 """The Read and Write requests that every scan repeats, without the cost of asyncua's encoder and decoder.
 
 A request is encoded once. An answer is unpacked in one step if it has the same layout as the previous answer. Any other
-answer goes through asyncua. The binary encoding is that of OPC UA Part 6.
+answer is first checked by asyncua, and its layout is then learned. The binary encoding is that of OPC UA Part 6.
 """
 
 import math
 import struct
 from collections.abc import Callable, Sequence
-from itertools import chain, cycle
+from itertools import cycle
 from operator import itemgetter
 from typing import Any
 
 from asyncua import ua
-from asyncua.ua.ua_binary import struct_to_binary
+from asyncua.common.utils import Buffer
+from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 
 from controller_service.field.opcua_client.channel import Channel, decoded
-from controller_service.field.opcua_client.statuses import is_missing, is_refusal
+from controller_service.field.opcua_client.statuses import is_good, is_missing, is_refusal
+from controller_service.field.opcua_client.targets import Source, Target, WholeValue
+from controller_service.field.opcua_client.value_layout import ValueLayout
+from controller_service.field.polling.connection import KindListener, NodesChangedError, Values
 from surgeline_core.opcua.framing import (
+    FIELDS_AFTER_VALUE,
+    HAS_SOURCE_TIME,
+    HAS_STATUS,
+    HAS_VALUE,
     READ_REQUEST,
     READ_RESPONSE,
-    SCALARS,
     WRITE_REQUEST,
     WRITE_RESPONSE,
+    Parts,
     Template,
-    count,
+    ticks_now,
+    write_item,
     write_template,
 )
-
-# A value, a status code and a source timestamp (0 for none) for each node.
-Values = tuple[list[float], list[int], list[int]]
+from surgeline_core.schema.number_types import SCALARS
 
 # The parts of a response, as byte positions. It begins with its type (4 bytes), a timestamp (8) and a handle (4).
 _RESULT_CODE_AT = 16
@@ -37,18 +44,7 @@ _EMPTY_ARRAY = (struct.pack("<i", 0), struct.pack("<i", -1))
 # The rest of a plain header: a Good result code with no diagnostics, an empty string table, and no additional header.
 _PLAIN_HEADER_ENDS = [bytes(5) + strings + bytes(3) for strings in _EMPTY_ARRAY]
 
-# A DataValue begins with a mask that says which of its fields follow.
-_HAS_VALUE = 0x01
-_UNDEFINED_MASK_BITS = 0xC0
-# The fields after the value, in their order: the bit in the mask, and the struct code.
-_FIELDS_AFTER_VALUE = (
-    (0x02, "I"),  # status code
-    (0x04, "q"),  # source timestamp
-    (0x10, "H"),  # source picoseconds
-    (0x08, "q"),  # server timestamp
-    (0x20, "H"),  # server picoseconds
-)
-# The bytes after the value, for each mask with a value and without picoseconds.
+# The bytes after the value, for each mask of a DataValue with a value and without picoseconds.
 _BYTES_AFTER_VALUE = {0x01: 0, 0x03: 4, 0x05: 8, 0x07: 12, 0x09: 8, 0x0B: 12, 0x0D: 16, 0x0F: 20}
 
 # `ReadShape.match` appends NaN and 0 to the unpacked numbers. These positions select them, for an absent field.
@@ -57,10 +53,6 @@ _NAN_PLACE, _ZERO_PLACE = -2, -1
 # The number of results, then the mask, type, namespace index (skipped) and length of a QualifiedName as the first.
 _FIRST_NAME = struct.Struct("<iBB2xi")
 _QUALIFIED_NAME = ua.VariantType.QualifiedName.value
-
-
-class NodesChangedError(Exception):
-    """A node id may no longer refer to the same variable."""
 
 
 def _is_plain_response(body: bytes, response_type: bytes) -> bool:
@@ -72,83 +64,120 @@ def _is_plain_response(body: bytes, response_type: bytes) -> bool:
     )
 
 
-def _data_value_layout(body: bytes, at: int) -> tuple[bytes, int, list[str]]:
-    """Find the layout of the DataValue at byte `at`. Raises ValueError unless it holds one number, or no value.
+class _DataValue:
+    """The layout of the DataValue at byte `start` of a response, which answers `source` for some `targets`.
 
-    Returns:
-        Its leading bytes (the mask and any type), its type (0 for no value), and the struct codes of its value and of
-        each of _FIELDS_AFTER_VALUE. The code of an absent field is empty.
+    Attributes:
+        value: The layout of its Variant, or None if it has none.
+        fields: The offset and the struct code of each field after the value, by its bit in the mask.
+        fixed: The ranges of bytes that decide the layout.
     """
-    if at >= len(body) or body[at] & _UNDEFINED_MASK_BITS:
-        raise ValueError("not a DataValue")
-    mask = body[at]
-    leading = body[at : at + 2] if mask & _HAS_VALUE else body[at : at + 1]
-    kind = leading[1] if len(leading) > 1 else 0
-    if kind and kind not in SCALARS:
-        raise ValueError("not a scalar number")
-    return leading, kind, [SCALARS.get(kind, ""), *(code if mask & bit else "" for bit, code in _FIELDS_AFTER_VALUE)]
+
+    def __init__(self, body: bytes, start: int, source: Source, targets: Sequence[Target]) -> None:
+        mask = body[start]
+        self.value_at = self.end = start + 1
+        self.fixed = [(start, self.value_at)]
+        self.value: ValueLayout | None = None
+        if mask & HAS_VALUE:
+            paths = [target.path for target in targets if target.source == source]
+            try:
+                self.value = ValueLayout(body, self.value_at, paths, source.structure)
+            except ValueError as error:
+                raise NodesChangedError(str(error)) from None
+            self.end = self.value.end
+            self.fixed += self.value.fixed
+        self.fields: dict[int, tuple[int, str]] = {}
+        for bit, code in FIELDS_AFTER_VALUE:
+            if mask & bit:
+                self.fields[bit] = self.end, code
+                self.end += struct.calcsize(code)
+
+
+def _template_of(body: bytes, fixed: list[tuple[int, int]], holes: dict[int, str]) -> tuple[Template, dict[int, int]]:
+    """Return the template of a response, and the position among its holes of each of `holes`.
+
+    Args:
+        fixed: The start and the end of each range of bytes that has to stay as it is.
+        holes: The struct code of each number to unpack, by its offset. All other bytes may change too.
+    """
+    pieces: dict[int, bytes | str] = {start: body[start:end] for start, end in fixed if start < end} | holes
+    parts: Parts = []
+    places: dict[int, int] = {}
+    at = hole_count = 0
+    for start, piece in sorted(pieces.items()):
+        if start > at:
+            parts.append(start - at)
+            hole_count += 1
+        parts.append(piece)
+        if isinstance(piece, str):
+            places[start] = hole_count
+            hole_count += 1
+        at = start + (struct.calcsize(f"<{piece}") if isinstance(piece, str) else len(piece))
+    return Template(parts), places
 
 
 class ReadShape:
     """The layout of one Read response, for unpacking later responses that have the same layout.
 
     Args:
-        body: A response to a Read of `nodes` nodes. Raises ValueError unless it is plain and holds only scalar numbers.
-        nodes: The number of nodes.
+        body: A valid response, with one result for each source of the `targets`, in the order of their first use.
 
     Attributes:
-        kinds: The type of each node's value, or 0 where there is no value.
+        kinds: The type of each target's number, or 0 where there is none.
     """
 
-    def __init__(self, body: bytes, nodes: int) -> None:
-        if not _is_plain_response(body, READ_RESPONSE) or body[_RESULTS_AT : _RESULTS_AT + 4] != count(range(nodes)):
-            raise ValueError("not a plain response")
+    def __init__(self, body: bytes, targets: Sequence[Target]) -> None:
+        after_type = Buffer(body, 4)
+        struct_from_binary(ua.ResponseHeader, after_type)
+        at = after_type.cur_pos + 4
+        fixed = [(0, 4), (_RESULT_CODE_AT, at)]
+        results: dict[Source, _DataValue] = {}
+        for source in dict.fromkeys(target.source for target in targets):
+            result = results[source] = _DataValue(body, at, source, targets)
+            fixed += result.fixed
+            at = result.end
+
         self.kinds: list[int] = []
-        # For each node: the positions of its value, its status and its source timestamp among the template's holes.
-        places: tuple[list[int], list[int], list[int]] = [], [], []
-        at = _RESULTS_AT + 4
-        parts: list[bytes | str] = [body[:4], "qI", body[_RESULT_CODE_AT:at]]
-        holes = 2  # the header's timestamp and handle
-        for _ in range(nodes):
-            leading, kind, codes = _data_value_layout(body, at)
-            self.kinds.append(kind)
-            for field, if_absent in enumerate((_NAN_PLACE, _ZERO_PLACE, _ZERO_PLACE)):
-                holes_before = holes + len("".join(codes[:field]))
-                places[field].append(holes_before if codes[field] else if_absent)
-            fields = "".join(codes)
-            parts += [leading, fields]
-            holes += len(fields)
-            at += len(leading) + struct.calcsize("<" + fields)
-        self._template = Template([*parts, body[-4:]])
-        self._nodes = nodes
-        self._pick: Callable[[Any], Any] = itemgetter(*chain(*places)) if nodes else lambda _: ()
+        self._mismatched: list[int] = []  # the targets whose source has a value, but not their number
+        wholes: dict[WholeValue, tuple[int, slice]] = {}
+        # For each target: the offset and the struct code of its number, its status and its timestamp, or None.
+        columns: tuple[list[tuple[int, str] | None], ...] = [], [], []
+        for i, target in enumerate(targets):
+            result = results[target.source]
+            value = None if result.value is None or result.value.is_null else result.value
+            number = value.numbers.get(target.path) if value else None
+            self.kinds.append(number.kind if number else 0)
+            columns[0].append((number.offset, SCALARS[number.kind]) if number else None)
+            columns[1].append(result.fields.get(HAS_STATUS))
+            columns[2].append(result.fields.get(HAS_SOURCE_TIME))
+            if value and not number:
+                self._mismatched.append(i)
+            if value and target.whole:
+                wholes[target.whole] = i, slice(result.value_at, value.end)
+        self._wholes = list(wholes.items())
+        holes = dict(hole for column in columns for hole in column if hole)
+        self._template, places = _template_of(body, [*fixed, (at, len(body))], holes)
+        picked = [
+            places[hole[0]] if hole else if_absent
+            for column, if_absent in zip(columns, (_NAN_PLACE, _ZERO_PLACE, _ZERO_PLACE), strict=True)
+            for hole in column
+        ]
+        self._count = len(targets)
+        self._pick: Callable[[Any], Any] = itemgetter(*picked) if targets else lambda _: ()
 
     def match(self, body: bytes) -> Values | None:
         """Unpack a response, or return None if it has another layout."""
         holes = self._template.match(body)
         if holes is None:
             return None
-        picked, nodes = [*self._pick((*holes, math.nan, 0))], self._nodes
-        return picked[:nodes], picked[nodes : 2 * nodes], picked[2 * nodes :]
-
-
-def read_generically(body: bytes, nodes: int) -> Values:
-    """Decode a response to a Read of `nodes` nodes with asyncua. A value that is not one number gets a Bad status."""
-    results = decoded(ua.ReadResponse, body).Results or []
-    if len(results) != nodes:
-        raise ConnectionError(f"the server answered a Read of {nodes} nodes with {len(results)} values")
-    values, statuses, stamps = [], [], []
-    for result in results:
-        value = result.Value and result.Value.Value
-        status = result.StatusCode.value if result.StatusCode else 0
-        if not isinstance(value, int | float):
-            if value is not None and not status:
-                status = ua.StatusCodes.BadTypeMismatch
-            value = math.nan
-        values.append(value)
-        statuses.append(status)
-        stamps.append(ua.datetime_to_win_epoch(result.SourceTimestamp) if result.SourceTimestamp else 0)
-    return values, statuses, stamps
+        picked, count = [*self._pick((*holes, math.nan, 0))], self._count
+        statuses = picked[count : 2 * count]
+        for whole, (i, span) in self._wholes:
+            if is_good(statuses[i]):
+                whole.update(body[span])
+        for i in self._mismatched:
+            statuses[i] = statuses[i] or ua.StatusCodes.BadTypeMismatch
+        return picked[:count], statuses, picked[2 * count :]
 
 
 def batches(items: Sequence[Any], most: int) -> list[Sequence[Any]]:
@@ -179,111 +208,171 @@ def without_name(body: bytes, name: bytes) -> bytes:
     return struct_to_binary(response)
 
 
-def _read_parameters(items: Sequence[tuple[Any, int]]) -> bytes:
-    """Encode the parameters of a Read. Each item is a node and the id of an attribute."""
-    to_read = [ua.ReadValueId(NodeId=node, AttributeId=attribute) for node, attribute in items]
-    return struct_to_binary(ua.ReadParameters(0.0, ua.TimestampsToReturn.Source, to_read))
+def _read_parameters(items: Sequence[Any]) -> bytes:
+    """Encode the parameters of a Read, given each `ua.ReadValueId`."""
+    return struct_to_binary(ua.ReadParameters(0.0, ua.TimestampsToReturn.Source, list(items)))
 
 
 class _ReadBatch:
-    """One Read request of a `CyclicRead`. Each item is a node's position among all the nodes, and the node."""
+    """One Read request of a `CyclicRead`, for some of the sources of all its `targets`.
 
-    def __init__(self, items: Sequence[tuple[int, Any]], check_kind: Callable[[int, int], None] | None) -> None:
-        self.items = [(node, ua.AttributeIds.Value) for _, node in items]
+    Attributes:
+        places: The position among all targets of each one that this request reads.
+    """
+
+    def __init__(self, sources: Sequence[Source], targets: Sequence[Target], on_kind: KindListener | None) -> None:
+        self.items = [
+            ua.ReadValueId(source.node, ua.AttributeIds.Value, None if source.index is None else str(source.index))
+            for source in sources
+        ]
         self.parameters = _read_parameters(self.items)
-        self._places = [place for place, _ in items]
-        self._check_kind = check_kind
+        own = set(sources)
+        self.places = [place for place, target in enumerate(targets) if target.source in own]
+        self._targets = [targets[place] for place in self.places]
+        self._on_kind = on_kind
         self._shape: ReadShape | None = None
 
     def decode(self, body: bytes) -> Values:
         """Unpack a response by the layout of the last one. If that does not fit, learn the new layout."""
         if self._shape and (values := self._shape.match(body)):
             return values
-        try:
-            shape = ReadShape(body, len(self.items))
-        except ValueError:
-            return read_generically(body, len(self.items))
-        if self._check_kind:
-            for place, kind in zip(self._places, shape.kinds, strict=True):
-                self._check_kind(place, kind)
+        if (count := len(decoded(ua.ReadResponse, body).Results or [])) != len(self.items):
+            raise ConnectionError(f"the server answered a Read of {len(self.items)} nodes with {count} values")
+        shape = ReadShape(body, self._targets)
+        if self._on_kind:
+            for place, kind in zip(self.places, shape.kinds, strict=True):
+                self._on_kind(place, kind)
         self._shape = shape
-        return shape.match(body) or read_generically(body, len(self.items))
+        if (values := shape.match(body)) is None:
+            raise ConnectionError("the server's answer cannot be decoded")
+        return values
 
 
 class CyclicRead:
-    """Reads the values of the same nodes again and again.
+    """Reads the same targets again and again.
 
     Args:
         channel: The connection.
-        nodes: The `ua.NodeId` of each node.
         most: The server's limit on the nodes in one Read, or 0 for none. More nodes take several requests.
-        watched: Nodes, each with its expected BrowseName. Each `run` also reads and checks one of these names, in turn.
-        check_kind: Called with each node's position and the type of its value, whenever a type may have changed.
+        watched: Nodes, each with its expected BrowseName. Each `read` also reads and checks one of these, in turn.
+        on_kind: Called with each target's position and the type of its number, whenever a type may have changed.
     """
 
     def __init__(
         self,
         channel: Channel,
-        nodes: Sequence[Any],
+        targets: Sequence[Target],
         most: int = 0,
         watched: Sequence[tuple[Any, str]] = (),
-        check_kind: Callable[[int, int], None] | None = None,
+        on_kind: KindListener | None = None,
     ) -> None:
         self._send_request = channel.exchange
-        items: list[tuple[int, Any] | None] = list(enumerate(nodes))
+        sources: list[Source | None] = list(dict.fromkeys(target.source for target in targets))
         if watched:
-            items.insert(0, None)  # keeps room in the first batch for a BrowseName
-        self._first, *self._others = (
-            _ReadBatch([item for item in batch if item is not None], check_kind) for batch in batches(items, most)
-        )
+            sources.insert(0, None)  # keeps room in the first batch for a BrowseName
+        self._first, *self._others = all_batches = [
+            _ReadBatch([source for source in batch if source], targets, on_kind) for batch in batches(sources, most)
+        ]
+        self.request_count = len(all_batches)
+        places = [place for batch in all_batches for place in batch.places]
+        self._order = sorted(range(len(places)), key=places.__getitem__)
         # The versions of the first request, which take turns: its parameters, and the name that it has to return.
         versions = [
-            (_read_parameters([(node, ua.AttributeIds.BrowseName), *self._first.items]), name.encode())
+            (_read_parameters([ua.ReadValueId(node, ua.AttributeIds.BrowseName), *self._first.items]), name.encode())
             for node, name in watched
         ]
         self._first_requests = cycle(versions or [(self._first.parameters, b"")])
 
-    def run(self) -> Values:
-        """Read every node once. Raises NodesChangedError if a watched node has another name."""
+    def read(self) -> Values:
+        """Read every target once. Raises NodesChangedError if a watched node has another name."""
         parameters, name = next(self._first_requests)
         body = self._send_request(READ_REQUEST, parameters)
         result = self._first.decode(without_name(body, name) if name else body)
-        for batch in self._others:
-            batch_result = batch.decode(self._send_request(READ_REQUEST, batch.parameters))
-            for column, more in zip(result, batch_result, strict=True):
-                column.extend(more)  # type: ignore[attr-defined]
-        return result
+        if not self._others:
+            return result
+        results = [
+            result,
+            *(batch.decode(self._send_request(READ_REQUEST, batch.parameters)) for batch in self._others),
+        ]
+        columns: list[list[Any]] = [[item for part in parts for item in part] for parts in zip(*results, strict=True)]
+        numbers, statuses, stamps = ([column[i] for i in self._order] for column in columns)
+        return numbers, statuses, stamps
+
+
+class _WriteBatch:
+    """One Write request of a `CyclicWrite`. Each item is a target, and the positions of the numbers that it carries."""
+
+    def __init__(self, items: Sequence[tuple[Target, list[int]]], *, stamped: bool) -> None:
+        self.items = items
+        self._stamped = stamped
+        self._wholes = [target.whole for target, _ in items if target.whole]
+        self._first_places = [places[0] for _, places in items]
+        self._prepare()
+        self.accepted_response: bytes | None = None  # the last in which all was accepted; an equal one is not decoded
+
+    def _prepare(self) -> None:
+        self._sizes = [len(whole.variant) for whole in self._wholes]
+        self._template = write_template(
+            [
+                write_item(
+                    t.source.node,
+                    t.kind,
+                    index=t.index,
+                    size=len(t.whole.variant) if t.whole else 0,
+                    stamped=self._stamped,
+                )
+                for t, _ in self.items
+            ]
+        )
+
+    def encode(self, numbers: Sequence[float]) -> bytes:
+        """Return the request's parameters. The numbers of whole values must have been put into those."""
+        holes: list[Any] = [*map(numbers.__getitem__, self._first_places)]
+        if self._wholes:
+            if self._sizes != [len(whole.variant) for whole in self._wholes]:  # a string in one has changed
+                self._prepare()
+            holes = [t.whole.variant if t.whole else hole for (t, _), hole in zip(self.items, holes, strict=True)]
+        if self._stamped:
+            now = ticks_now()
+            holes = [part for hole in holes for part in (hole, now)]
+        return self._template.fill(holes)
 
 
 class CyclicWrite:
-    """Writes values to the same nodes again and again.
+    """Writes numbers to the same targets again and again.
 
     Args:
         channel: The connection.
-        targets: The `ua.NodeId` of each node, with the number of the built-in type to write.
         most: The server's limit on the nodes in one Write, or 0 for none. More nodes take several requests.
+        stamped: Whether each value carries a source timestamp.
     """
 
-    def __init__(self, channel: Channel, targets: Sequence[tuple[Any, int]], most: int = 0) -> None:
+    def __init__(self, channel: Channel, targets: Sequence[Target], most: int = 0, *, stamped: bool = False) -> None:
         self._send_request = channel.exchange
-        self._templates = [write_template(batch) for batch in batches(targets, most)]
-        # For each batch, the last response in which every write was accepted. An equal one need not be decoded.
-        self._accepted_responses: list[bytes | None] = [None] * len(self._templates)
+        items: dict[object, tuple[Target, list[int]]] = {}  # the targets in one whole value share an item
+        for place, target in enumerate(targets):
+            items.setdefault(target.whole or place, (target, []))[1].append(place)
+        self._in_wholes = [(place, target.whole, target.path) for place, target in enumerate(targets) if target.whole]
+        self._batches = [_WriteBatch(batch, stamped=stamped) for batch in batches(list(items.values()), most)]
+        self.request_count = len(self._batches)
 
-    def run(self, values: Sequence[float]) -> list[int] | None:
+    def write(self, numbers: Sequence[float]) -> list[int] | None:
         """Write one number to each target. Returns None if all are accepted, or else a status code for each."""
+        for place, whole, path in self._in_wholes:
+            whole.put(path, numbers[place])
         statuses = None
-        done = 0
-        for i, template in enumerate(self._templates):
-            body = self._send_request(WRITE_REQUEST, template.fill(values[done : done + template.holes]))
-            if body[_RESULT_CODE_AT:] != self._accepted_responses[i] or body[:4] != WRITE_RESPONSE:
-                results = [status.value for status in decoded(ua.WriteResponse, body).Results or []]
-                if len(results) != template.holes:
-                    raise ConnectionError(f"the server answered {template.holes} writes with {len(results)} results")
-                if any(map(is_refusal, results)):
-                    statuses = statuses or [0] * len(values)
-                    statuses[done : done + template.holes] = results
-                else:
-                    self._accepted_responses[i] = body[_RESULT_CODE_AT:]
-            done += template.holes
+        for batch in self._batches:
+            body = self._send_request(WRITE_REQUEST, batch.encode(numbers))
+            if body[_RESULT_CODE_AT:] == batch.accepted_response and body[:4] == WRITE_RESPONSE:
+                continue
+            results = [status.value for status in decoded(ua.WriteResponse, body).Results or []]
+            if len(results) != len(batch.items):
+                raise ConnectionError(f"the server answered {len(batch.items)} writes with {len(results)} results")
+            if not any(map(is_refusal, results)):
+                batch.accepted_response = body[_RESULT_CODE_AT:]
+                continue
+            statuses = statuses or [0] * len(numbers)
+            for (_, places), result in zip(batch.items, results, strict=True):
+                for place in places:
+                    statuses[place] = result
         return statuses

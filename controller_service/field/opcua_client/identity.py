@@ -24,6 +24,7 @@ class NodeIdentity:
         kind: The number of the node's built-in type, as in `ua.VariantType`, or ANY_TYPE.
         paths: For each chain of parents, their BrowseNames, with the nearest first.
         ancestors: The node id and the BrowseName of each node in those chains.
+        address: The node id as written in the config, for messages.
     """
 
     name: str
@@ -31,6 +32,7 @@ class NodeIdentity:
     kind: int
     paths: frozenset[Path]
     ancestors: tuple[tuple[Any, str], ...] = ()
+    address: str = ""
 
     def matches(self, old: "NodeIdentity") -> bool:
         """Whether this is the same node as `old`.
@@ -59,13 +61,9 @@ class KnownNodes:
     """Remembers the identity of each tag's node, and finds changes from one connection to the next.
 
     A missing node is not a change, because the PLC may be booting.
-
-    Args:
-        addresses: The node id of each tag as written in the config, for messages.
     """
 
-    def __init__(self, addresses: Mapping[str, str]) -> None:
-        self._addresses = addresses
+    def __init__(self) -> None:
         self._known: dict[str, NodeIdentity] = {}
         # Each (tag, type) where a value had an unexpected type, but the node then proved to be the same.
         self._other_kinds: set[tuple[str, int]] = set()
@@ -73,7 +71,7 @@ class KnownNodes:
     def compare(self, identities: Mapping[str, NodeIdentity]) -> None:
         """Raise RunError, with a list of the changes, if a tag's node differs from the remembered one."""
         changes = [
-            f"{tag} at {self._addresses[tag]} was {old} and is now {new}"
+            f"{tag} at {new.address} was {old} and is now {new}"
             for tag, new in identities.items()
             if (old := self._known.get(tag)) and not new.matches(old)
         ]
@@ -91,7 +89,7 @@ class KnownNodes:
         for tag, new in identities.items():
             self._known[tag] = replace(new, kind=new.kind or self._known.get(tag, new).kind)
             if not new.kind:  # its type is unknown now, so the comparison did not check it
-                self._other_kinds -= {seen for seen in self._other_kinds if seen[0] == tag}
+                self._other_kinds -= {seen for seen in tuple(self._other_kinds) if seen[0] == tag}
 
     def accept_type(self, tag: str, kind: int) -> bool:
         """Record that a value of this tag had the built-in type `kind` (0 for no value).

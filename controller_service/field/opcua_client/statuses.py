@@ -1,7 +1,10 @@
 """What an OPC UA status code says about a value."""
 
+from functools import lru_cache
+
 from asyncua import ua
 
+from controller_service.field.polling.connection import Status
 from surgeline_core.opcua.status_bits import (
     CODE_BITS,
     CONSTANT,
@@ -46,11 +49,6 @@ def is_missing(status: int) -> bool:
     return status & CODE_BITS in _MISSING
 
 
-def is_cut_off(status: int) -> bool:
-    """Whether the server is a gateway that cannot reach the device behind it."""
-    return status & CODE_BITS in _CUT_OFF
-
-
 def is_forced(status: int) -> bool:
     """Whether the value is forced in the PLC, so that it follows neither the process nor our writes."""
     return status & CODE_BITS == _Codes.GoodLocalOverride or (is_good(status) and _limit(status) == CONSTANT)
@@ -73,3 +71,10 @@ def quality_of(status: int, *, sensor: bool) -> Quality:
     if sensor and status & CODE_BITS == _Codes.UncertainEngineeringUnitsExceeded:
         return _LIMIT_QUALITIES.get(_limit(status), Quality.BAD)
     return Quality.BAD
+
+
+@lru_cache(256)
+def translate(status: int, *, sensor: bool = False) -> Status:
+    """Return all that a status code says. `sensor` is as in `quality_of`."""
+    quality = quality_of(status, sensor=sensor)
+    return Status(status_text(status), quality, is_missing(status), status & CODE_BITS in _CUT_OFF)

@@ -8,10 +8,11 @@ from operator import mul, truediv
 from typing import Any
 
 from controller_service.field.cycle import UNDELIVERED
-from controller_service.field.link import LiveLink, as_boolean
+from controller_service.field.link import LiveLink
 from controller_service.signals.reading import Reading
 from surgeline_core.config.validated import Config
 from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields, sends_outputs
+from surgeline_core.points.point import as_boolean
 from surgeline_core.realtime.clock import limited_spin
 from surgeline_core.tags import OUTPUTS, Kind
 from surgeline_core.units import SHORT_TIME

@@ -64,14 +64,12 @@ class LiveStation:
 
     def _connect_to_throttle(self, config: Config) -> None:
         """Open a new session for each controller, as the server may have dropped an idle one in between."""
-        stand, old = self._stand, self._stand.plant
-        stand.plant = new = connect_to_plant(config, stand.state_dir)
-        if old and new:
-            old.close()
-            new.written = old.written  # the restorer looks there
-            if new.identities != old.identities:
-                raise RunError(f"the plant's nodes have changed, so {THROTTLE_COMMAND} is no longer written")
-        elif new and THROTTLE_COMMAND in new.tags:
+        stand = self._stand
+        if stand.plant:
+            stand.plant.reconnect()
+            return
+        stand.plant = connect_to_plant(config, stand.state_dir)
+        if stand.plant and THROTTLE_COMMAND in stand.plant.tags:
             self._restorer = Restorer(stand, [THROTTLE_COMMAND], under_our_control=True)
 
     def _last_block(self) -> Block | None:

@@ -3,7 +3,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from controller_service.field.opcua_client import client_link
+from controller_service.field.polling import polling_link
 from surgeline_core.access.certificates import server_certificate
 from tests.controller_service.field.plc import Plc
 from tests.controller_service.field.proxy import Proxy
@@ -46,7 +46,7 @@ def proxy(plc):
 @pytest.fixture
 def station(plc, proxy, client_state, tmp_path, monkeypatch):
     """Starts a controller on the PLC, through the proxy. Keywords go under [io]."""
-    monkeypatch.setattr(client_link, "DESCRIBE_EVERY", 0.0)
+    monkeypatch.setattr(polling_link, "DESCRIBE_EVERY", 0.0)
     with ExitStack() as stack:
 
         def start(tags=None, settings=None, **io):

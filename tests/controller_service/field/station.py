@@ -6,7 +6,7 @@ import tomli_w
 
 from controller_service.field.cycle import Cycle
 from controller_service.field.heartbeat import Heartbeat
-from controller_service.field.opcua_client.client_link import ClientLink
+from controller_service.field.transports import open_link
 from controller_service.scan.controller import Controller
 from surgeline_core.config.document import merged
 from surgeline_core.units import RPM
@@ -52,7 +52,7 @@ class PlcStation:
 
     def __init__(self, plc, path, state, settings):
         self.plc, self.config = plc, configured(str(path), {"control.mode": "auto", **settings})
-        self.link = ClientLink(self.config, state)
+        self.link = open_link(self.config, state)
         self.link.start()
 
     @cached_property

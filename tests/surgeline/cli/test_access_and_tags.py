@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import pytest
 from asyncua import ua
 
-from controller_service.field.opcua_client.session import Connector
+from controller_service.field.opcua_client.connector import OpcUaConnector
 from surgeline.cli.main import main
 from surgeline_core.access.accounts import Accounts
 from surgeline_core.access.certificates import TrustList, own_identity, read_certificate, thumbprint
@@ -104,7 +104,7 @@ async def test_provisioning_lets_the_controller_log_in_and_heals_a_lost_director
     async with plant_server(plant_dir, SECURE) as plant:
         login = {"mode": "SignAndEncrypt", "user": "controller", "password_file": str(state / "plant-password")}
         config = config_with({"io.endpoint": plant.url} | {f"io.security.{key}": login[key] for key in login})
-        link = await asyncio.to_thread(Connector(config.io, state).open, [])
+        link = await asyncio.to_thread(OpcUaConnector(config.io, state).open, [])
         assert [session.role for session in plant.server.sessions._by_token.values()] == [Role.OPERATOR]
         link.channel.close()
 

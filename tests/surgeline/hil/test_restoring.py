@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from controller_service.field.transports import plant_connector
 from surgeline import BadInputError, Bench
 from surgeline.hil import preflight, restoring
 from surgeline.hil.real_time_run import SetUp
@@ -50,7 +51,7 @@ def test_no_valve_is_closed_on_a_turning_shaft_and_the_rest_goes_back(rig, confi
 def test_a_tag_on_a_plant_that_has_gone_is_named(config_file):
     with Stand(config := load_config(config_file)) as stand:
         stand.connect()
-        stand.config = config.with_settings({"io.endpoint": free_endpoint()})
+        stand.plant.connector = plant_connector(config.with_settings({"io.endpoint": free_endpoint()}), stand.state_dir)
         restorer = Restorer(stand, [THROTTLE, BACK_PRESSURE], under_our_control=True)
         stand.plant.write(BACK_PRESSURE, stand.plant.value(BACK_PRESSURE))
         (left,) = restorer.stop_and_restore()

@@ -14,12 +14,14 @@ from asyncua.ua.ua_binary import header_from_binary, struct_from_binary, struct_
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller_service.field.opcua_client.cyclic import CyclicRead, CyclicWrite, ReadShape, read_generically
-from controller_service.field.opcua_client.points import WHOLE_RANGES, Found, Point
+from controller_service.field.opcua_client.cyclic import CyclicRead, CyclicWrite, ReadShape
+from controller_service.field.opcua_client.targets import Source, Target
 from plant_emulator.fast_path import ReadAnswer, WriteAnswer
 from surgeline_core.config.load import load_config
-from surgeline_core.opcua.framing import Framer, write_template
+from surgeline_core.opcua.framing import Framer, write_item, write_template
 from surgeline_core.plant_tags import plant_tags
+from surgeline_core.points.point import Point
+from surgeline_core.schema.number_types import WHOLE_RANGES
 from surgeline_core.tags import Kind
 from tests.controller_service.field.opcua_client.replies import response
 from tests.support.examples import seeded
@@ -41,6 +43,10 @@ def data_values(variants=scalars):
     return st.builds(ua.DataValue, st.none() | variants, st.none() | codes, stamps, stamps, picoseconds, picoseconds)
 
 
+def targets(count):
+    return [Target(Source(ua.NodeId(number)), kind=11) for number in range(1, count + 1)]
+
+
 def answering(*bodies):
     remaining = iter(bodies)
     return SimpleNamespace(exchange=lambda service, parameters: next(remaining))
@@ -60,7 +66,7 @@ def by_asyncua(body):
 
 
 def by_us(read):
-    numbers, statuses, _ = read.run()
+    numbers, statuses, _ = read.read()
     return [*map(repr, numbers)], [not status for status in statuses]
 
 
@@ -68,14 +74,18 @@ def by_us(read):
 @given(st.lists(data_values(), min_size=1, max_size=6))
 def test_scalars_take_the_fast_path_and_read_as_in_asyncua(results):
     body = response(results)
-    assert repr(ReadShape(body, len(results)).match(body)) == repr(read_generically(body, len(results)))
+    decoded = struct_from_binary(ua.ReadResponse, Buffer(body)).Results
+    numbers, statuses, stamps = ReadShape(body, targets(len(results))).match(body)
+    assert [*map(repr, numbers)] == by_asyncua(body)[0]
+    assert statuses == [result.StatusCode.value if result.StatusCode else 0 for result in decoded]
+    assert stamps == [ua.datetime_to_win_epoch(r.SourceTimestamp) if r.SourceTimestamp else 0 for r in decoded]
 
 
 @seeded(60)
 @given(st.lists(st.lists(data_values(scalars | odd), min_size=2, max_size=2), min_size=2, max_size=4), st.booleans())
 def test_a_reply_of_another_shape_is_still_read_rightly(replies, with_strings):
     bodies = [response(results, StringTable=["x"] * with_strings) for results in replies]
-    read = CyclicRead(answering(*bodies), [ua.NodeId(1), ua.NodeId(2)])
+    read = CyclicRead(answering(*bodies), targets(2))
     assert [by_us(read) for _ in bodies] == [by_asyncua(body) for body in bodies]
 
 
@@ -84,8 +94,8 @@ def test_a_reply_with_any_byte_changed_or_cut_is_refused_or_read_as_in_asyncua()
     changed = [body[:i] + bytes([body[i] ^ bit]) + body[i + 1 :] for i in range(len(body)) for bit in (1, 8, 128)]
     refused = 0
     for damaged in changed + [body[:length] for length in range(len(body))]:
-        read = CyclicRead(answering(body, damaged), [ua.NodeId(1), ua.NodeId(2)])
-        read.run()
+        read = CyclicRead(answering(body, damaged), targets(2))
+        read.read()
         try:
             ours = by_us(read)
         except (ConnectionError, ua.UaStatusCodeError):
@@ -98,7 +108,7 @@ def test_a_reply_with_any_byte_changed_or_cut_is_refused_or_read_as_in_asyncua()
 @seeded(60)
 @given(st.lists(st.tuples(nodes, scalars), min_size=1, max_size=5))
 def test_a_write_is_what_asyncua_encodes_for_bare_values(items):
-    template = write_template([(node, variant.VariantType.value) for node, variant in items])
+    template = write_template([write_item(node, variant.VariantType.value) for node, variant in items])
     expected = struct_to_binary(ua.WriteParameters([bare(*item) for item in items]))
     assert template.fill([variant.Value for _, variant in items]) == expected
 
@@ -107,9 +117,9 @@ def test_a_write_is_what_asyncua_encodes_for_bare_values(items):
 @given(st.lists(st.lists(codes, min_size=2, max_size=2), min_size=1, max_size=5))
 def test_every_refusal_of_a_write_is_seen(replies):
     channel = answering(*(response(results, ua.WriteResponse) for results in replies))
-    write = CyclicWrite(channel, [(ua.NodeId(1), 11), (ua.NodeId(2), 11)])
+    write = CyclicWrite(channel, targets(2))
     for results in replies:
-        assert write.run([1.0, 2.0]) == (None if not any(r.value for r in results) else [r.value for r in results])
+        assert write.write([1.0, 2.0]) == (None if not any(r.value for r in results) else [r.value for r in results])
 
 
 @pytest.mark.parametrize(
@@ -119,15 +129,15 @@ def test_every_refusal_of_a_write_is_seen(replies):
 )
 def test_a_reply_without_the_writes_results_is_no_success(body):
     with pytest.raises(ConnectionError):
-        CyclicWrite(answering(body), [(ua.NodeId(1), 11)]).run([1.0])
+        CyclicWrite(answering(body), targets(1)).write([1.0])
 
 
 @seeded(60)
 @given(st.integers(2, 10), st.floats(allow_nan=False), st.floats(1e-3, 1e3))
 def test_any_command_fits_its_type_and_keeps_its_order(kind, value, scale):
-    found = Found(Point("Commands.x", None, scale), ua.NodeId(1), kind, "", True, True, 0, 0)
-    template = write_template([(found.node, kind)])
-    low, high = (template.match(template.fill([found.encode(v)]))[0] for v in sorted((value, 0.0)))
+    encode = Point("Commands.x", None, scale).encoder(kind)
+    template = write_template([write_item(ua.NodeId(1), kind)])
+    low, high = (template.match(template.fill([encode(v)]))[0] for v in sorted((value, 0.0)))
     assert low <= 0 <= high
 
 

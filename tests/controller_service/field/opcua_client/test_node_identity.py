@@ -4,8 +4,8 @@ import pytest
 from asyncua import ua
 
 from controller_service.field.cycle import UNDELIVERED
-from controller_service.field.opcua_client import client_link
 from controller_service.field.opcua_client.cyclic import NodesChangedError, without_name
+from controller_service.field.polling import keeper
 from surgeline_core.tags import Quality
 from tests.controller_service.field.opcua_client.replies import response
 from tests.controller_service.field.plc import (
@@ -33,8 +33,8 @@ NULL = ua.Variant()
 
 @pytest.fixture(autouse=True)
 def _retry_soon(monkeypatch):
-    monkeypatch.setattr(client_link, "LONGEST_RETRY_AFTER_REFUSAL", 0.02)
-    monkeypatch.setattr(client_link, "FIRST_RETRY", 0.005)
+    monkeypatch.setattr(keeper, "LONGEST_RETRY_AFTER_REFUSAL", 0.02)
+    monkeypatch.setattr(keeper, "FIRST_RETRY", 0.005)
 
 
 def restart(plc, controller, names, **options):

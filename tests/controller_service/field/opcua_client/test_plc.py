@@ -8,8 +8,9 @@ import pytest
 from asyncua import Client, ua
 
 from controller_service.field.cycle import UNDELIVERED
-from controller_service.field.opcua_client import client_link
-from controller_service.field.opcua_client.points import NodeAddress
+from controller_service.field.opcua_client.lookup import node_id
+from controller_service.field.polling import polling_link
+from surgeline_core.points.node_address import NodeAddress
 from surgeline_core.tags import Quality
 from surgeline_core.units import RPM
 from tests.controller_service.field.plc import (
@@ -83,9 +84,20 @@ def test_an_id_with_bars_a_semicolon_and_a_trailing_space(station, plc):
     assert values == pytest.approx([plc.rig["Sensors.discharge_pressure"], plc.rig["Sensors.back_pressure"]])
 
 
-@pytest.mark.parametrize("text", ["ns=3;i=12", "i=2258", "ns=1;s=a=b", "ns=2;g=09087e75-8e5e-499b-954f-f2a9603db28a"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ns=3;i=12",
+        "i=2258",
+        "ns=1;s=a=b",
+        "ns=1;b=YWJj",
+        "ns=1;b=0x0a0b",
+        "ns=1;b=abcde",
+        "ns=2;g=09087e75-8e5e-499b-954f-f2a9603db28a",
+    ],
+)
 def test_other_kinds_of_id(text):
-    assert NodeAddress.parse(text).resolve([]) == ua.NodeId.from_string(text)
+    assert node_id(NodeAddress.parse(text), []) == ua.NodeId.from_string(text)
 
 
 @pytest.mark.parametrize("text", ["", "PT102", "ns=70000;i=1", "ns=1;i=x", "i=-1", "ns=1;g=12", "nsu=urn:a"])
@@ -251,7 +263,7 @@ def test_a_wrong_or_absent_clock_is_not_stale(station, plc, clock):
 
 
 def test_a_late_reply_is_never_taken_for_a_later_one(station, plc, proxy, monkeypatch):
-    monkeypatch.setattr(client_link, "GIVE_UP_AFTER", 60.0)
+    monkeypatch.setattr(polling_link, "GIVE_UP_AFTER", 60.0)
     controller = station(timeout="50 ms").connected()
     connections, asked = proxy.connections, []
     plc.quirks.values, plc.before_request = {PRESSURE: ua.Variant(3.0, Types.Float)}, lambda: asked.append(1)
@@ -268,7 +280,7 @@ def test_a_late_reply_is_never_taken_for_a_later_one(station, plc, proxy, monkey
 
 def test_a_silent_connection_is_replaced(station, proxy, monkeypatch):
     controller = station(timeout="50 ms").connected()
-    monkeypatch.setattr(client_link, "GIVE_UP_AFTER", 0.0)
+    monkeypatch.setattr(polling_link, "GIVE_UP_AFTER", 0.0)
     proxy.holding = {"replies"}
     controller.says("is lost: no answer within io.timeout, 50 ms")
     proxy.holding = set()
@@ -277,7 +289,7 @@ def test_a_silent_connection_is_replaced(station, proxy, monkeypatch):
 
 def test_an_unanswered_write_ends_the_connection_within_the_link_timeout(station, proxy, monkeypatch):
     """So that TCP stops trying to deliver it."""
-    monkeypatch.setattr(client_link, "GIVE_UP_AFTER", 600.0)
+    monkeypatch.setattr(polling_link, "GIVE_UP_AFTER", 600.0)
     controller = station(timeout="50 ms").connected()
     proxy.holding = {"requests"}
     assert controller.link.write(COMMANDS, 7) == UNDELIVERED

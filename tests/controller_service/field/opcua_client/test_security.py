@@ -9,7 +9,7 @@ from asyncua import ua
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from controller_service.field.opcua_client.session import Connector
+from controller_service.field.opcua_client.connector import OpcUaConnector
 from surgeline_core.access.certificates import TrustList, read_certificate, thumbprint
 from surgeline_core.errors import BadInputError
 from surgeline_core.schema.field_io import FieldIo
@@ -192,7 +192,7 @@ def test_what_the_server_offers_is_named(station, plc, trusted, monkeypatch):
 
 
 def test_a_password_never_crosses_a_network_unprotected(station, plc, trusted, monkeypatch):
-    monkeypatch.setattr("controller_service.field.opcua_client.session.is_loopback", lambda host: False)
+    monkeypatch.setattr("controller_service.field.opcua_client.connector.is_loopback", lambda host: False)
     station(security=LOGIN).says("our password would not be safe")
     assert plc.logins == []
 
@@ -200,6 +200,6 @@ def test_a_password_never_crosses_a_network_unprotected(station, plc, trusted, m
 def test_a_missing_secret_is_bad_input(client_state, monkeypatch):
     monkeypatch.delenv("PLC_PASSWORD", raising=False)
     with pytest.raises(BadInputError, match="password_env"):
-        Connector(FieldIo(security=LOGIN), client_state)
+        OpcUaConnector(FieldIo(security=LOGIN), client_state)
     with pytest.raises(BadInputError, match="absent"):
-        Connector(FieldIo(security={"user": USER, "password_file": client_state / "absent"}), client_state)
+        OpcUaConnector(FieldIo(security={"user": USER, "password_file": client_state / "absent"}), client_state)

@@ -8,8 +8,8 @@ import pytest
 from asyncua import ua
 
 from controller_service.field.cycle import UNDELIVERED
-from controller_service.field.opcua_client.client_link import ClientLink
 from controller_service.field.opcua_client.statuses import quality_of, status_name
+from controller_service.field.transports import open_link
 from plant_emulator.paced_rig import PacedRig
 from plant_emulator.start import starting_point
 from surgeline_core.config.load import load_config
@@ -159,7 +159,7 @@ def test_a_server_with_our_names_needs_no_outputs(client_state):
         server = TagServer("Plant", PLANT_NAMESPACE, tags, plant, config, background.endpoint, client_state)
         background.run(server.__aenter__())
         try:
-            with closing(ClientLink(config, client_state)) as link:
+            with closing(open_link(config, client_state)) as link:
                 link.start()
                 wait(lambda: link.read().link_ok)
                 assert (link.write([*COMMANDS, 0.0, 1.0], 7), link.problem) == (0, None)
