@@ -131,12 +131,16 @@ class GainScheduling(Law):
 
     def _design_gains(self, pressure: float, model: _DesignModel, placed_poles: Array) -> Array:
         """Return K in SI, with the gain on the error's sum last. `placed_poles` are discrete. Raises ValueError."""
-        kept_poles = sorted(np.linalg.eigvals(model.a[:-1, :-1]), key=abs)[:-1]  # all but the slowest
+        *kept_poles, slowest = sorted(np.linalg.eigvals(model.a[:-1, :-1]), key=abs)
         if abs(np.sum(kept_poles).imag) > 1e-12:
             # The slowest pole was one of a complex pair. Real gains cannot keep the other one, so make it real.
             kept_poles[-1] = abs(kept_poles[-1])
+        # Modes that die out within one scan need no feedback, and would make the placement singular.
+        _, basis, settled = scipy.linalg.schur(model.a, sort=lambda x, y: math.hypot(x, y) < 1e-6 * abs(slowest))
+        others = basis[:, settled:] if settled else np.eye(len(basis))
+        poles = np.array([*kept_poles[settled:], *placed_poles])
         try:
-            scaled_gains = place_poles(model.a, model.b, np.array([*kept_poles, *placed_poles]))
+            scaled_gains = others @ place_poles(others.T @ model.a @ others, others.T @ model.b, poles)
         except np.linalg.LinAlgError:
             raise ValueError(
                 f"at the nominal load, the drive has no hold on the operating point of {pressure / 1e5:g} bar; "

@@ -3,8 +3,8 @@
 The commands:
 
 - `services`: demo, plant and control.
-- `simulate`, `hil`, `jitter`, `tags`: the command of that name.
-- `configs`: check, init and list.
+- `simulate`, `hil`, `jitter`, `check`, `tags`: the command of that name.
+- `configs`: init and list.
 - `recordings`: report, export, replay and audit.
 - `maps`, `identification`, `tuning`: fit-map, identify and tune.
 - `access`: users, certs and provision.

@@ -9,6 +9,7 @@ import typer
 
 from surgeline.cli import (
     access,
+    check,
     commission,
     configs,
     hil,
@@ -32,7 +33,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for group in (
-    *(services, simulate, hil, jitter, configs, recordings),
+    *(services, simulate, hil, jitter, check, configs, recordings),
     *(maps, identification, tuning, commission, tags, access),
 ):
     app.add_typer(group.app)

@@ -20,3 +20,10 @@ def written_files(out: Path | None, report: Path | None) -> str:
     """A sentence that names the config and the report that were written, or says how to get them."""
     names = " and ".join(str(path) for path in (out, report) if path)
     return f"Wrote {names}." if names else "Add --out FILE.toml for the config, and --report FILE.html for the plots."
+
+
+def print_columns(rows: list[list[str]]) -> None:
+    """Print a table. Some text comes from the plant's server, so characters that are not printable are replaced."""
+    printable = [["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows]
+    for line in aligned_lines(printable):
+        print(line)

@@ -11,6 +11,7 @@ from controller_service.field.polling.connection import Found
 from controller_service.field.polling.scan_requests import used_points
 from controller_service.field.pubsub.pubsub_link import PubSubLink
 from controller_service.field.transports import plant_connector
+from surgeline.hil.remote_tags import TIMEOUT
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.plant_tags import plant_tags
@@ -204,7 +205,8 @@ def inspect_wiring(config: Config, state_dir: Path) -> list[Wire]:
     tags = {tag.name: tag for tag in plant_tags(config)}
     if config.io.transport == "pubsub":
         return _listen(config, tags)
-    connection = plant_connector(config, state_dir).open(wired_points(config).values())
+    patient = config.io.model_copy(update={"timeout": TIMEOUT})  # a slow link must still close its session
+    connection = plant_connector(config, state_dir, patient).open(wired_points(config).values())
     connection.close()
     used = used_points(config, connection.found)
     # The heartbeat is checked even if the scan would run without it, because the plant's watchdog depends on it.

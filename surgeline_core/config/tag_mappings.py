@@ -50,7 +50,14 @@ def _check_registers(mappings: Mapping[str, TagMapping], io: FieldIo, keys: Mapp
             raise SettingError((*keys[second], "register"), f"overlaps {first}, which takes {taken}")
 
 
-def _check_exclusive(mappings: Mapping[str, TagMapping], keys: Mapping[str, Key]) -> None:
+def _check_parts(mappings: Mapping[str, TagMapping], keys: Mapping[str, Key]) -> None:
+    """Check the tags that are elements or fields of one node against each other."""
+    parts: dict[object, str] = {}
+    for name, mapping in mappings.items():
+        if writer_of(name) and (mapping.index, mapping.field) != (None, None):
+            first = parts.setdefault((mapping.node, mapping.index, mapping.field), name)
+            if first != name:
+                raise SettingError(keys[name], f"is written to the same place as {first}")
     for name, mapping in mappings.items():
         for other in mappings if mapping.exclusive else ():
             if mappings[other].node == mapping.node and writer_of(other) != writer_of(name):
@@ -85,5 +92,5 @@ def read_tag_mappings(
         mappings[name], keys[name] = mapping, key
     if io.transport == "modbus":
         _check_registers(mappings, io, keys)
-    _check_exclusive(mappings, keys)
+    _check_parts(mappings, keys)
     return mappings

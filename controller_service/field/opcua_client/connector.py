@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -60,7 +61,8 @@ class OpcUaConnector:
         security = io.security
         self._password = _password(security)
         self._trust = ServerTrust(io, state_dir)
-        self._ticket: SessionTicket | None = None  # of a session whose link was lost, to resume it
+        # Of the sessions whose link was lost, to resume them. There are two if that happened during a renewal.
+        self._tickets: deque[SessionTicket] = deque(maxlen=2)
 
         self._certificate_files = None
         if security.certificate and security.private_key:
@@ -114,9 +116,11 @@ class OpcUaConnector:
     async def _open(self, points: list[Point], identified: bool) -> Session:
         client = self._new_client(HANDSHAKE_TIMEOUT)
         warning = await self._set_up_security(client)
+        ticket = None
         try:
             await self._open_channel(client)
             old_aliases = await self._log_in(client)
+            ticket = SessionTicket.of(client)
             queries = Queries(client)
             await queries.read_limits()
             await queries.unregister(old_aliases)  # a PLC has room for a limited number
@@ -124,7 +128,6 @@ class OpcUaConnector:
             identities = await identify(queries, located) if identified else {}
             self._known.compare(identities)
             targets, aliases = await registered_targets(queries, located)
-            ticket, self._ticket = replace(SessionTicket.of(client), registered=tuple(aliases)), None
             return Session(
                 channel=Channel(client, self._io.timeout),
                 found={name: item.found for name, item in located.items()},
@@ -134,19 +137,18 @@ class OpcUaConnector:
                 known=self._known,
                 limits=queries.limits,
                 stamps_writes=self._io.write_timestamps,
-                on_abandon=partial(self._keep_ticket, ticket),
+                on_abandon=partial(self._tickets.append, replace(ticket, registered=tuple(aliases))),
                 warning=warning,
             )
         except (RunError, ua.UaStatusCodeError):
-            self._ticket = None
             with suppress(Exception):  # a PLC allows few sessions, and would keep this one until it times out
                 await client.uaclient.close_session(True)
             raise
+        except Exception:
+            self._tickets.extend(filter(None, [ticket]))
+            raise
         finally:
             client.disconnect_socket()
-
-    def _keep_ticket(self, ticket: SessionTicket) -> None:
-        self._ticket = ticket
 
     async def _open_channel(self, client: Client) -> None:
         try:
@@ -216,19 +218,16 @@ class OpcUaConnector:
         A PLC allows few sessions, and may keep an abandoned one for a long time.
         """
         login = (self._io.security.user, self._password, client.user_certificate)
-        ticket = self._ticket
-        self._ticket = None  # try it only once: a server may close the connection over a session that it does not know
-        if ticket:
+        if self._tickets:
+            ticket = self._tickets.pop()  # only once: a server may close the connection over a session that it forgot
             certificate = client.security_policy.peer_certificate
             ticket.restore(client)
             with suppress(ua.UaStatusCodeError):
                 await client.activate_session(*login)
-                self._ticket = SessionTicket.of(client)
                 return ticket.registered
             # The server has refused the old session, so undo `restore`.
             client.security_policy.peer_certificate = certificate
             client.uaclient.session.reset_authentication_token()
         await client.create_session()
         await client.activate_session(*login)
-        self._ticket = SessionTicket.of(client)
         return ()

@@ -42,7 +42,7 @@ class Session(Connection):
     stamps_writes: bool
     on_abandon: Callable[[], None]
     warning: str | None = None
-    shows_forces = True
+    shows_forces = is_renewable = True
 
     def _names_to_watch(self, tags: Sequence[str]) -> list[tuple[Any, str]]:
         """Return the nodes whose BrowseNames have to be checked again and again, each with its name.

@@ -125,11 +125,12 @@ class Connection(ABC):
         found: What was looked up for each point, by tag name.
         warning: Something about this connection that the user should know.
         shows_forces: Whether a read can say that a value is forced, so that reading an output is of use.
+        is_renewable: Whether it has a secure channel, which has to be renewed.
     """
 
     found: dict[str, Found]
     warning: str | None = None
-    shows_forces = False
+    shows_forces = is_renewable = False
 
     @abstractmethod
     def reader(self, names: Sequence[str], on_kind: KindListener | None = None) -> Reader:

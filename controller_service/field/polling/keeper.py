@@ -48,7 +48,7 @@ class ConnectionKeeper:
         self.successor_failed = False
         self.opening_time = 0.0
         self._jobs: SimpleQueue[Callable[[], object]] = SimpleQueue()
-        self._needs_connection = False
+        self._needs_connection = self._needs_successor = False
         self._first_attempt_done = threading.Event()
         self._closed = threading.Event()
 
@@ -59,13 +59,13 @@ class ConnectionKeeper:
         self._first_attempt_done.wait(longest_wait)
 
     def reconnect(self) -> None:
-        """Try to connect until that succeeds."""
-        self._needs_connection = True
+        """Try to connect until that succeeds. A successor that has not been begun is no longer needed."""
+        self._needs_connection, self._needs_successor = True, False
         self._jobs.put(self._keep_connecting)
 
     def open_successor(self) -> None:
         """Try once to open a second connection."""
-        self.successor_failed = False
+        self.successor_failed, self._needs_successor = False, True
         self._jobs.put(self._open_successor)
 
     def take(self) -> ScanRequests:
@@ -119,6 +119,9 @@ class ConnectionKeeper:
             self._closed.wait(pause)
 
     def _open_successor(self) -> None:
+        if not self._needs_successor:
+            return
+        self._needs_successor = False
         try:
             self.ready = self._open()
         except RunError:

@@ -278,6 +278,8 @@ class PollingLink(LiveLink):
 
     def begin_renewal(self) -> None:
         """Ask for a successor of the present connection. `keep_alive` does the rest."""
+        if self.is_renewing:
+            return
         self.is_renewing = self._awaits_successor = True
         self._renewal_has_stalled = False
         self._keeper.open_successor()

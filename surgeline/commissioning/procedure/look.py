@@ -10,6 +10,7 @@ from surgeline.commissioning.procedure.plausibility import Snapshot
 from surgeline.commissioning.procedure.station import RigFaultError, TagCheck
 from surgeline.commissioning.tuning.envelope import DRIVE, PRESSURE
 from surgeline.commissioning.tuning.settings import Settings, quantity, seconds
+from surgeline.timing.link_survey import SLOWER_CYCLE, update_interval
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.trace import Array, Trace
@@ -17,8 +18,6 @@ from surgeline_core.trace import Array, Trace
 WATCH_TIME = 4.0  # s
 MOST_FAILED_SHARE = 0.1  # of the scans, that may get no answer from the plant
 NOISIER = 1.3  # a transmitter's noise is stored if it is this many times its data sheet's
-SLOWER_CYCLE = 1.4  # the PLC's cycle is stored if it is this many times the period
-LEAST_UPDATES = 8
 
 
 @dataclass(frozen=True)
@@ -64,14 +63,6 @@ def check_plausibility(config: Config, check: TagCheck) -> bool:
     return snapshot.is_turning
 
 
-def _cycle(time: Array, has_changed: np.ndarray, period: float) -> float:
-    """Return the mean time between updates. Readings that change at irregular times show only their resolution."""
-    intervals = np.diff(time[1:][has_changed])
-    if len(intervals) < LEAST_UPDATES or np.percentile(intervals, 90) > 1.5 * np.median(intervals) + 1.01 * period:
-        return math.nan
-    return float(np.mean(intervals[intervals <= np.percentile(intervals, 90) + period / 2]))
-
-
 def _transmitters(config: Config, readings: dict[str, Array], *, at_rest: bool) -> list[Transmitter]:
     means = {name: float(np.mean(values)) for name, values in readings.items()}
     true_at_rest = dict.fromkeys((DRIVE, *config.flow_sensors(config.model.machines[0])), 0.0)
@@ -102,7 +93,7 @@ def _survey(config: Config, trace: Trace, *, at_rest: bool) -> Survey:
         transmitters=_transmitters(config, dict(zip(config.sensors, fresh.T, strict=True)), at_rest=at_rest),
         read_time=float(np.median(read_times)),
         longest_read_time=float(np.percentile(read_times, 99)),
-        cycle=_cycle(trace.time[answered], has_changed, config.control.period),
+        cycle=update_interval(trace.time[answered], has_changed, config.control.period),
     )
 
 

@@ -10,6 +10,7 @@ from fnmatch import fnmatch
 from surgeline_core.config.document import Layer, Table, flattened
 from surgeline_core.config.validated import Config
 from surgeline_core.plants.gt2252 import Gt2252
+from surgeline_core.units import TIME, parse_quantity
 
 # The description of a config that `commission --emulate` has written.
 REHEARSAL = "A rehearsal of commissioning: its values were measured on the emulator, and do not hold for a rig"
@@ -94,3 +95,16 @@ def outdated_tuning(config: Config) -> str | None:
     if tuning.is_shipped:
         source = f"the preset {source.removeprefix('presets/').removesuffix('.toml')}"
     return f"the hardware has changed{_list_in_brackets(changed)}, but the tuning is still that of {source}"
+
+
+def overlong_period(config: Config) -> str | None:
+    """Say so if the period is longer than the preset or `tune` has found that the plant allows. Otherwise None."""
+    vouched = [
+        layer.table.get("control", {})
+        for layer in config.document.layers
+        if layer.is_shipped or "tuned_for" in layer.table
+    ]
+    limits = [control["max_period"] for control in vouched if "max_period" in control]
+    if limits and config.control.period > parse_quantity(limits[-1], TIME) * (1 + 1e-9):
+        return f"this plant needs a scan every {limits[-1]}; with a longer control.period, a surge may go unseen"
+    return None

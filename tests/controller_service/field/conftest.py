@@ -4,6 +4,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from controller_service.field.polling import polling_link
+from surgeline.timing import link_survey
 from surgeline_core.access.certificates import server_certificate
 from tests.controller_service.field.plc import Plc
 from tests.controller_service.field.proxy import Proxy
@@ -55,3 +56,8 @@ def station(plc, proxy, client_state, tmp_path, monkeypatch):
             return started
 
         yield start
+
+
+@pytest.fixture
+def brief_survey(monkeypatch):
+    monkeypatch.setattr(link_survey, "SHORTEST_SURVEY", 0.2)

@@ -76,6 +76,7 @@ class Quirks:
     user_certificate: bytes | None = None
     needs_login: bool = False
     certificate_fault: int = 0
+    needs_timestamps: bool = False
 
 
 class Plc(Background):
@@ -147,6 +148,7 @@ class Plc(Background):
                 variable = await server.nodes.objects.add_variable(ua.NodeId(name, index), f"{index}:x", variant)
                 await variable.set_writable(name in _WRITTEN or name in _OTHERS)
         self._program = await server.nodes.objects.add_folder(ua.NodeId("Program", 2), "2:Program")
+        await self._add_variables()
         server.disable_clock()
         await server.start()
         inner = server.iserver
@@ -155,6 +157,9 @@ class Plc(Background):
         inner.attribute_service.read, inner.attribute_service.write = self._read, self._write
         inner.create_session = self._create_session
         self._stock_browse, inner.view_service.browse = inner.view_service.browse, self._browse
+
+    async def _add_variables(self):
+        """For a subclass."""
 
     async def _check_certificate(self, *_):
         if self.quirks.certificate_fault:
@@ -217,14 +222,15 @@ class Plc(Background):
         if self.quirks.write_fault:
             raise ServiceError(self.quirks.write_fault)
         self._begin(parameters.NodesToWrite)
-        return [ua.StatusCode(self._take(item.NodeId, item.Value)) for item in parameters.NodesToWrite]
+        return [ua.StatusCode(self._take(item)) for item in parameters.NodesToWrite]
 
-    def _take(self, node_id, written):
+    def _take(self, item):
+        node_id, written = item.NodeId, item.Value
         name = self._numbered.get(node_id, node_id.Identifier)
         if node_id.NamespaceIndex != self.quirks.index or name not in _WRITTEN:
             return Codes.BadNotWritable
         kind, tag, scale, offset = VARIABLES[name]
-        if written.SourceTimestamp or written.ServerTimestamp:
+        if bool(written.SourceTimestamp) != self.quirks.needs_timestamps or written.ServerTimestamp:
             return Codes.BadWriteNotSupported
         if written.Value.VariantType is not kind:
             return Codes.BadTypeMismatch

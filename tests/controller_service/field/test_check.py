@@ -6,6 +6,7 @@ import math
 import pytest
 from asyncua import ua
 
+from surgeline.timing import link_survey
 from surgeline_core.errors import BadInputError, RunError
 from tests.controller_service.field.plc import (
     ALIVE,
@@ -35,7 +36,10 @@ DISCHARGE = "Sensors.discharge_pressure"
 
 
 @pytest.fixture
-def check(plc, tmp_path, client_state):
+def check(plc, tmp_path, client_state, monkeypatch):
+    """test_link_check.py times the link."""
+    monkeypatch.setattr(link_survey, "survey_link", lambda *_: link_survey.LinkSurvey(1e-3, 1e-3, 2e-3, 1, 1))
+
     def check(tags=None, *flags, endpoint=plc.endpoint, **io):
         return invoke(
             "check", write_config(tmp_path, endpoint, tags, **io), "--connect", "--state-dir", client_state, *flags

@@ -134,7 +134,7 @@ def test_the_service_holds_pressure_on_the_plc_and_keeps_its_secret(plc, keys, c
         settled_at = rig.time + 2.0
         wait(lambda: rig.time > settled_at, 120)
         assert rig["Truth.discharge_pressure"] == pytest.approx(2.3e5, abs=0.03e5)
-        assert (stand.controller.value("Control.mode"), plc.logins) == (Mode.AUTO, [USER])
+        assert (stand.controller.value("Control.mode"), set(plc.logins)) == (Mode.AUTO, {USER})
     assert (rig["Commands.speed"], rig["Commands.recycle_opening"], plc.sessions) == (0, 1, {})
     kept = [file.read_bytes() for file in client_state.rglob("*") if file.is_file()]
     assert stand.recording.is_relative_to(client_state)

@@ -19,6 +19,14 @@ def test_pole_placement_agrees_with_scipy():
     assert place_poles(a, b, poles) == pytest.approx(scipy_place_poles(a, b[:, None], poles).gain_matrix[0])
 
 
+def test_gain_scheduling_settles_at_a_period_within_which_the_fast_modes_die_out():
+    settings = {"control.period": "250 ms", "control.max_period": "250 ms", "protection.enabled": False}
+    settings |= {"supervision.link_timeout": "1 s", "plant.watchdog": "2 s", "io.stale_after": "2 s"}
+    settings |= {"laws.gain_scheduling.slow_pole": "0.5 1/s", "laws.gain_scheduling.fast_pole": "1 1/s"}
+    trace = play(20, [(1, "Setpoints.discharge_pressure", "2.2 bar")], settings).trace
+    assert trace.shown("Truth.discharge_pressure")[-1] == pytest.approx(2.2, abs=0.01)
+
+
 def test_gain_scheduling_tracks_better_than_pi():
     def error(law):
         trace = run("gt2252_paper/scenario_1", {"control.law": law}).trace

@@ -6,6 +6,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 from asyncua import Client, ua
+from asyncua.common.utils import ServiceError
+from asyncua.server.uaprocessor import UaProcessor
+from asyncua.ua.ua_binary import struct_from_binary
 
 from controller_service.field.cycle import UNDELIVERED
 from controller_service.field.opcua_client.lookup import node_id
@@ -18,6 +21,7 @@ from tests.controller_service.field.plc import (
     BACK_PRESSURE,
     BEAT,
     BYTE,
+    FIRST_NUMBER,
     PRESSURE,
     RAW_PRESSURE,
     SPEED,
@@ -61,6 +65,44 @@ def test_only_bare_values_of_the_nodes_own_type_are_taken(station, plc):
     with pytest.raises(ua.uaerrors.BadWriteNotSupported):
         plc.run(write_as_asyncua_does())
     assert exchange(station().connected()) == 0
+    assert plc.writes == [(BEAT, 7), (SPEED, 19354), (VALVE, 25.0)]
+
+
+@pytest.mark.parametrize("needed", [True, False])
+def test_a_wrong_choice_of_timestamps_names_its_key(station, plc, needed):
+    plc.quirks.needs_timestamps = needed
+    wrong = station(write_timestamps=not needed).connected()
+    wrong.says(f"set io.write_timestamps = {str(needed).lower()}", lambda: exchange(wrong))
+    assert exchange(station(write_timestamps=needed).connected()) == 0
+    assert plc.writes == [(BEAT, 7), (SPEED, 19354), (VALVE, 25.0)]
+
+
+@pytest.mark.parametrize("aliases", ["work", "are refused", "lead nowhere"])
+def test_string_ids_are_registered_where_that_works(station, plc, proxy, monkeypatch, aliases):
+    plc.download([] if aliases == "lead nowhere" else [PRESSURE, SPEED, VALVE, BEAT])
+    given_back, serve = [], UaProcessor._process_message
+
+    async def with_aliases(self, type_id, header, sequence, body):
+        if type_id == ua.NodeId(ua.ObjectIds.UnregisterNodesRequest_Encoding_DefaultBinary):
+            given_back.extend(struct_from_binary(ua.UnregisterNodesParameters, body.copy()).NodesToUnregister)
+        if type_id != ua.NodeId(ua.ObjectIds.RegisterNodesRequest_Encoding_DefaultBinary):
+            return await serve(self, type_id, header, sequence, body)
+        if aliases == "are refused":
+            raise ServiceError(Codes.BadServiceUnsupported)
+        response = ua.RegisterNodesResponse()
+        response.Parameters.RegisteredNodeIds = [ua.NodeId(FIRST_NUMBER + i, 2) for i in range(4)]
+        self.send_response(header.RequestHandle, sequence, response)
+        return True
+
+    monkeypatch.setattr(UaProcessor, "_process_message", with_aliases)
+    plc.quirks.read_statuses = {2: ua.DataValue(None, ua.StatusCode(Codes.BadNodeIdUnknown))}
+    controller = station().connected()
+    proxy.drop()
+    assert not controller.read().link_ok
+    controller.connected()
+    proxy.seen["requests"] = b""
+    assert exchange(controller) == 0
+    assert (b'"Rig"' not in proxy.seen["requests"], len(given_back)) == ((True, 4) if aliases == "work" else (False, 0))
     assert plc.writes == [(BEAT, 7), (SPEED, 19354), (VALVE, 25.0)]
 
 

@@ -16,6 +16,7 @@ from surgeline_core.schema.field_io import FieldIo
 from tests.controller_service.field.plc import PASSWORD, PRESSURE, USER, Codes
 from tests.controller_service.field.station import exchange
 from tests.support.credentials import issue
+from tests.support.patience import wait
 
 ENCRYPTED = {"mode": "SignAndEncrypt"}
 LOGIN = {"user": USER, "password_env": "PLC_PASSWORD"}
@@ -36,16 +37,41 @@ def test_every_mode_and_policy_with_a_user(station, plc, proxy, trusted, mode, p
     assert PASSWORD.encode() not in proxy.seen["requests"]
 
 
+def renew(controller):
+    """The result of each exchange until the renewal is over."""
+    controller.link.requests.connection.channel.renew_at -= 3000
+    results = [exchange(controller)]
+    while controller.link.is_renewing:
+        results.append(exchange(controller))
+    return results
+
+
 @pytest.mark.parametrize("mode", ["None", "Sign", "SignAndEncrypt"])
-def test_renewing_the_channel_loses_no_scan(station, plc, proxy, trusted, mode):
-    controller = station(security={"mode": mode}, channel_lifetime="100 s").connected()
-    connections, channel = proxy.connections, controller.link._requests.channel
+def test_a_renewal_loses_no_scan_and_leaves_one_session(station, plc, proxy, trusted, mode):
+    controller = station(security={"mode": mode}).connected()
+    for _ in range(2):
+        old = controller.link.requests
+        assert set(renew(controller)) == {0}
+        assert controller.link.requests is not old
+        wait(lambda: exchange(controller) == 0 and len(plc.sessions) == 1)
+
+
+def test_a_server_without_room_for_a_second_session_renews_its_channel(station, plc, trusted):
+    plc.quirks.most_sessions = 1
+    controller = station(security=ENCRYPTED).connected()
     (server_side,) = [client.processor._connection for client in plc.server.bserver.clients if client.processor.session]
     first = server_side.security_token.TokenId
-    for _ in range(4):
-        channel.renew_at -= 75
-        assert [exchange(controller) for _ in range(3)] == [0, 0, 0]
-    assert (server_side.security_token.TokenId - first, proxy.connections) == (4, connections)
+    assert {*renew(controller), *renew(controller), exchange(controller)} == {0}
+    assert server_side.security_token.TokenId - first == 2
+
+
+def test_a_link_that_is_lost_during_a_renewal_comes_back_with_one_session(station, plc, proxy, trusted):
+    controller = station(security=ENCRYPTED).connected()
+    controller.link.begin_renewal()
+    proxy.drop()
+    assert not controller.read().link_ok
+    assert set(renew(controller.connected())) == {0}
+    wait(lambda: exchange(controller) == 0 and len(plc.sessions) == 1, 30)  # the stand-in keeps a session for 60 s
 
 
 def test_an_encrypted_session_is_taken_up_again_after_a_drop(station, plc, proxy, trusted):
