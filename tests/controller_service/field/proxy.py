@@ -26,6 +26,10 @@ class Proxy:
         self._thread = threading.Thread(target=self._forward, daemon=True)
         self._thread.start()
 
+    @property
+    def holds_a_request(self):
+        return bool(self._held_until)
+
     def _forward(self):
         while self._open:
             with suppress(OSError, ValueError):

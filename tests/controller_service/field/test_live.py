@@ -117,11 +117,14 @@ def test_injected_faults_and_a_restart_of_the_emulator(transport, policy):
             ]
 
 
-def test_the_service_holds_pressure_on_the_plc_and_keeps_its_secret(plc, keys, client_state, tmp_path, monkeypatch):
+def test_the_service_holds_pressure_on_the_plc_and_keeps_its_secret(
+    plc, proxy, keys, client_state, tmp_path, monkeypatch
+):
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
     TrustList(client_state).trust(read_certificate(keys[1].certificate))
     security = {"mode": "SignAndEncrypt", "user": USER, "password_env": "PLC_PASSWORD"}
-    path = write_config(tmp_path, plc.endpoint, security=security, channel_lifetime="2 s")
+    path = write_config(tmp_path, proxy.endpoint, security=security, channel_lifetime="2 s")
+    proxy.delay = lambda request: 0.4 * (request.startswith(b"OPN") and b"#None" not in request)
     settings = SLOW_LINK | {"control.period": "10 ms", "io.timeout": "5 s", "supervision.link_timeout": "5 s"}
     config = on_free_ports(load_config(str(path)), emulated=False).with_settings(settings | {"plant.watchdog": "5.1 s"})
     rig, lines = plc.rig, []
@@ -131,11 +134,22 @@ def test_the_service_holds_pressure_on_the_plc_and_keeps_its_secret(plc, keys, c
         stand.connect()
         stand.take_over(Mode.AUTO)
         stand.controller.write("Setpoints.discharge_pressure", 2.3e5)
-        settled_at = rig.time + 2.0
-        wait(lambda: rig.time > settled_at, 120)
+        settled_at, logins = rig.time + 2.0, len(plc.logins)
+        wait(lambda: rig.time > settled_at and len(plc.logins) > logins, 120)  # each renewal logs in
         assert rig["Truth.discharge_pressure"] == pytest.approx(2.3e5, abs=0.03e5)
         assert (stand.controller.value("Control.mode"), set(plc.logins)) == (Mode.AUTO, {USER})
     assert (rig["Commands.speed"], rig["Commands.recycle_opening"], plc.sessions) == (0, 1, {})
     kept = [file.read_bytes() for file in client_state.rglob("*") if file.is_file()]
     assert stand.recording.is_relative_to(client_state)
     assert not any(b"s3cret" in content for content in (*kept, repr(lines).encode()))
+
+
+def test_a_server_that_stalls_as_a_whole_during_a_renewal_raises_the_alarm_of_that_name(proxy, client_state, tmp_path):
+    path = write_config(tmp_path, proxy.endpoint, channel_lifetime="2 s")
+    proxy.stalls, proxy.delay = True, lambda request: 0.3 * request.startswith(b"OPN")
+    config, lines = on_free_ports(load_config(str(path)), emulated=False).with_settings(SLOW_SCAN), []
+    with Stand(config, client_state, lines.append) as stand:
+        stand.start_controller("shadow")
+        stand.connect()
+        until(stand.controller, "Alarms.renewal_stalled")
+        wait(lambda: "stood still for supervision.link_timeout while the secure channel was renewed" in repr(lines))

@@ -1,5 +1,6 @@
 """Deadlines on a virtual clock, histograms, and granted or refused privileges."""
 
+import asyncio
 import errno
 import json
 import os
@@ -14,10 +15,14 @@ import pytest
 
 from surgeline_core.realtime import clock, setup
 from surgeline_core.realtime.histogram import Histogram
+from tests.support.patience import wait_async
 
 
 class VirtualTime:
-    now = 100.0
+    now, ahead = 100.0, 1.8e9
+
+    def time(self):
+        return self.now + self.ahead
 
     def perf_counter(self):
         self.now += 1e-7
@@ -39,6 +44,27 @@ def test_deadlines_do_not_drift_and_missed_ones_are_skipped(monkeypatch):
     time.now += 20e-3
     assert pacer.wait() == (pytest.approx(101.020, abs=1e-6), 20)
     assert pacer.wait() == (pytest.approx(101.021, abs=1e-6), 1)
+
+
+def test_the_wall_clock_is_followed_in_steps_only(monkeypatch):
+    monkeypatch.setattr(clock, "time", time := VirtualTime())
+    wall_clock = clock.WallClock()
+    steps = []
+    for change in (0.05, 3600.0, 0.0, -0.3):
+        time.ahead += change
+        steps.append(wall_clock.follow())
+    assert steps == pytest.approx([0, 3600.05, 0, -0.3], abs=1e-5)
+    assert wall_clock.offset == pytest.approx(time.ahead, abs=1e-5)
+
+
+async def test_without_a_timerfd_ticks_come_in_the_event_loop_until_the_block_ends(monkeypatch):
+    monkeypatch.setattr(clock, "sys", Mock(platform="win32"))
+    threads = []
+    with clock.ticking(0.0, 1e-3, lambda: threads.append(threading.current_thread())):
+        await wait_async(lambda: len(threads) >= 5)
+    count = len(threads)
+    await asyncio.sleep(0.01)
+    assert threads == [threading.current_thread()] * count
 
 
 def test_percentiles_are_never_too_low_and_barely_too_high():

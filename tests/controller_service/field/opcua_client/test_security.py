@@ -56,6 +56,17 @@ def test_a_renewal_loses_no_scan_and_leaves_one_session(station, plc, proxy, tru
         wait(lambda: exchange(controller) == 0 and len(plc.sessions) == 1)
 
 
+def test_scans_go_on_through_a_renewal_of_400_ms(station, proxy, trusted):
+    controller, scans_meanwhile = station(security=ENCRYPTED).in_control(), 0
+    proxy.delay = lambda request: 0.4 * (request.startswith(b"OPN") and b"#None" not in request)
+    controller.link.begin_renewal()
+    while controller.link.is_renewing:
+        was_held = proxy.holds_a_request
+        controller.scan(0.005)
+        scans_meanwhile += was_held and proxy.holds_a_request
+    assert (scans_meanwhile > 0, controller.mode, controller.alarms) == (True, "auto", set())
+
+
 def test_a_server_without_room_for_a_second_session_renews_its_channel(station, plc, trusted):
     plc.quirks.most_sessions = 1
     controller = station(security=ENCRYPTED).connected()
