@@ -20,6 +20,8 @@ _RIG = """
 # password_env = "PLC_PASSWORD"
 
 ## A tag may give `unit` (barg, psi, kPa, Hz, degC), or `raw = [0, 27648]` with `range = ["0 %", "100 %"]`.
+## A part of an array or a structure takes `index = 3` or `field = "Outlet.Pressure"`.
+## For Modbus, the endpoint is like "modbus://192.0.2.10:502/1", and `register = "holding:10"` replaces `node`.
 # [io.tags]
 """
 _OPTIONAL_TAGS = {

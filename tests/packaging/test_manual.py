@@ -8,7 +8,7 @@ import typer
 from controller_service.signals.alarms import alarm_catalog
 from surgeline.cli.main import app
 from surgeline_core.config.load import load_config
-from surgeline_core.schema import control, field_io, hardware, services, signals
+from surgeline_core.schema import control, field_io, hardware, services, signals, tag_mapping
 from surgeline_core.schema.section import Section
 from tests.support.paths import ROOT
 
@@ -34,7 +34,7 @@ def test_every_command_is_listed():
     assert [name for name in typer.main.get_command(app).commands if f"`{name}" not in text] == []
 
 
-@pytest.mark.parametrize("module", [control, field_io, hardware, services, signals])
+@pytest.mark.parametrize("module", [control, field_io, hardware, services, signals, tag_mapping])
 def test_every_config_key_is_named(module):
     words = set(re.findall(r"\w+", "".join(PAGES.values())))
     sections = [item for item in vars(module).values() if isinstance(item, type) and issubclass(item, Section)]

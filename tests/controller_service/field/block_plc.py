@@ -19,12 +19,13 @@ class BlockPlc(Plc):
 
     OwnArray and Own hold the commands alone. Members has a node for each field. Without `ranges`, an index range is
     ignored, as a stock asyncua server does. `clobbered` counts the writes that changed `counter` or a value's shape.
+    `other_names` maps further string ids to these.
     """
 
     def reset(self):
         super().reset()
         self.ranges, self.counter, self.clobbered, self.name, self.spare = True, 0, 0, "rig 1", []
-        self.items = []
+        self.items, self.other_names = [], {}
 
     async def _add_variables(self):
         server, field = self.server, new_struct_field
@@ -101,6 +102,9 @@ class BlockPlc(Plc):
 
     def _begin(self, items):
         super()._begin(items)
+        for item in items:
+            if name := self.other_names.get(item.NodeId.Identifier):
+                item.NodeId = ua.NodeId(name, item.NodeId.NamespaceIndex)
         self.counter += 1
         self.items = [(item.NodeId.Identifier, getattr(item, "IndexRange", None)) for item in items]
 

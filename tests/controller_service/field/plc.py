@@ -62,6 +62,7 @@ def numbered(place):
 @dataclass
 class Quirks:
     index: int = 2  # of our namespace; the other of 2 and 3 has the same names with nothing behind them
+    namespace: str = NAMESPACE
     most_nodes: int = 0
     most_sessions: int = 100
     clock: timedelta | None = timedelta()  # how far it is off; None for no timestamps
@@ -206,7 +207,7 @@ class Plc(Background):
     def _value(self, node_id):
         quirks, name = self.quirks, self._numbered.get(node_id, node_id.Identifier)
         if node_id == ua.NodeId(ua.ObjectIds.Server_NamespaceArray):
-            ours = [NAMESPACE, "urn:lab:other"][:: 1 if quirks.index == 2 else -1]
+            ours = [quirks.namespace, "urn:lab:other"][:: 1 if quirks.index == 2 else -1]
             return ua.DataValue(ua.Variant(["http://opcfoundation.org/UA/", "urn:lab", *ours]))
         if node_id in [ua.NodeId(getattr(ua.ObjectIds, _LIMITS + service)) for service in ("Read", "Write", "Browse")]:
             return ua.DataValue(ua.Variant(quirks.most_nodes, Types.UInt32))
