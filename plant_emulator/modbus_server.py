@@ -14,7 +14,6 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 
 from plant_emulator.paced_rig import PacedRig
 from surgeline_core.access.exposure import listen_error, needs_encryption
-from surgeline_core.config.validated import HEARTBEAT_ECHO, PLANT_HEARTBEAT
 from surgeline_core.errors import BadInputError
 from surgeline_core.modbus_frames import Frame, encode_frame, take_frame
 from surgeline_core.opcua.source import Sample
@@ -25,7 +24,7 @@ from surgeline_core.points.wired import emulator_registers
 from surgeline_core.schema.addresses import host_and_port, is_loopback
 from surgeline_core.schema.number_types import WHOLE_RANGES
 from surgeline_core.schema.registers import Device, Register
-from surgeline_core.tags import HEARTBEAT, Kind, Tag
+from surgeline_core.tags import HEARTBEAT, HEARTBEAT_ECHO, PLANT_HEARTBEAT, Kind, Tag
 
 MAX_CONNECTIONS = 32
 # The table of each function that is served.

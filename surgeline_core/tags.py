@@ -11,6 +11,8 @@ from surgeline_core.units import NUMBER, Dimension, parse_quantity
 PLANT_NAMESPACE = "urn:surgeline:plant"
 CONTROLLER_NAMESPACE = "urn:surgeline:controller"
 HEARTBEAT = "Commands.heartbeat"
+PLANT_HEARTBEAT = "Plant.heartbeat"
+HEARTBEAT_ECHO = "Plant.heartbeat_echo"
 RUN = "Outputs.run"
 FAULT = "Outputs.fault"
 OUTPUTS = (RUN, FAULT)

@@ -7,10 +7,10 @@ from surgeline_core.config.validated import Config
 
 # The hold counts as found after this many more long, regular holds than others. It is over when the count is 0 again.
 CONFIRMING_UPDATES = 8
-# Two holds are alike if they differ by at most one period and this share.
+# A hold is regular if one of the two before it differs by at most one period and this share.
 _REGULAR_WITHIN = 0.25
 # Two changes have the same size if they differ by less than this share.
-_SAME_STEP = 0.05
+SAME_STEP = 0.05
 
 
 def longest_hold(config: Config) -> float:
@@ -40,7 +40,7 @@ class HeldValues:
         places = watched_sensors(config)
         self._pick = itemgetter(*places, *places[:1]) if places else lambda _: ()  # a tuple, even for one sensor
         self._values: tuple[float, ...] = ()
-        self._held_for = self._previous_hold = 1
+        self._held_for, self._previous_holds = 1, (1, 1)
         self._previous_step = math.nan
         self._count = 0
         self.hold = 0.0
@@ -57,9 +57,9 @@ class HeldValues:
 
     def _judge_hold(self, values: tuple[float, ...], elapsed: int) -> None:
         held_for, step = self._held_for, sum(abs(new - old) for new, old in zip(values, self._values, strict=False))
-        is_regular = abs(held_for - self._previous_hold) <= 1 + _REGULAR_WITHIN * held_for
+        is_regular = any(abs(held_for - other) <= 1 + _REGULAR_WITHIN * held_for for other in self._previous_holds)
         if held_for > self._longest and is_regular:
-            if abs(step - self._previous_step) > _SAME_STEP * step:
+            if abs(step - self._previous_step) > SAME_STEP * step:
                 self._count = min(self._count + 1, CONFIRMING_UPDATES)
             if self._count == CONFIRMING_UPDATES:
                 self.hold = held_for * self._period
@@ -67,4 +67,4 @@ class HeldValues:
             self._count -= 1
             if not self._count:
                 self.hold = 0.0
-        self._previous_hold, self._previous_step = held_for, step
+        self._previous_holds, self._previous_step = (held_for, self._previous_holds[0]), step

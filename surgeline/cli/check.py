@@ -51,6 +51,23 @@ def _load_and_build(name: str, layers: list["Layer"]) -> "Config":
     return config
 
 
+def _unguarded_devices(config: "Config") -> list[str]:
+    """A caution for each Modbus device that takes commands, if another one gets the heartbeat."""
+    from surgeline_core.config.tag_mappings import writer_of
+    from surgeline_core.tags import HEARTBEAT
+
+    devices = {
+        name: str(mapping.as_register(config.io.word_order).device or config.io.endpoint)
+        for name, mapping in (config.tag_mappings or {}).items()
+        if writer_of(name) == "scan"
+    }
+    return [
+        f"{device} gets no heartbeat, and no safe action once any device is silent; set its own watchdog, and prove it"
+        for device in dict.fromkeys(devices.values())
+        if device != devices.get(HEARTBEAT, device)
+    ]
+
+
 def _wiring_cautions(config: "Config") -> list[str]:
     """A caution for each missing command or sensor that weakens protection."""
     from surgeline_core.tags import HEARTBEAT
@@ -72,6 +89,7 @@ def _wiring_cautions(config: "Config") -> list[str]:
     ]
     if config.io.transport == "modbus":
         cautions.append("Modbus has no security: anybody who reaches the device can command it")
+        cautions += _unguarded_devices(config)
     if not config.is_wired(HEARTBEAT):
         cautions.append(f"{HEARTBEAT} is not mapped, so the plant cannot tell when the controller stops")
     return cautions

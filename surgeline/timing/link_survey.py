@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from controller_service.field.link import LiveLink
 from controller_service.field.polling.polling_link import PollingLink
 from controller_service.field.transports import open_link
-from controller_service.protection.held_values import watched_sensors
+from controller_service.protection.held_values import SAME_STEP, watched_sensors
 from surgeline.hil.remote_tags import TIMEOUT
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
@@ -28,7 +28,6 @@ LEAST_READS = 10
 LEAST_UPDATES = 8
 SLOWER_CYCLE = 1.4  # updates that are this many reads apart show the PLC's cycle
 _RENEWAL_TRIES = 3  # a stall may be this computer's own, so it has to show each time
-_SAME_STEP = 0.05  # changes whose sizes are within this share are a transmitter's steps, and not the PLC's updates
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,8 @@ class LinkSurvey:
         slow_read_time: Its 90th percentile.
         read_pause: The second longest time between two readings. The longest may be this computer's own fault.
         read_requests, write_requests: The number of requests in each scan. Both are 0 under PubSub.
+        answer_time: The median time of the slowest of a read's requests.
+        stands_still: Whether no value changed, with no heartbeat or timestamp to show that the plant's program runs.
         cycle: The time between the PLC's updates, if they come more slowly than the reads.
         changes_with_each_read: Whether they do not.
         longest_rest: The longest time for which the PLC's program showed no sign of running. Infinite if it never did.
@@ -53,6 +54,8 @@ class LinkSurvey:
     read_pause: float
     read_requests: int = 0
     write_requests: int = 0
+    answer_time: float = math.nan
+    stands_still: bool = False
     cycle: float = math.nan
     changes_with_each_read: bool = False
     longest_rest: float = math.nan
@@ -60,9 +63,13 @@ class LinkSurvey:
     renewal_pause: float = math.nan
     warning: str | None = None
 
+    def slowest_answer(self, read_time: float) -> float:
+        """Return the time for the slowest request, in a read that takes `read_time`."""
+        return read_time * (1 if math.isnan(self.answer_time) else self.answer_time / self.read_time)
+
     def exchange_time(self, read_time: float) -> float:
-        """Return the time for a scan's read and write. A write is not tried, so its requests count as a read's do."""
-        return read_time * (1 + self.write_requests / max(self.read_requests, 1))
+        """Return the time for a scan's read and write. A write is not tried, so its requests count as the slowest."""
+        return read_time + self.write_requests * self.slowest_answer(read_time)
 
 
 def update_interval(times: Array, has_changed: NDArray[np.bool_], read_interval: float) -> float:
@@ -74,7 +81,7 @@ def update_interval(times: Array, has_changed: NDArray[np.bool_], read_interval:
     if len(intervals) < LEAST_UPDATES:
         return math.nan
     usual_longest = np.percentile(intervals, 90)
-    if usual_longest > 1.5 * np.median(intervals) + 1.01 * read_interval:
+    if usual_longest > 2 * np.median(intervals) + 1.01 * read_interval:  # twice, for two tasks that are not in step
         return math.nan
     return float(np.mean(intervals[intervals <= usual_longest + read_interval / 2]))
 
@@ -87,6 +94,7 @@ class _Readings:
         self._poll_period = min(config.control.period / 2, _LONGEST_POLL_PERIOD)
         self.times: list[float] = []
         self.durations: list[float] = []
+        self.answer_times: list[float] = []
         self.values: list[list[float]] = []
         self.activity_times: set[float] = set()
 
@@ -100,7 +108,8 @@ class _Readings:
                 self.times.append(link.read_at)
                 self.durations.append(link.read_at - link.asked_at)
                 self.values.append([reading.values[i] for i in self._sensors])
-                if isinstance(link, PollingLink):
+                if isinstance(link, PollingLink) and link.requests:
+                    self.answer_times.append(link.requests.reader.longest_request)
                     self.activity_times.add(link.active_at)
             link.keep_alive()
             if began > give_up_at:
@@ -130,7 +139,7 @@ def _timed_reads(readings: _Readings, *, is_polled: bool) -> LinkSurvey:
     gaps = np.diff(times)
     durations = readings.durations if is_polled else gaps
     read_interval, changes = float(np.median(gaps)), steps[steps > 0]
-    varies = len(changes) > 1 and np.ptp(changes) > _SAME_STEP * changes.max()
+    varies = len(changes) > 1 and np.ptp(changes) > SAME_STEP * changes.max()  # a transmitter's steps do not
     cycle = update_interval(times, steps > 0, read_interval) if varies else math.nan
     return LinkSurvey(
         read_time=float(np.median(durations)),
@@ -160,6 +169,11 @@ def survey_link(config: Config, state_dir: Path) -> LinkSurvey:
         survey = _timed_reads(readings, is_polled=isinstance(link, PollingLink))
         if not isinstance(link, PollingLink) or not (requests := link.requests):
             return survey
+        survey = replace(
+            survey,
+            answer_time=float(np.median(readings.answer_times)),
+            stands_still=not (link.watches_activity or readings.steps.any()),
+        )
         signs = sorted(readings.activity_times)  # the first is the first reading
         rest = float(np.diff([*signs, readings.times[-1]]).max()) if len(signs) > 1 else math.inf
         renewals: list[tuple[float, float]] = []

@@ -9,13 +9,19 @@ from surgeline_core.schema.field_io import FieldIo
 from surgeline_core.schema.registers import BIT_TABLES, WRITABLE_TABLES, Device, Register
 from surgeline_core.schema.section import Key, SettingError, at_key, validate
 from surgeline_core.schema.tag_mapping import TagMapping
-from surgeline_core.tags import OUTPUTS
+from surgeline_core.tags import HEARTBEAT, HEARTBEAT_ECHO, OUTPUTS
 from surgeline_core.units import Dimension, conversion
 
 
 def writer_of(tag: str) -> str | None:
     """Return which of our programs writes a rig's tag: "scan" or "bench". None if only the plant does."""
     return {"Commands": "scan", "Outputs": "scan", "Disturbances": "bench"}.get(tag.partition(".")[0])
+
+
+def _may_share(first: str, second: str) -> bool:
+    """Whether two tags may be one value on the plant. Reading what the scan writes would measure nothing."""
+    writers = writer_of(first), writer_of(second)
+    return {first, second} == {HEARTBEAT, HEARTBEAT_ECHO} or not (all(writers) or "scan" in writers)
 
 
 def _check_entry(name: str, mapping: TagMapping, io: FieldIo, key: Key, *, is_boolean: bool) -> None:
@@ -45,23 +51,22 @@ def _check_registers(mappings: Mapping[str, TagMapping], io: FieldIo, keys: Mapp
         is_same_table = (one.device, one.table) == (other.device, other.table)
         if not (is_same_table and one.address < other.end and other.address < one.end):
             continue
-        if (one.address, one.end) != (other.address, other.end) or (writer_of(first) and writer_of(second)):
+        if (one.address, one.end) != (other.address, other.end) or not _may_share(first, second):
             taken = f"{one.table}:{one.address}" + (f" to {one.end - 1}" if one.end - one.address > 1 else "")
             raise SettingError((*keys[second], "register"), f"overlaps {first}, which takes {taken}")
 
 
 def _check_parts(mappings: Mapping[str, TagMapping], keys: Mapping[str, Key]) -> None:
-    """Check the tags that are elements or fields of one node against each other."""
-    parts: dict[object, str] = {}
+    """Check the tags that are elements, fields or bits of one node against each other."""
+    for (first, one), (second, other) in combinations(mappings.items(), 2):
+        is_part = (one.index, one.field, one.bit, other.bit) != (None,) * 4
+        is_same = one.node and (one.node, one.index, one.field) == (other.node, other.index, other.field)
+        if is_part and is_same and not _may_share(first, second):
+            raise SettingError(keys[second], f"is at the same place as {first}, and one of them is written")
     for name, mapping in mappings.items():
-        if writer_of(name) and (mapping.index, mapping.field) != (None, None):
-            first = parts.setdefault((mapping.node, mapping.index, mapping.field), name)
-            if first != name:
-                raise SettingError(keys[name], f"is written to the same place as {first}")
-    for name, mapping in mappings.items():
-        for other in mappings if mapping.exclusive else ():
-            if mappings[other].node == mapping.node and writer_of(other) != writer_of(name):
-                problem = f"{other} is in the same node, and is not written together with {name}"
+        for neighbour in mappings if mapping.exclusive else ():
+            if mappings[neighbour].node == mapping.node and writer_of(neighbour) != writer_of(name):
+                problem = f"{neighbour} is in the same node, and is not written together with {name}"
                 raise SettingError((*keys[name], "exclusive"), problem)
 
 

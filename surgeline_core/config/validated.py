@@ -19,11 +19,8 @@ from surgeline_core.schema.control import Tables
 from surgeline_core.schema.section import Key, SectionT, SettingError, at_key, validate
 from surgeline_core.schema.signals import Actuator, Disturbance, Estimated, Sensor, Setpoint
 from surgeline_core.schema.tag_mapping import TagMapping
-from surgeline_core.tags import HEARTBEAT, OUTPUTS, Kind
+from surgeline_core.tags import HEARTBEAT, HEARTBEAT_ECHO, OUTPUTS, PLANT_HEARTBEAT, Kind
 from surgeline_core.units import NUMBER, Dimension, parse_quantity
-
-PLANT_HEARTBEAT = "Plant.heartbeat"
-HEARTBEAT_ECHO = "Plant.heartbeat_echo"
 
 
 @dataclass(frozen=True)

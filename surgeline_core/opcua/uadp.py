@@ -22,6 +22,7 @@ _LARGEST_DATAGRAM = 2048  # bytes
 _SEQUENCE_NUMBERS = 2**16
 _MOST_AHEAD = 2**14  # a sequence number that is up to this far ahead counts as newer (Part 14, 7.2.3)
 _MOST_BEHIND = 1024  # no network holds a datagram back for more messages than this
+_LONGEST_DELAY = 60 * 10**7  # nor for longer than this, in a timestamp's ticks
 _STATUS_CODE, _DATA_VALUE = 19, 23  # the types of a Variant that stands for a Bad field, and for an Uncertain one
 
 
@@ -294,6 +295,7 @@ class Reader:
         self._timestamp = 0
         self._received_at = 0.0
         self._seen_timestamps = array("q", bytes(8 * _SEQUENCE_NUMBERS))  # by sequence number
+        self._unconfirmed: int | None = None  # the last sequence number that came after a gap, with an older timestamp
         self.is_uncertain = False
 
     def decode(self, datagram: bytes, now: float) -> tuple[Any, ...] | None:
@@ -341,7 +343,13 @@ class Reader:
         is_replay = timestamp == self._seen_timestamps[sequence] and (timestamp != self._timestamp or not ahead)
         in_order = 0 < ahead <= _MOST_AHEAD
         has_restarted = timestamp > self._timestamp and 0 < ahead < _SEQUENCE_NUMBERS - _MOST_BEHIND
-        if not is_replay and (in_order or silent or has_restarted):
+        is_late = ahead >= _SEQUENCE_NUMBERS - _MOST_BEHIND and 0 < self._timestamp - timestamp < _LONGEST_DELAY
+        is_newest = not (is_replay or is_late) and (in_order or silent or has_restarted)
+        if is_newest and ahead != 1 and timestamp < self._timestamp:
+            # Either the clock was set back, or this is a stray copy from before a wrap. The next message tells which.
+            is_newest = self._unconfirmed == (sequence - 1) % _SEQUENCE_NUMBERS
+            self._unconfirmed = sequence
+        if is_newest:
             if in_order and not silent:
                 self.counts.lost += ahead - 1
             return True

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from surgeline_core.config.validated import HEARTBEAT_ECHO, PLANT_HEARTBEAT, Config
+from surgeline_core.config.validated import Config
 from surgeline_core.plant_tags import output_tags, plant_tags
 from surgeline_core.points.node_address import NodeAddress
 from surgeline_core.points.point import Point
@@ -11,7 +11,7 @@ from surgeline_core.schema.number_types import NumberType
 from surgeline_core.schema.registers import Register
 from surgeline_core.schema.section import SettingError, at_key
 from surgeline_core.schema.tag_mapping import TagMapping, field_path
-from surgeline_core.tags import HEARTBEAT, PLANT_NAMESPACE, Kind, Tag
+from surgeline_core.tags import HEARTBEAT, HEARTBEAT_ECHO, PLANT_HEARTBEAT, PLANT_NAMESPACE, Kind, Tag
 from surgeline_core.units import conversion
 
 

@@ -32,6 +32,10 @@ class Device(NamedTuple):
         is_unit = unit.isascii() and unit.isdigit() and int(unit) <= 255 and not (parts.query or parts.fragment)
         if parts.scheme != "modbus" or not is_unit:
             raise ValueError(f"{endpoint!r} is not like modbus://192.0.2.10:502/1, which ends in a unit id up to 255")
+        try:
+            host.encode("idna")
+        except UnicodeError:
+            raise ValueError(f"{host[:100]!r} is neither a host name nor an IP address") from None
         return cls(host, port, int(unit))
 
     def __str__(self) -> str:

@@ -5,6 +5,7 @@ no request until it answers. So their own watchdogs act, even those that count a
 """
 
 import math
+import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -41,6 +42,7 @@ class _Requests:
 
     def __init__(self, connector: "ModbusConnector", blocks: Sequence[Block], size: int) -> None:
         self._connector, self._size = connector, size
+        self.longest_request = 0.0
         self._blocks = sorted(blocks, key=lambda block: min(block.entries))  # the first tag goes first
 
     @property
@@ -51,12 +53,15 @@ class _Requests:
         connector, blocks, codes = self._connector, self._blocks, [0] * self._size
         if connector.silent_device:
             blocks = sorted(blocks, key=lambda block: block.device != connector.silent_device)
+        self.longest_request = 0.0
         for block in blocks:
+            began = time.perf_counter()
             try:
                 block.run(numbers, codes)
             except (OSError, UnavailableError):
                 connector.silent_device = block.device
                 raise
+            self.longest_request = max(self.longest_request, (time.perf_counter() - began) / block.request_count)
         connector.silent_device = None
         return codes
 

@@ -6,6 +6,7 @@ answer is first checked by asyncua, and its layout is then learned. The binary e
 
 import math
 import struct
+import time
 from collections.abc import Callable, Sequence
 from itertools import cycle
 from operator import itemgetter
@@ -17,7 +18,7 @@ from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 
 from controller_service.field.opcua_client.channel import Channel, decoded
 from controller_service.field.opcua_client.statuses import is_good, is_missing, is_refusal
-from controller_service.field.opcua_client.targets import Source, Target, WholeValue
+from controller_service.field.opcua_client.targets import Source, Target, UnknownNeighboursError, WholeValue
 from controller_service.field.opcua_client.value_layout import ValueLayout
 from controller_service.field.polling.connection import KindListener, NodesChangedError, Values
 from surgeline_core.opcua.framing import (
@@ -84,6 +85,8 @@ class _DataValue:
                 self.value = ValueLayout(body, self.value_at, paths, source.structure)
             except ValueError as error:
                 raise NodesChangedError(str(error)) from None
+            if source.type_ids is not None and not self.value.type_ids <= source.type_ids:
+                raise NodesChangedError("a structure has " + ("another type" if source.type_ids else "its first value"))
             self.end = self.value.end
             self.fixed += self.value.fixed
         self.fields: dict[int, tuple[int, str]] = {}
@@ -139,7 +142,7 @@ class ReadShape:
 
         self.kinds: list[int] = []
         self._mismatched: list[int] = []  # the targets whose source has a value, but not their number
-        wholes: dict[WholeValue, tuple[int, slice]] = {}
+        wholes: dict[WholeValue, tuple[int, slice | None]] = {}
         # For each target: the offset and the struct code of its number, its status and its timestamp, or None.
         columns: tuple[list[tuple[int, str] | None], ...] = [], [], []
         for i, target in enumerate(targets):
@@ -152,8 +155,8 @@ class ReadShape:
             columns[2].append(result.fields.get(HAS_SOURCE_TIME))
             if value and not number:
                 self._mismatched.append(i)
-            if value and target.whole:
-                wholes[target.whole] = i, slice(result.value_at, value.end)
+            if target.whole:
+                wholes[target.whole] = i, slice(result.value_at, value.end) if value else None
         self._wholes = list(wholes.items())
         holes = dict(hole for column in columns for hole in column if hole)
         self._template, places = _template_of(body, [*fixed, (at, len(body))], holes)
@@ -173,7 +176,8 @@ class ReadShape:
         picked, count = [*self._pick((*holes, math.nan, 0))], self._count
         statuses = picked[count : 2 * count]
         for whole, (i, span) in self._wholes:
-            if is_good(statuses[i]):
+            whole.was_read = bool(span) and is_good(statuses[i])
+            if span and whole.was_read:
                 whole.update(body[span])
         for i in self._mismatched:
             statuses[i] = statuses[i] or ua.StatusCodes.BadTypeMismatch
@@ -273,7 +277,7 @@ class CyclicRead:
         self._first, *self._others = all_batches = [
             _ReadBatch([source for source in batch if source], targets, on_kind) for batch in batches(sources, most)
         ]
-        self.request_count = len(all_batches)
+        self.request_count, self.longest_request = len(all_batches), 0.0
         places = [place for batch in all_batches for place in batch.places]
         self._order = sorted(range(len(places)), key=places.__getitem__)
         # The versions of the first request, which take turns: its parameters, and the name that it has to return.
@@ -286,14 +290,18 @@ class CyclicRead:
     def read(self) -> Values:
         """Read every target once. Raises NodesChangedError if a watched node has another name."""
         parameters, name = next(self._first_requests)
+        began = time.perf_counter()
         body = self._send_request(READ_REQUEST, parameters)
+        self.longest_request = time.perf_counter() - began
         result = self._first.decode(without_name(body, name) if name else body)
         if not self._others:
             return result
-        results = [
-            result,
-            *(batch.decode(self._send_request(READ_REQUEST, batch.parameters)) for batch in self._others),
-        ]
+        results = [result]
+        for batch in self._others:
+            began = time.perf_counter()
+            body = self._send_request(READ_REQUEST, batch.parameters)
+            self.longest_request = max(self.longest_request, time.perf_counter() - began)
+            results.append(batch.decode(body))
         columns: list[list[Any]] = [[item for part in parts for item in part] for parts in zip(*results, strict=True)]
         numbers, statuses, stamps = ([column[i] for i in self._order] for column in columns)
         return numbers, statuses, stamps
@@ -353,11 +361,16 @@ class CyclicWrite:
         for place, target in enumerate(targets):
             items.setdefault(target.whole or place, (target, []))[1].append(place)
         self._in_wholes = [(place, target.whole, target.path) for place, target in enumerate(targets) if target.whole]
+        self._partly_written = [
+            t.whole for t, places in items.values() if t.whole and t.whole.needs_a_read(len(places))
+        ]
         self._batches = [_WriteBatch(batch, stamped=stamped) for batch in batches(list(items.values()), most)]
         self.request_count = len(self._batches)
 
     def write(self, numbers: Sequence[float]) -> list[int] | None:
         """Write one number to each target. Returns None if all are accepted, or else a status code for each."""
+        if self._partly_written and not all(whole.was_read for whole in self._partly_written):
+            raise UnknownNeighboursError("an array or a structure cannot be read, so no part of it is written alone")
         for place, whole, path in self._in_wholes:
             whole.put(path, numbers[place])
         statuses = None

@@ -6,7 +6,7 @@ from typing import Any
 
 from asyncua import ua
 
-from surgeline_core.errors import RunError
+from controller_service.field.polling.connection import OtherNodesError
 
 ANY_TYPE = -1  # the node declares an abstract type, so its value may change type
 _MOST_NAMED = 6  # the most changes that one error message lists
@@ -69,7 +69,7 @@ class KnownNodes:
         self._other_kinds: set[tuple[str, int]] = set()
 
     def compare(self, identities: Mapping[str, NodeIdentity]) -> None:
-        """Raise RunError, with a list of the changes, if a tag's node differs from the remembered one."""
+        """Raise OtherNodesError, with a list of the changes, if a tag's node differs from the remembered one."""
         changes = [
             f"{tag} at {new.address} was {old} and is now {new}"
             for tag, new in identities.items()
@@ -79,7 +79,7 @@ class KnownNodes:
             self._other_kinds.clear()
             if len(changes) > _MOST_NAMED:
                 changes[_MOST_NAMED:] = [f"and {len(changes) - _MOST_NAMED} more"]
-            raise RunError(
+            raise OtherNodesError(
                 f"nothing is written, because the plant's nodes have changed: {'; '.join(changes)}; "
                 "restore them, or correct [io.tags] and restart the controller"
             )

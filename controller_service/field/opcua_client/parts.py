@@ -25,6 +25,7 @@ from surgeline_core.config.tag_mappings import writer_of
 from surgeline_core.points.node_address import NodeAddress, path_text
 from surgeline_core.schema.number_types import SCALARS
 from surgeline_core.schema.tag_mapping import Path
+from surgeline_core.tags import RUN
 
 LONGEST_WHOLE_READ = 256  # elements
 _WRITE_FULL_ARRAY_ONLY = 1 << 10  # a bit of AccessLevelEx
@@ -86,6 +87,9 @@ class Parts:
             results: The `ua.DataValue` of the node's Value and of its DataType.
         """
         variant, node = results[0].Value or ua.Variant(), wholes[0].node
+        if variant.Value is None:  # what fails now may be found once a structure has arrived
+            awaited = Target(Source(node, type_ids=frozenset()))
+            wholes = [whole._replace(target=awaited) for whole in wholes]
         try:
             top = await self._describe(variant, value_of(results[1]), paths, node)
             structure = top.type if isinstance(top.type, Structure) else None
@@ -93,10 +97,10 @@ class Parts:
             layout = ValueLayout(encoded, 0, paths, structure)
         except (AddressError, ValueError) as error:
             return [_failed(whole, path, str(error)) for whole, path in zip(wholes, paths, strict=True)]
-        parts = []
+        parts, source = [], Source(node, None, structure, frozenset(layout.type_ids))
         for whole, path in zip(wholes, paths, strict=True):
             try:
-                parts.append(_part(whole, Target(Source(node, None, structure), path), top, encoded, layout))
+                parts.append(_part(whole, Target(source, path), top, encoded, layout))
             except AddressError as error:
                 parts.append(_failed(whole, path, str(error)))
 
@@ -104,8 +108,10 @@ class Parts:
             ours = [i for i, part in enumerate(parts) if writer_of(part.found.point.name) == writer and part.found.kind]
             own_layout = ValueLayout(encoded, 0, [paths[i] for i in ours], structure)
             is_exclusive = any(getattr(parts[i].found.point.address, "exclusive", False) for i in ours)
-            if ours and not layout.is_null and (is_exclusive or len(own_layout.numbers) == layout.size):
-                value = WholeValue(encoded, own_layout, structure)
+            # During a stop, Outputs.run is left to the PLC. Sending it as it was read could enable the drive again.
+            is_ours = len(own_layout.numbers) == layout.size and all(parts[i].found.point.name != RUN for i in ours)
+            if ours and not layout.is_null and (is_exclusive or is_ours):
+                value = WholeValue(encoded, own_layout, structure, is_exclusive=is_exclusive)
                 for i in ours:
                     found, target = (
                         replace(parts[i].found, is_written_whole=True),

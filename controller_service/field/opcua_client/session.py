@@ -10,7 +10,7 @@ from controller_service.field.opcua_client.channel import Channel
 from controller_service.field.opcua_client.cyclic import CyclicRead, CyclicWrite
 from controller_service.field.opcua_client.identity import KnownNodes, NodeIdentity
 from controller_service.field.opcua_client.statuses import status_name, translate
-from controller_service.field.opcua_client.targets import Target
+from controller_service.field.opcua_client.targets import Target, UnknownNeighboursError
 from controller_service.field.polling.connection import Connection, Found, KindListener, NodesChangedError, Status
 
 # A request that fails with one of these status codes cannot succeed again on the same connection.
@@ -87,7 +87,7 @@ class Session(Connection):
         if isinstance(error, ua.UaStatusCodeError):
             name = status_name(error.code)
             return name, not name.startswith(_SESSION_FAULTS)
-        return super().explain(error)
+        return (str(error), True) if isinstance(error, UnknownNeighboursError) else super().explain(error)
 
     def confirm(self) -> None:
         self.known.remember(self.identities)

@@ -18,11 +18,17 @@ class Source:
         node: The `ua.NodeId`, or the id under which it is registered.
         index: The one element of its array to ask for, or None for the whole value.
         structure: The definition of the value, if it is a structure or an array of them.
+        type_ids: As in `ValueLayout`, when the node was looked up. Any other needs a new lookup. None takes all.
     """
 
     node: Any
     index: int | None = None
     structure: Structure | None = None
+    type_ids: frozenset[object] | None = None
+
+
+class UnknownNeighboursError(Exception):
+    """A part of a whole value cannot be written, as the other parts would go out with values that may be old."""
 
 
 def _kinds(layout: ValueLayout) -> dict[Path, int]:
@@ -36,11 +42,20 @@ class WholeValue:
         variant: Its encoded value.
         layout: That of `variant`, with each number that we write.
         structure: As in `Source`.
+        is_exclusive: Whether nothing else changes it.
+
+    Attributes:
+        was_read: Whether the last Read of it was Good.
     """
 
-    def __init__(self, variant: bytes, layout: ValueLayout, structure: Structure | None) -> None:
+    def __init__(self, variant: bytes, layout: ValueLayout, structure: Structure | None, *, is_exclusive: bool) -> None:
         self.variant = bytearray(variant)
-        self._layout, self._structure = layout, structure
+        self._layout, self._structure, self._is_exclusive = layout, structure, is_exclusive
+        self.was_read = True
+
+    def needs_a_read(self, written: int) -> bool:
+        """Whether a write of only this many of its numbers depends on `was_read`."""
+        return not self._is_exclusive and written < len(self._layout.numbers)
 
     def update(self, variant: bytes) -> None:
         """Take the encoded value that a Read has brought. Raises NodesChangedError if it has other parts now."""

@@ -63,6 +63,7 @@ class ValueLayout:
         fixed: The start and the end of each range of bytes that decides the layout.
         size: How many values it holds in all, whether numbers or not.
         is_null: Whether the Variant is empty.
+        type_ids: The `ua.NodeId` of each structure's encoding, except for structures inside another.
     """
 
     def __init__(self, data: bytes, start: int, wanted: Collection[Path], structure: Structure | None) -> None:
@@ -71,6 +72,7 @@ class ValueLayout:
         self.numbers: dict[Path, Number] = {}
         self.fixed: list[tuple[int, int]] = []
         self.size = 0
+        self.type_ids: set[object] = set()
         self._structure = structure
         try:
             self._variant()
@@ -94,12 +96,13 @@ class ValueLayout:
             raise ValueError("a length is too large")
         return max(length, 0)  # -1 stands for null
 
-    def _take_by_asyncua(self, kind: int) -> None:
-        """Pass over something of a complex type. Any change in it counts as a new layout."""
+    def _take_by_asyncua(self, kind: int) -> object:
+        """Decode something of a complex type. Any change in it counts as a new layout."""
         buffer = Buffer(self._data, self.end)
-        nodeid_from_binary(buffer) if kind == _Types.NodeId.value else unpack_uatype(_Types(kind), buffer)
+        value = nodeid_from_binary(buffer) if kind == _Types.NodeId.value else unpack_uatype(_Types(kind), buffer)
         self.fixed.append((self.end, buffer.cur_pos))
         self.end = buffer.cur_pos
+        return value
 
     def _variant(self) -> None:
         first = self._take("B")
@@ -143,10 +146,12 @@ class ValueLayout:
             self._take_by_asyncua(kind)
 
     def _extension_object(self, path: Path) -> None:
-        self._take_by_asyncua(_Types.NodeId.value)
+        type_id = self._take_by_asyncua(_Types.NodeId.value)
         encoding = self._take("B")
         length = self._take_length() if encoding else 0
         is_outermost = not any(isinstance(step, str) for step in path)  # the definition does not hold for inner ones
+        if is_outermost and encoding:
+            self.type_ids.add(type_id)
         if not (self._structure and is_outermost and encoding == _BINARY_BODY):
             self.size += 1
             self._skip(length)

@@ -33,6 +33,10 @@ class LoginRefusedError(RunError):
     """The server rejects our user name, password or user certificate."""
 
 
+class OtherNodesError(RunError):
+    """A new connection shows that the addresses no longer refer to the same variables."""
+
+
 class NodesChangedError(ConnectionError):
     """An address may no longer refer to the same variable."""
 
@@ -105,7 +109,9 @@ class Writer(Protocol):
 
 
 class Reader(Protocol):
-    """Reads the same tags again and again."""
+    """Reads the same tags again and again. `longest_request` is the slowest one's time in the last `read`, in s."""
+
+    longest_request: float
 
     @property
     def request_count(self) -> int:
@@ -189,5 +195,6 @@ class Connector(Protocol):
         Raises:
             UnreachableError: Nothing answers at the endpoint.
             LoginRefusedError: The server rejects our user.
-            RunError: Any other failure. The two above are subclasses of it.
+            OtherNodesError: With `identified`, they are not those variables.
+            RunError: Any other failure. Those above are subclasses of it.
         """

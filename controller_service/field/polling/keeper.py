@@ -36,7 +36,7 @@ class ConnectionKeeper:
 
     Attributes:
         ready: A new connection. The thread sets it, and the scan takes it with `take`.
-        successor_failed: Whether the last successor could not be opened. The scan clears it.
+        successor_error: Why the last successor could not be opened, or None.
         opening_time: How long the last connection took to open, in s.
     """
 
@@ -45,7 +45,7 @@ class ConnectionKeeper:
         self._config, self._connector, self._on_failure = config, connector, on_failure
         self._points = scan_points(config)
         self.ready: ScanRequests | None = None
-        self.successor_failed = False
+        self.successor_error: RunError | None = None
         self.opening_time = 0.0
         self._jobs: SimpleQueue[Callable[[], object]] = SimpleQueue()
         self._needs_connection = self._needs_successor = False
@@ -65,7 +65,7 @@ class ConnectionKeeper:
 
     def open_successor(self) -> None:
         """Try once to open a second connection."""
-        self.successor_failed, self._needs_successor = False, True
+        self.successor_error, self._needs_successor = None, True
         self._jobs.put(self._open_successor)
 
     def take(self) -> ScanRequests:
@@ -93,14 +93,18 @@ class ConnectionKeeper:
     def _open(self) -> ScanRequests:
         """Open a connection, and check that its variables are unchanged and can be used. Raises RunError."""
         began = time.perf_counter()
-        connection = self._connector.open(self._points.values(), identified=True)
+        connection = None
         try:
+            connection = self._connector.open(self._points.values(), identified=True)
             requests = ScanRequests(self._config, connection)
             if self._closed.is_set():
                 raise RunError("the link is closed")
-        except RunError:
-            connection.close()
-            raise
+        except Exception as error:  # whatever goes wrong, this thread has to try again
+            if connection:
+                connection.close()
+            if isinstance(error, RunError):
+                raise
+            raise RunError(f"connecting to {self._connector.endpoint} fails: {error!r:.200}") from None
         connection.confirm()
         self.opening_time = time.perf_counter() - began
         return requests
@@ -124,5 +128,5 @@ class ConnectionKeeper:
         self._needs_successor = False
         try:
             self.ready = self._open()
-        except RunError:
-            self.successor_failed = True
+        except RunError as error:
+            self.successor_error = error

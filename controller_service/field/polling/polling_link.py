@@ -5,7 +5,7 @@ import time
 
 from controller_service.field.cycle import UNDELIVERED
 from controller_service.field.link import LiveLink
-from controller_service.field.polling.connection import Connection, Connector
+from controller_service.field.polling.connection import Connection, Connector, OtherNodesError
 from controller_service.field.polling.keeper import ConnectionKeeper
 from controller_service.field.polling.scan_requests import PreparedWrite, ReadStatus, ScanRequests, forced_note
 from controller_service.signals.reading import Reading
@@ -64,6 +64,7 @@ class PollingLink(LiveLink):
         self._write_problems: list[str] = []
         self._writes_failing_since: float | None = None  # None if the last write was accepted in full
         self._write_timed_out = False
+        self._write_failed_at = 0.0
         self._state_is_outdated = False
         self._state_updated_at = 0.0
 
@@ -209,7 +210,7 @@ class PollingLink(LiveLink):
             write = requests.write_for(commands)
             statuses = write.writer.write(beat + [encode(commands[i]) for i, encode in write.encoders])
         except Exception as error:  # whatever a server sends, the scan must go on
-            self._write_timed_out = isinstance(error, TimeoutError)
+            self._write_timed_out, self._write_failed_at = isinstance(error, TimeoutError), now
             cause = self._handle_failure(requests, error)
             self._note_undelivered(f"writing fails: {cause}")
             return UNDELIVERED
@@ -288,12 +289,16 @@ class PollingLink(LiveLink):
         # With a long io.timeout no request fails in a stall, so the time between two readings is checked too.
         if self._last_read_at - self._previous_read_at >= self._link_timeout:
             self._renewal_has_stalled = self.stalled_by_renewal = self._state_is_outdated = True
+        refusal = self._keeper.successor_error
         if self._keeper.ready:
-            self._take_connection()
-            self._keeper.in_background(requests.connection.close)
-            self._awaits_successor = False
+            if self._last_read_at > self._write_failed_at:  # or else that write could arrive after newer ones
+                self._take_connection()
+                self._keeper.in_background(requests.connection.close)
+                self._awaits_successor = False
+        elif isinstance(refusal, OtherNodesError):
+            self._drop_connection(requests, str(refusal))
         elif self._awaits_successor:
-            if self._keeper.successor_failed:
+            if refusal:
                 self._awaits_successor = False
                 try:
                     requests.connection.renew()

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from operator import add, mul
 
 from controller_service.field.polling.connection import Connection, Found, NodesChangedError, Status, Writer
-from surgeline_core.config.validated import HEARTBEAT_ECHO, PLANT_HEARTBEAT, Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import RunError
 from surgeline_core.schema.number_types import WHOLE_RANGES
-from surgeline_core.tags import COUNTER_MAX, HEARTBEAT, OUTPUTS, Quality
+from surgeline_core.tags import COUNTER_MAX, HEARTBEAT, HEARTBEAT_ECHO, OUTPUTS, PLANT_HEARTBEAT, Quality
 
 _EXACT_IN_A_FLOAT = 2**24  # a 32-bit float holds every whole number up to this one
 # Our own status codes, for a number that the plant calls Good. No protocol has a negative one.

@@ -19,8 +19,9 @@ from surgeline.commissioning.tuning.settings import Settings
 from surgeline.commissioning.tuning.user_limits import UserLimits
 from surgeline.timing.link_survey import LinkSurvey
 from surgeline_core.config.document import flattened
-from surgeline_core.config.validated import PLANT_HEARTBEAT, Config
+from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
+from surgeline_core.tags import PLANT_HEARTBEAT
 
 COMPUTE_TIME = 0.2e-3  # s, for a scan's step
 RESERVE = 1.3  # a suggested time is this many times what was measured
@@ -57,7 +58,7 @@ def _judge_speed(config: Config, survey: LinkSurvey, verdict: LinkVerdict) -> No
     io, period, read = config.io, config.control.period, survey.read_time
     exchange = survey.exchange_time(read)
     if survey.read_requests:
-        if (round_trip := read / survey.read_requests) > io.timeout:
+        if (round_trip := survey.slowest_answer(read)) > io.timeout:
             verdict.problems.append(
                 f"an answer takes {time_text(round_trip)}, and one later than io.timeout, {time_text(io.timeout)}, "
                 "is dropped"
@@ -89,6 +90,10 @@ def _judge_updates(config: Config, survey: LinkSurvey, verdict: LinkVerdict) -> 
             verdict.cautions.append(f"{text}; the alarm values_held would come")
     if cycle > 0.55 * config.supervision.link_timeout > config.control.period:  # half, and the measurement's error
         verdict.problems.append(f"supervision.link_timeout must be twice the PLC's cycle of {time_text(cycle)}")
+    if survey.stands_still:
+        verdict.cautions.append(
+            f"no value changes, and nothing shows that the plant's program runs; if it has one, map {PLANT_HEARTBEAT}"
+        )
     has_heartbeat = config.tag_mappings is not None and PLANT_HEARTBEAT in config.tag_mappings
     sign = PLANT_HEARTBEAT if has_heartbeat else "every sensor's value and timestamp"
     if math.isinf(survey.longest_rest):
@@ -117,7 +122,7 @@ def _link_times(config: Config, survey: LinkSurvey) -> dict[str, float]:
         "control.period": (period, control.period),
         "control.max_period": (period, control.max_period),
         "io.cycle": (cycle, io.cycle),
-        "io.timeout": (2 * slow / survey.read_requests if survey.read_requests else 0.0, io.timeout),
+        "io.timeout": (2 * survey.slowest_answer(slow) if survey.read_requests else 0.0, io.timeout),
         "io.max_command_age": (RESERVE * slow + COMPUTE_TIME, max(io.max_command_age, period)),
         "io.stale_after": (max(3 * max(period, cycle), 2 * survey.longest_rest), io.stale_after),
         "io.session_timeout": (2 * link_timeout, io.session_timeout),

@@ -153,6 +153,7 @@ def test_held_values_raise_an_alarm_and_end_auto_before_a_step_can_run_away(stat
         ("0 s", lambda scan, noise: noise[scan // 4], 0.02),
         ("20 ms", lambda scan, noise: noise[scan // 4], 0),
         ("20 ms", lambda scan, noise: noise[int(scan / 15.4)], 0.077),
+        ("0 s", lambda scan, noise: noise[2 * (scan // 30) + (scan % 30 >= 10)], None),  # 50 and 100 ms in turn
         ("0 s", lambda scan, noise: scan // 20 * 100.0, 0),  # a coarse transmitter on a slow ramp
         ("0 s", lambda scan, noise: round(noise[scan] / 4), 0),  # a coarse one at rest
         ("0 s", lambda scan, noise: noise[scan] if scan % 500 < 3 else math.nan, 0),
@@ -164,4 +165,7 @@ def test_only_the_plcs_own_holds_count(cycle, signal, hold):
     for scan in range(len(noise)):
         held.update([signal(scan, noise)] * 6, 1)
         holds.append(held.hold)
-    assert (max(holds), holds[-1]) == pytest.approx((hold, hold), abs=0.004)
+    if hold is None:
+        assert set(holds[1000:]) == {0.05, 0.1}
+    else:
+        assert (max(holds), holds[-1]) == pytest.approx((hold, hold), abs=0.004)

@@ -1,7 +1,9 @@
 """The link over Modbus TCP, against a device that does not use pymodbus."""
 
 import math
+import re
 import struct
+import time
 from contextlib import ExitStack, closing
 from itertools import pairwise
 
@@ -223,6 +225,19 @@ def test_check_shows_each_register_and_writes_nothing(config_file, device, brief
     assert {function for _, function, *_ in device.requests} <= {1, 2, 3, 4}
 
 
+def test_check_judges_the_timeout_by_the_slowest_device_and_names_one_without_a_heartbeat(
+    config_file, device, brief_survey
+):
+    drive = {"device": device.endpoint.replace("/7", "/8")}
+    path = config_file(DISCRETE | {tag: TAGS[tag] | drive for tag in ("Sensors.speed", SPEED)}, timeout="50 ms")
+    device.alter = lambda frame: (time.sleep(0.06 * (frame[6:8] == b"\x08\x04")), frame)[1]
+    output = invoke("check", path, "--connect", "--set=supervision.overrun_share=100 %", status=1).stdout
+    assert "FAIL  link: an answer takes" in output
+    assert float(re.search(r'io.timeout = "(\d+) ms"', output)[1]) >= 120
+    assert f"caution: {drive['device']} gets no heartbeat" in output
+    assert "caution: no value changes" in output
+
+
 @pytest.mark.parametrize(
     ("tags", "io", "words"),
     [
@@ -236,6 +251,9 @@ def test_check_shows_each_register_and_writes_nothing(config_file, device, brief
         ({PRESSURE: {"node": "i=1"}}, {}, "give a register"),
         ({PRESSURE: {}}, {"endpoint": "opc.tcp://127.0.0.1:1"}, "give a node"),
         ({SPEED: {"register": "input:20"}}, {}, "cannot be written"),
+        ({PRESSURE: {"register": "holding:10"}}, {}, "overlaps Sensors.discharge_pressure"),
+        (DISCRETE | {"Inputs.estop_ok": {"register": "holding:20", "bit": 1}}, {}, "overlaps Inputs.estop_ok"),
+        ({}, {"endpoint": "modbus://127.0.0..1:502/1"}, "neither a host name"),
         ({SPEED: {"register": "holding:13"}}, {}, "overlaps Commands.speed"),
         ({SPEED: {"register": "holding:10", "device": "modbus://plc/256"}}, {}, "unit id up to 255"),
         ({"Outputs.run": {"register": "holding:20", "bit": 0}}, {}, "a whole control word, with states"),

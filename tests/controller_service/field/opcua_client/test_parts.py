@@ -103,6 +103,26 @@ def test_an_array_that_grows_under_an_open_session_is_no_longer_written_whole(st
     controller.says("cannot write a single element")
 
 
+def test_a_part_of_a_whole_value_is_written_alone_only_with_its_neighbours_as_they_are_now(station, plc):
+    controller = station(elements("OwnArray")).connected()
+    plc.quirks.read_statuses = {"OwnArray": Codes.BadInternalError}
+    assert (exchange(controller, [math.nan, 1.0]), exchange(controller, None)) == (UNDELIVERED, UNDELIVERED)
+    assert plc.writes == []
+    assert exchange(controller, [0.0, 1.0]) == 0
+
+
+def test_the_drive_enable_is_not_sent_with_a_whole_value(station, plc):
+    plc.ranges, plc.spare = False, [1.0]
+    assert station(elements("OwnArray") | {"Outputs.run": {"node": node("OwnArray"), "index": 3}}).says("exclusive")
+
+
+def test_a_structure_of_another_type_is_neither_read_nor_written_by_the_old_layout(station, plc, monkeypatch):
+    controller = station(fields("Own")).connected()
+    monkeypatch.setitem(plc._encodings, "Own", ua.NodeId("another type of the same length", 2))
+    assert (controller.read().link_ok, controller.link.write(COMMANDS, 7)) == (False, UNDELIVERED)
+    assert "a structure has another type" in controller.link.problem
+
+
 def test_the_bench_writes_a_disturbance_only_where_that_is_safe(plc, tmp_path, client_state):
     mapped = {"Disturbances.throttle_opening": {"node": node("AO"), "index": 1}}
     config = load_config(str(write_config(tmp_path, plc.endpoint, mapped)))
@@ -136,9 +156,12 @@ def test_long_arrays_and_arrays_of_structures(station, plc, mapping, ranges, ask
     assert (reading.values, plc.items[0][1]) == (pytest.approx([plc.rig[PRESSURE]]), asked)
 
 
-@pytest.mark.parametrize("tags", [IN_ARRAY, IN_STRUCTURE])
+IN_OUTLETS = IN_ARRAY | {PRESSURE: {"node": node("Outlets"), "index": 1, "field": "Pressure", "unit": "barg"}}
+
+
+@pytest.mark.parametrize("tags", [IN_ARRAY, IN_STRUCTURE, IN_OUTLETS])
 def test_a_part_is_bad_while_its_node_is_even_from_the_start(station, plc, tags):
-    plc.quirks.read_statuses = dict.fromkeys(("AI", "Rig"), Codes.BadWaitingForInitialData)
+    plc.quirks.read_statuses = dict.fromkeys(("AI", "Rig", "Outlets"), Codes.BadWaitingForInitialData)
     controller = station(tags).connected()
     assert controller.read().qualities == [Quality.BAD] * 2
     plc.quirks.read_statuses = {}
@@ -169,7 +192,10 @@ def test_a_wrong_index_or_field_says_what_there_is(plc, tmp_path, client_state):
         ({PRESSURE: {"node": "i=1", "index": True}}, "index"),
         ({PRESSURE: {"node": "i=1", "field": "A..B"}}, "is not like"),
         ({PRESSURE: {"node": "i=1", "exclusive": True}}, "goes with index or field"),
-        (elements("AI", exclusive=True) | IN_ARRAY, "Sensors.discharge_pressure is in the same node"),
+        (
+            elements("AO", exclusive=True) | {PRESSURE: {"node": node("AO"), "index": 3}},
+            "Sensors.discharge_pressure is in the same node",
+        ),
         (elements("AO") | {"Outputs.run": {"node": node("AO"), "index": 2}}, "same place as Commands.heartbeat"),
     ],
 )

@@ -9,12 +9,13 @@ from asyncua import ua
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from controller_service.field.cycle import UNDELIVERED
 from controller_service.field.opcua_client.connector import OpcUaConnector
 from surgeline_core.access.certificates import TrustList, read_certificate, thumbprint
 from surgeline_core.errors import BadInputError
 from surgeline_core.schema.field_io import FieldIo
 from tests.controller_service.field.plc import PASSWORD, PRESSURE, USER, Codes
-from tests.controller_service.field.station import exchange
+from tests.controller_service.field.station import COMMANDS, exchange
 from tests.support.credentials import issue
 from tests.support.patience import wait
 
@@ -74,6 +75,28 @@ def test_a_server_without_room_for_a_second_session_renews_its_channel(station, 
     first = server_side.security_token.TokenId
     assert {*renew(controller), *renew(controller), exchange(controller)} == {0}
     assert server_side.security_token.TokenId - first == 2
+
+
+def test_a_successor_does_not_take_over_while_a_write_may_still_arrive(station, proxy, trusted):
+    controller = station(timeout="0.3 s", settings={"supervision.link_timeout": "5 s", "plant.watchdog": "6 s"})
+    link, old = controller.connected().link, controller.link.requests
+    link.begin_renewal()
+    wait(lambda: link._keeper.ready and link.read().link_ok)
+    proxy.holding = {"requests"}
+    assert link.write(COMMANDS, 7) == UNDELIVERED
+    link.keep_alive()
+    assert link.requests is old
+    proxy.holding = set()
+    wait(lambda: controller.read().link_ok and link.requests is not old)
+
+
+def test_nodes_that_a_successor_finds_changed_end_the_link(station, plc, monkeypatch):
+    controller = station().connected()
+    attribute = plc.server.iserver.aspace[ua.NodeId(PRESSURE, 2)].attributes[ua.AttributeIds.DisplayName]
+    monkeypatch.setattr(attribute, "value", ua.DataValue(ua.Variant(ua.LocalizedText("another"))))
+    controller.link.begin_renewal()
+    assert controller.says("the plant's nodes have changed")
+    assert controller.link.write(COMMANDS, 7) == UNDELIVERED
 
 
 def test_a_link_that_is_lost_during_a_renewal_comes_back_with_one_session(station, plc, proxy, trusted):

@@ -92,16 +92,22 @@ def set_back(datagram, seconds):
 @pytest.mark.parametrize("seconds", [0.3, 3600.0, -3600.0])
 def test_a_step_of_the_publishers_clock_loses_no_message_and_lets_no_late_one_in(seconds):
     reader, datagrams = Reader(1, "dI", 1.0), stream(7)
-    datagrams[3:] = [set_back(datagram, seconds) for datagram in datagrams[3:]]
-    assert taken(reader, [datagrams[i] for i in (0, 1, 3, 4, 2, 1, 5, 6)]) == [0, 1, 3, 4, 5, 6]
+    datagrams[2:] = [set_back(datagram, seconds) for datagram in datagrams[2:]]
+    assert taken(reader, [datagrams[i] for i in (0, 1, 2, 4, 3, 1, 5, 6)]) == [0, 1, 2, 4, 5, 6]
     assert counted(reader.counts) == {"lost": 1, "reordered": 2}
+
+
+def test_neither_messages_that_were_held_back_nor_a_stray_old_copy_are_taken_after_a_silence():
+    reader, datagrams = Reader(1, "dI", 1.0), stream(40)
+    taken(reader, datagrams[5:20])
+    assert taken(reader, [*datagrams[3:5], set_back(datagrams[35], 700.0), *datagrams[20:22]], now=5.0) == [20, 21]
 
 
 def test_a_publisher_that_restarts_with_an_earlier_clock_is_taken_after_the_silence():
     reader = Reader(1, "dI", 1.0)
     taken(reader, stream(50))
-    restarted = [set_back(datagram, 1e8) for datagram in stream(4)]
-    assert (taken(reader, restarted[:2], now=0.5), taken(reader, restarted[2:], now=1.5)) == ([], [2, 3])
+    restarted = [set_back(datagram, 1e8) for datagram in stream(5)]
+    assert (taken(reader, restarted[:2], now=0.5), taken(reader, restarted[2:], now=1.5)) == ([], [3, 4])
 
 
 def test_a_variant_field_with_a_status_is_lost_alone():
