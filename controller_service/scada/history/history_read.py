@@ -25,7 +25,7 @@ MAX_NODES = MAX_CONTINUATION_POINTS  # in one request
 MAX_PAGE_VALUES = 10_000  # in a response for one node
 # In a response for several nodes together. A client can do nothing else while it decodes a response, so more would
 # delay its own writes and live values.
-MAX_SHARED_VALUES = 2500
+MAX_SHARED_VALUES = 1000
 # With these a response is kept within a client's limit.
 _BYTES_PER_VALUE, _BYTES_PER_NODE = 48, 64
 
