@@ -22,9 +22,9 @@ from surgeline_core.opcua.wire import GOOD, UINT32, Status
 from surgeline_core.tags import Tag
 
 MAX_NODES = MAX_CONTINUATION_POINTS  # in one request
-MAX_PAGE_VALUES = 10_000  # in a response for one node
-# In a response for several nodes together. A client can do nothing else while it decodes a response, so more would
-# delay its own writes and live values.
+MAX_PAGE_VALUES = 10_000  # in one response
+# In each response of a longer read of several nodes. A client can do nothing else while it decodes a response, so more
+# would delay its own writes and live values.
 MAX_SHARED_VALUES = 1000
 # With these a response is kept within a client's limit.
 _BYTES_PER_VALUE, _BYTES_PER_NODE = 48, 64
@@ -46,11 +46,10 @@ async def _encode_page(session: Session, page: Page, timestamps: int) -> bytes:
     return _encode_result(GOOD if values else Status.GoodNoData, point, values)
 
 
-def _page_size(nodes: int, largest_response: float) -> int:
+def _page_size(nodes: int, most_values: int, largest_response: float) -> int:
     """Return the most values for each of this many nodes, in a response of at most `largest_response` bytes."""
-    share = MAX_PAGE_VALUES if nodes == 1 else MAX_SHARED_VALUES / nodes
     room = (largest_response / nodes - _BYTES_PER_NODE) / _BYTES_PER_VALUE
-    return max(int(min(share, room)), 1)
+    return max(int(min(most_values / nodes, room)), 1)
 
 
 def _new_query(tag: Tag, details: Any, place: int) -> Query | int:
@@ -101,9 +100,15 @@ class HistoryReadService:
                 results[place] = _encode_result(query if isinstance(query, int) else GOOD)
             else:
                 places_by_query[query].append(place)
-        limit = _page_size(len(items), session.largest_response)
+        largest = _page_size(len(items), MAX_PAGE_VALUES, session.largest_response)
+        usual = _page_size(len(items), MAX_SHARED_VALUES, session.largest_response) if len(items) > 1 else largest
         for query, places in places_by_query.items():
-            pages = await self._run(query, [self._tags[items[place].NodeId] for place in places], limit)
+            tags = [self._tags[items[place].NodeId] for place in places]
+            # A short read comes in one response, for clients that do not follow continuation points.
+            limit = largest if begins_a_read else usual
+            pages = await self._run(query, tags, limit)
+            if limit > usual and any(page.rest and len(page.values) >= limit for page in pages):
+                pages = await self._run(query, tags, usual)
             for place, page in zip(places, pages, strict=True):
                 results[place] = await _encode_page(session, page, timestamps)
         session.touch()  # the time that this took does not count as idle

@@ -112,6 +112,19 @@ async def test_pages_fit_the_clients_largest_message(state):
         assert sum(map(len, pages)) == scada.scans
 
 
+async def test_a_short_read_of_several_tags_comes_whole_and_a_longer_one_in_small_pages(state, monkeypatch):
+    monkeypatch.setattr(history_read, "MAX_SHARED_VALUES", 10)
+    async with scada_server(state, recording=True) as scada, connected(scada) as client:
+        details = ua.ReadRawModifiedDetails(False, _at(scada, -1), _at(scada, 1e4), 0, False)
+        nodes = [ua.HistoryReadValueId(node(name)) for name in (SCANS, "Sensors.speed")]
+        for most, expected in ((10_000, (scada.scans, False)), (20, (5, True))):
+            monkeypatch.setattr(history_read, "MAX_PAGE_VALUES", most)
+            results = await ask(
+                client, "HistoryRead", HistoryReadDetails=details, ReleaseContinuationPoints=False, NodesToRead=nodes
+            )
+            assert [(len(r.HistoryData.DataValues), bool(r.ContinuationPoint)) for r in results] == [expected] * 2
+
+
 async def _aggregate(client, name, function, start, end, interval_ms):
     """The values of all pages."""
     kind = ua.NodeId(getattr(ua.ObjectIds, f"AggregateFunction_{function}"))
