@@ -24,7 +24,8 @@ class _FollowingCheck:
     shaft: Shaft | None  # None unless the actuator is a drive
     decay: float  # exp(−period/lag)
     timer: Persistence
-    expected: float = math.nan  # the position to which the commands should have moved the actuator
+    expected: float = math.nan  # the position to which the commands should have moved the actuator by the next scan
+    expected_now: float = math.nan  # the same, by this scan
 
 
 def _following_checks(config: Config, alarms: AlarmBoard, shafts: list[Shaft]) -> list[_FollowingCheck]:
@@ -118,7 +119,12 @@ class ActuatorMonitor:
             # The shaft is asked even where the transmitter decides, because this call also updates its torque filters.
             not_following = check.shaft.is_not_following(check.expected, lost_sensors) if check.shaft else None
             if check.sensor is not None and usable[check.sensor]:
-                not_following = abs(reading.values[check.sensor] - check.expected) > check.tolerance
+                # At a long period, one scan's move alone may exceed the tolerance.
+                position = reading.values[check.sensor]
+                not_following = (
+                    abs(position - check.expected) > check.tolerance
+                    and abs(position - check.expected_now) > check.tolerance
+                )
             if check.command in unknown:
                 not_following = False
                 check.expected = math.nan
@@ -131,8 +137,9 @@ class ActuatorMonitor:
         for check in self._checks:
             target = acting[check.command]
             if math.isnan(check.expected):
-                check.expected = target
+                check.expected = check.expected_now = target
             else:
+                check.expected_now = check.expected
                 check.expected = target + check.decay * (check.expected - target)
 
     def check_stall(self, off_the_map: bool, elapsed: int) -> None:

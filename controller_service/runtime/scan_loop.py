@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+import structlog
+
 from controller_service.exchange.shared_memory import SharedMemory
 from controller_service.field.cycle import Cycle
 from controller_service.field.link import LiveLink
@@ -24,6 +26,8 @@ LONGEST_SILENCE = 1.0
 # The first contact starts the filter, which takes milliseconds and delays the next scan. Neither of the two is timed.
 UNTIMED_SCANS = 2
 _INTERNAL_REQUEST_ID = COUNTER_MAX  # for a request that does not come from the queue
+
+log = structlog.get_logger()
 
 
 class _Request(NamedTuple):
@@ -104,6 +108,9 @@ class ScanLoop:
                 give_up = silent_for > timeout or unmoved_for > timeout
             if give_up:
                 break
+        if controller.modes.writes and not (controller.commands_are_safe and controller.row[self._link_ok]):
+            rest = "it is left to the plant's watchdog" if self._link.feeds_watchdog else "stop the machine by hand"
+            log.warning(f"the controller ends before its safe action has reached the plant; {rest}")
 
     def _scan(self, internal_request: str | None = None) -> None:
         deadline, elapsed = self._wait()

@@ -139,7 +139,7 @@ def _node_wire(config: Config, tag: Tag, found: Found) -> Wire:
         raw=raw,
         value=None if value is None else value / tag.dimension.scale,
         unit=tag.dimension.display,
-        status=found.status.text,
+        status="" if found.address_problem and quality is Quality.GOOD else found.status.text,
         problem=problem,
         label=tag.label,
         notes=tuple(notes),

@@ -97,6 +97,16 @@ def test_the_controller_holds_a_set_point_over_modbus_and_stops_the_shaft(stand)
     assert stand.plant.read(("Commands.speed", "Commands.recycle_opening")) == pytest.approx([0, 1])
 
 
+def test_a_controller_that_ends_without_its_plant_says_so(stand):
+    stand.replace_controller(stand.config)
+    stand.take_over(Mode.MANUAL)
+    emulator = stand.children.pop("emulator")
+    emulator.process.kill()
+    emulator.stop(30)
+    stand.stop_controller()
+    assert sum("ends before its safe action has reached the plant" in line["event"] for line in stand.log) == 1
+
+
 def test_it_stays_on_loopback_unless_it_is_told_otherwise(tmp_path):
     with pytest.raises(BadInputError, match="Modbus has no encryption"):
         invoke(

@@ -12,9 +12,10 @@ from controller_service.signals.reading import Reading
 from surgeline_core.config.validated import Config
 from surgeline_core.tags import Quality
 
-# Both are in s.
+# These are in s.
 DESCRIBE_EVERY = 1.0  # the least time between updates of `state`, since each one is a line in the log
 GIVE_UP_AFTER = 1.0  # an open connection is dropped after this long without a successful read
+LONGEST_START = 10.0  # the longest wait for the first connection
 
 _NOTHING_READ_YET = ReadStatus([], [], [], [], 0, False, [])
 _RENEWAL_STALL = (
@@ -69,7 +70,8 @@ class PollingLink(LiveLink):
         self._state_updated_at = 0.0
 
     def start(self) -> None:
-        self._keeper.start(GIVE_UP_AFTER)  # it waits, so that the first scans raise no alarm if the plant is there
+        # It waits, so that the first scans raise no alarm if the plant is there. Connecting takes many round trips.
+        self._keeper.start(min(max(GIVE_UP_AFTER, 20 * self._io.timeout), LONGEST_START))
 
     def _report_no_link(self, problem: str) -> None:
         self.state = self.problem = problem

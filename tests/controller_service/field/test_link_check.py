@@ -117,16 +117,19 @@ def test_no_settings_are_offered_for_a_plant_that_needs_a_faster_scan():
 
 
 @pytest.mark.parametrize(("survey", "delay"), [(SLOW, "70 ms"), (replace(QUICK, cycle=0.075), "0 s")])
-def test_the_suggested_settings_hold_the_shaft_on_such_a_link(survey, delay):
+def test_the_suggested_settings_hold_and_stop_the_shaft_on_such_a_link(survey, delay):
     events = [
         (0, "Faults.link.delay", delay),
         (1, "Setpoints.discharge_pressure", "2.2 bar"),
         (12, "Disturbances.throttle_opening", "30 %", 15),
+        (36, "Control.stop", True),
     ]
-    trace = play(36, events, judge_link(load_config(), survey).settings).trace
-    assert trace.shown("Truth.discharge_pressure")[-1] == pytest.approx(2.2, abs=0.02)
+    trace = play(39, events, judge_link(load_config(), survey).settings).trace
+    running = trace.time < 36
+    assert trace.shown("Truth.discharge_pressure")[running][-1] == pytest.approx(2.2, abs=0.02)
+    assert trace.shown("Truth.speed")[-1] < 4000
     assert trace.shown("Truth.speed").max() < 155_000
-    assert trace["Truth.surge_margin"].min() > 0.1
+    assert trace["Truth.surge_margin"][running].min() > 0.1
     assert [name for name in trace.columns if name.startswith("Alarms.") and trace[name].any()] == []
 
 
