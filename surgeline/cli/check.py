@@ -45,8 +45,12 @@ def _load_and_build(name: str, layers: list["Layer"]) -> "Config":
     if _is_scenario(name):
         return Simulation(load_scenario(name, layers)).scenario.config
     config = load_config(name, layers)
-    Controller(config)
-    starting_point(config, ())
+    try:
+        Controller(config)
+        starting_point(config, ())
+    except BadInputError:
+        options.warn_of_maps(config)  # they are the likely cause
+        raise
     wired_points(config)
     return config
 
@@ -135,7 +139,7 @@ def _print_wires(wires: list["Wire"]) -> None:
 def _print_survey(survey: "LinkSurvey") -> None:
     from surgeline.commissioning.tuning.link_verdict import time_text
 
-    times = f"{time_text(survey.read_time)}, and one in ten over {time_text(survey.slow_read_time)}"
+    times = f"{time_text(survey.read_time)} (nine in ten under {time_text(survey.slow_read_time)})"
     if survey.read_requests:
         requests = f"{survey.read_requests} to read and {survey.write_requests} to write"
         print(f"link  reading takes {times}; a scan's requests: {requests}")
@@ -201,6 +205,7 @@ def check(
     """Validate a config or a scenario. Nothing is ever written to a plant."""
     from surgeline.commissioning.config_text import check_outputs
     from surgeline.hil.wiring import inspect_wiring
+    from surgeline_core.config.map_warnings import map_warnings
 
     if out and (not connect or _is_scenario(name)):
         raise BadInputError("--out goes with --connect and a config")
@@ -208,13 +213,14 @@ def check(
     flags = options.layers(settings, law, period, {"--plant": ("io.endpoint", plant)})
     config = _load_and_build(name, flags)
     cautions = _wiring_cautions(config) + _tuning_cautions(name, config)
+    warnings = [f"warning: {warning}" for warning in map_warnings(config)]
     wires = inspect_wiring(config, state_dir) if connect else []
     passed = not any(wire.problem for wire in wires)
     control = config.control
     if not as_json:
         print(f"{name} is valid: {config.model_name} with {control.law} every {control.period * 1e3:g} ms")
-        for caution in cautions:
-            print(f"caution: {caution}")
+        for line in (*(f"caution: {caution}" for caution in cautions), *warnings):
+            print(line)
         if wires:
             _print_wires(wires)
     link = None
@@ -227,6 +233,11 @@ def check(
             _print_survey(survey)
             _print_verdict(verdict, name, out)
     if as_json:
-        found = {"model": config.model_name, "law": control.law, "period_s": control.period, "cautions": cautions}
+        found = {
+            "model": config.model_name,
+            "law": control.law,
+            "period_s": control.period,
+            "cautions": cautions + warnings,
+        }
         options.print_json({"passed": passed, **found, "tags": [vars(wire) for wire in wires], "link": link})
     raise typer.Exit(0 if passed else 1)

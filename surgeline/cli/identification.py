@@ -9,7 +9,7 @@ import typer
 from surgeline.cli import options
 from surgeline.cli.options import option, quantity_in_range
 from surgeline.cli.plain_text import text_table, written_files
-from surgeline.cli.table_flags import Columns, DecimalFlag, Sheet, Units, table_hints
+from surgeline.cli.table_flags import Columns, DecimalFlag, Sheet, Units, Where, table_hints
 from surgeline_core.units import TIME
 
 app = typer.Typer()
@@ -17,7 +17,9 @@ app = typer.Typer()
 
 @app.command()
 def identify(
-    file: Annotated[Path, typer.Argument(metavar="RECORDING", help="A recording, or a log as CSV or xlsx.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="RECORDING", help="A recording, or a log: CSV, xlsx, LVM, TDMS, MAT or Parquet.")
+    ],
     base: Annotated[str | None, option("--config", "CONFIG", "The rig; by default the recording's, or gt2252.")] = None,
     settings: options.Settings = None,
     fit: Annotated[list[str] | None, option("--fit", "NAME", "Fit only these parameters; may be repeated.")] = None,
@@ -29,6 +31,7 @@ def identify(
     units: Units = None,
     decimal: DecimalFlag = None,
     sheet: Sheet = None,
+    where: Where = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit volumes, valves, trims, lags and a map correction to a run."""
@@ -46,7 +49,7 @@ def identify(
     before = quantity_in_range("--to", end, TIME, max(after, -1e9), 1e9) if end else math.inf
     with Console(stderr=True).status("Reading") as status:  # shown on a terminal only; a long log takes minutes
         layers = options.layers(settings)
-        run = load_run(file, base, layers, table_hints(columns, units, decimal, sheet), after, before)
+        run = load_run(file, base, layers, table_hints(columns, units, decimal, sheet, where), after, before)
         status.update(f"Fitting {len(run.log.time)} samples")
         result = fit_run(run.config, run.log, fit or ())
     table = merged(run.settings, nested(reporting.fitted_settings(result)))

@@ -22,6 +22,7 @@ from surgeline.cli import (
     tags,
     tuning,
 )
+from surgeline.cli.encodings import tolerate_any_locale
 from surgeline_core.errors import SurgelineError
 from surgeline_core.realtime.setup import keep_blas_to_one_thread
 
@@ -58,6 +59,7 @@ def _common(
 
 def main() -> None:
     """Run the command line. A SurgelineError ends it with a one-line message and the error's exit status."""
+    tolerate_any_locale()
     keep_blas_to_one_thread()
     try:
         app(prog_name="surgeline")

@@ -1,5 +1,7 @@
 """The command that fits a compressor map: fit-map."""
 
+import re
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +11,7 @@ import typer
 from surgeline.cli import options
 from surgeline.cli.options import option, quantity_in_range
 from surgeline.cli.plain_text import text_table, written_files
-from surgeline.cli.table_flags import Columns, DecimalFlag, Sheet, Units, table_hints
+from surgeline.cli.table_flags import Columns, DecimalFlag, Sheet, Units, Where, table_hints
 from surgeline_core.errors import BadInputError
 from surgeline_core.units import FRACTION, NUMBER, SPEED
 
@@ -59,16 +61,18 @@ def _gas(name: str | None, molar_mass: str | None, kappa: str | None, compressib
     )
 
 
-def _efficiency(text: str | None, hints: "Hints") -> "float | MapFile | None":
+def _efficiency(text: str | None, hints: "Hints", rated_speed: float | None) -> "float | MapFile | None":
     """`--efficiency` as a share of 1, or as curves if its text has a file extension."""
-    from surgeline.commissioning.maps.map_file import EFFICIENCY, read_map
+    from surgeline.commissioning.maps.map_file import read_map
+    from surgeline.commissioning.maps.map_quantities import EFFICIENCY
     from surgeline_core.files.table import Hints
 
     if text is None:
         return None
     if Path(text).suffix[1:].isalpha():
-        return read_map(Path(text), Hints(units=hints.units, decimal=hints.decimal), (EFFICIENCY,))
-    return quantity_in_range("--efficiency", text, FRACTION, 0.05, 1)
+        return read_map(Path(text), Hints(units=hints.units, decimal=hints.decimal), (EFFICIENCY,), rated_speed)
+    is_share = re.fullmatch(r"\s*(0?[.,]\d+|1([.,]0*)?)\s*", text)
+    return quantity_in_range("--efficiency", text, NUMBER if is_share else FRACTION, 0.05, 1)
 
 
 def _map_json(result: "MapFit") -> dict[str, Any]:
@@ -90,7 +94,7 @@ def _map_json(result: "MapFit") -> dict[str, Any]:
 
 @app.command()
 def fit_map(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="The map: CSV, other delimited text, or xlsx.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The map: CSV or other text, xlsx, or a MAT-file.")],
     out: options.ConfigOut = None,
     report: options.Report = None,
     kind: Annotated[FitKind, typer.Option(help="The fit that goes into the config.")] = FitKind.speed_lines,
@@ -107,10 +111,12 @@ def fit_map(
     compressibility: Annotated[str | None, option("--compressibility", "Z", "With it, Z at the inlet; else 1.")] = None,
     head: Annotated[Head | None, typer.Option(help="The kind of head in the file.")] = None,
     efficiency: Annotated[str | None, option("--efficiency", "VALUE|FILE", "Polytropic: 78%, or curves.")] = None,
+    rated_speed: Annotated[str | None, option("--rated-speed", "SPEED", "100 %, for speeds in per cent.")] = None,
     columns: Columns = None,
     units: Units = None,
     decimal: DecimalFlag = None,
     sheet: Sheet = None,
+    where: Where = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a compressor map, and write a config for the emulator and the controller."""
@@ -123,18 +129,25 @@ def fit_map(
     from surgeline_core.files.output import write_text
 
     check_outputs(out, report, [file, base, efficiency])
-    hints = table_hints(columns, units, decimal, sheet)
-    points = read_map(file, hints)
+    hints = table_hints(columns, units, decimal, sheet, where)
+    rated = quantity_in_range("--rated-speed", rated_speed, SPEED, 1, 1e6) if rated_speed else None
+    points = read_map(file, hints, rated_speed=rated)
     conditions = Conditions(
         InletState.parse("--reference", reference) if reference else None,
         InletState.parse("--inlet", inlet) if inlet else None,
         _gas(gas, molar_mass, kappa, compressibility),
         head.value if head else None,
-        _efficiency(efficiency, hints),
+        _efficiency(efficiency, hints, rated),
     )
-    result = map_fit.fit_map(measured_map(points, conditions), surge_limit.value)
-    fitted = map_config(result, kind.value, base, plant_only=plant_only)
-    notes = result.notes + fitted.notes
+    measured = measured_map(points, conditions)
+    result = map_fit.fit_map(measured, surge_limit.value)
+    try:
+        fitted = map_config(result, kind.value, base, plant_only=plant_only)
+    except BadInputError:
+        for warning in measured.warnings:  # they are the likely cause
+            print(warning, file=sys.stderr)
+        raise
+    notes = result.notes + fitted.notes + measured.warnings
     summary = _map_json(result)
     text = config_text(fitted.table, [f"Fitted to {file.name} by `surgeline fit-map`.", *notes], fitted.base, out)
     if out:

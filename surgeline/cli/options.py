@@ -13,6 +13,7 @@ from surgeline_core.units import TIME, Dimension, parse_quantity
 
 if TYPE_CHECKING:
     from surgeline_core.config.document import Layer
+    from surgeline_core.config.validated import Config
 
 DEFAULT_STATE_DIR = Path("surgeline-state")
 
@@ -111,6 +112,16 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def warn_of_maps(*configs: "Config") -> None:
+    """Log a warning for each point of the configs' compressor maps that breaks the physics."""
+    import structlog
+
+    from surgeline_core.config.map_warnings import map_warnings
+
+    for warning in dict.fromkeys(warning for config in configs for warning in map_warnings(config)):
+        structlog.get_logger().warning(warning)
 
 
 def print_json(document: dict[str, Any]) -> None:

@@ -47,12 +47,14 @@ def load_runs(
     `--set` and `--config`. None means that a flag was not given.
     """
     length = options.seconds("--duration", duration)
-    return [
+    scenarios = [
         load_scenario(name, options.layers(settings, law, period), duration=length, config=config)
         for given in names
         for name in _scenarios_in(given)
         for law in laws or (None,)
     ]
+    options.warn_of_maps(*(scenario.config for scenario in scenarios))
+    return scenarios
 
 
 def _as_json(result: Result) -> dict[str, Any]:

@@ -77,6 +77,7 @@ def plant(
         modbus = f"127.0.0.1:{modbus.lstrip(':')}"
     flags = {"--endpoint": ("servers.plant", endpoint), "--modbus": ("servers.modbus", modbus)}
     config = load_config(name, options.layers(settings, None, period, flags))
+    options.warn_of_maps(config)
     start, targets = starting_point(config, initial or [])
     summary = run_plant(config, start, state_dir, stop, length, targets if setpoints else None)
     if as_json:
@@ -125,6 +126,7 @@ def control(
             "--mode": ("control.mode", mode),
         }
         config = load_config(name, options.layers(settings, law, period, flags))
+        options.warn_of_maps(config)
         if retain and (restored := retained_layers(config, state_dir)):
             config = config.with_layers(*restored)
         cpu_share = run_controller(config, servers, state_dir, stop, length, demo=in_demo, retain=retain)

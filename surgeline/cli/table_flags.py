@@ -1,4 +1,4 @@
-"""The flags that say how to read a user's CSV file or workbook, for fit-map and identify."""
+"""The flags that say how to read a user's table, for fit-map and identify."""
 
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
@@ -25,27 +25,38 @@ Columns = Annotated[
 ]
 Units = Annotated[list[str] | None, option("--unit", "QUANTITY=UNIT", "A column's unit, such as flow=kg/h.")]
 DecimalFlag = Annotated[Decimal | None, typer.Option("--decimal", help="The decimal mark, where 1,234 is ambiguous.")]
-Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]
+Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet, TDMS group or MAT variable.")]
+Where = Annotated[list[str] | None, option("--where", "COLUMN=VALUE", "Read only the rows with this value.")]
 
 
-def _by_quantity(flag: str, texts: list[str] | None, value_name: str) -> dict[str, str]:
-    """Parse `QUANTITY=VALUE` texts. `value_name` is what an error message calls the value."""
+def _pairs(flag: str, texts: list[str] | None, form: str) -> dict[str, str]:
+    """Parse texts with an equals sign. `form` is what an error message expects, such as "QUANTITY=UNIT"."""
     values = {}
     for text in texts or ():
         quantity, _, value = text.partition("=")
         if not quantity.strip() or not value.strip():
-            raise BadInputError(f"{flag} {text}: expected QUANTITY={value_name}")
+            raise BadInputError(f"{flag} {text}: expected {form}")
         values[quantity] = value.strip()
     return values
 
 
 def table_hints(
-    columns: list[str] | None, units: list[str] | None, decimal: Decimal | None, sheet: str | None
+    columns: list[str] | None,
+    units: list[str] | None,
+    decimal: Decimal | None,
+    sheet: str | None,
+    where: list[str] | None,
 ) -> "Hints":
-    """Collect the four flags for the table reader. Raises BadInputError."""
+    """Collect the flags for the table reader. Raises BadInputError."""
     from surgeline_core.files.table import Hints
 
     mark: DecimalMark | None = None
     if decimal is not None:
         mark = "," if decimal is Decimal.comma else "."
-    return Hints(_by_quantity("--column", columns, "NAME"), _by_quantity("--unit", units, "UNIT"), mark, sheet)
+    return Hints(
+        _pairs("--column", columns, "QUANTITY=NAME"),
+        _pairs("--unit", units, "QUANTITY=UNIT"),
+        mark,
+        sheet,
+        _pairs("--where", where, "COLUMN=VALUE"),
+    )

@@ -26,7 +26,9 @@ def config_to_tune(name: str, flags: list["Layer"]) -> "Config":
     layers = [*read_document(name).layers, *flags]
     if not UserLimits(layers).is_set_by_user("control.max_period"):
         layers.append(Layer(name, {"control": {"max_period": "1 s"}}, is_shipped=True))
-    return Config(Document(tuple(layers)))
+    config = Config(Document(tuple(layers)))
+    options.warn_of_maps(config)
+    return config
 
 
 @app.command()

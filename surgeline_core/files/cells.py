@@ -9,7 +9,8 @@ from typing import Literal
 Cell = str | float  # only a workbook has cells that are floats
 DecimalMark = Literal[".", ","]
 
-_MISSING = frozenset({"", "-", "--", "---", "–", "—", "nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "bad"})
+_EMPTY = frozenset({"", "-", "--", "---", "–", "—", "nan", "null", "none"})
+_MISSING = _EMPTY | {"na", "n/a", "n.a.", "#n/a", "#nv", "bad"}
 # A space, an apostrophe or an underscore between groups of three digits.
 _GROUP_SEPARATOR = re.compile(r"(?<=\d)[ '’_](?=\d{3}(?!\d))")
 # Digits with any points and commas, and then perhaps a unit.
@@ -26,6 +27,11 @@ _CLOCK = re.compile(
     r"(?:(.{6,30}?)[ T_,]+)?(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?([AP]M)? ?(?:Z|UTC)?", re.IGNORECASE
 )
 DAY = 86400.0  # s
+
+
+def is_empty(cell: Cell) -> bool:
+    """Whether the cell is empty, or holds what programs write in place of an empty cell."""
+    return isinstance(cell, str) and cell.lower() in _EMPTY
 
 
 def is_missing(cell: Cell) -> bool:

@@ -1,7 +1,7 @@
 """Reading a column's heading: which quantity it names, and in what unit."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from surgeline_core.units import Dimension, conversion
@@ -41,15 +41,21 @@ class Quantity:
         dimensions: The dimensions that its unit may have. The first that fits is used.
         names: Other names that a heading may use.
         qualifiers: Words that a heading may add to the name, and that are ignored.
+        unit_names: Units that stand for the quantity, as a heading of "RPM" does for a speed.
+        own_unit: Returns the conversion from a unit that only this quantity has, or None for any other unit.
     """
 
     key: str
     dimensions: tuple[Dimension, ...]
     names: tuple[str, ...] = ()
     qualifiers: frozenset[str] = frozenset()
+    unit_names: tuple[str, ...] = ()
+    own_unit: Callable[[str], Conversion | None] | None = None
 
     def convert(self, unit: str) -> Conversion:
         """Return the conversion from this unit to SI. Raises ValueError if the unit fits none of the dimensions."""
+        if self.own_unit and (own := self.own_unit(unit)):
+            return own
         plain = unit.strip().lower()
         text = "-" if plain in _NO_UNIT or not plain.strip("-–") else _SPELLINGS.get(plain, unit)
         errors = []
@@ -60,6 +66,19 @@ class Quantity:
                 except ValueError as error:
                     errors.append(error)
         raise errors[0]
+
+    def has_unit(self, unit: str) -> bool:
+        """Whether this is a unit of the quantity."""
+        try:
+            self.convert(unit)
+        except ValueError:
+            return False
+        return True
+
+    def unit_as_name(self, heading: "Heading") -> str | None:
+        """Return the heading's unit if its name is one of `unit_names`. Otherwise return None."""
+        core = "".join(word for word in words(heading.name) if word not in self.qualifiers)
+        return heading.unit or core if core in self.unit_names else None
 
     def is_named(self, name: Iterable[str]) -> bool:
         """Whether `name`, as split by `words`, is one of this quantity's names once the qualifiers are left out."""
@@ -84,17 +103,14 @@ class Quantity:
         for cut in range(1, len(name)):
             if unit := self._trailing_unit(name[cut:]):
                 return unit
-        return ""
+        return self.unit_as_name(heading) or ""
 
     def _trailing_unit(self, tail: tuple[str, ...]) -> str | None:
         """Return the unit that a heading's last words spell, as in flow_lb_min or "Speed in rpm", or else None."""
         if tail[0] == "in":
             tail = tail[1:]
         unit = "/".join(word for word in tail if word != "per")
-        try:
-            return unit if unit and self.convert(unit) else None
-        except ValueError:
-            return None
+        return unit if unit and self.has_unit(unit) else None
 
 
 @dataclass(frozen=True)

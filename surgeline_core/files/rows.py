@@ -1,25 +1,20 @@
-"""Reading a delimited text file, or a sheet of an xlsx workbook, as rows of trimmed cells."""
+"""A table as rows of trimmed cells, and reading delimited text as such rows."""
 
 import csv
-import io
 import re
-import warnings
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from datetime import date, time, timedelta
 from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from surgeline_core.errors import BadInputError, unknown
 from surgeline_core.files.cells import Cell, is_value
-from surgeline_core.files.text import decode, read_bytes, with_plain_spaces
+from surgeline_core.files.text import with_plain_spaces
 
 MAX_COLUMNS = 2000
 MAX_LINE_LENGTH = 2**17  # characters
 HEAD_ROWS = 500  # the header must be within this many rows, and the file's format is detected from them
-_UNPACKED_FACTOR = 8  # a workbook's XML may be this many times the limit on the file
+_UNPACKED_FACTOR = 8  # a compressed file may unpack to this many times the limit on the file
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference
 # The mark that begins a comment. A spreadsheet's error value, such as #N/A or #DIV/0!, is not a comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]{3,8}[!?])|%|//|!)+")
@@ -36,6 +31,18 @@ class Limits:
     bytes: int
     rows: int
 
+    def check_unpacked(self, name: str, size: int) -> None:
+        """Raise BadInputError if a file would unpack to too many bytes."""
+        if size > (most := _UNPACKED_FACTOR * self.bytes):
+            raise BadInputError(f"{name}: unpacks to more than the limit of {most >> 20} MiB")
+
+    def check_table(self, name: str, rows: int, columns: int = 0) -> None:
+        """Raise BadInputError if a table has too many rows or columns."""
+        if rows > self.rows:
+            raise BadInputError(f"{name}: more than the limit of {self.rows} rows for this kind of file")
+        if columns > MAX_COLUMNS:
+            raise BadInputError(f"{name}: more than the limit of {MAX_COLUMNS} columns")
+
 
 class Row(NamedTuple):
     """A row's cells, with its line number from 1. `comment` is True if the row began with a comment mark."""
@@ -51,30 +58,31 @@ class Rows:
 
     Attributes:
         name: The file's name, for error messages.
-        delimiter: The character between cells, or "" for a workbook.
+        delimiter: The character between cells, or "" if the cells are not divided by one.
         limits: Iterating raises BadInputError beyond these.
+        notes: Remarks for the user on how the file was read.
     """
 
     name: str
     delimiter: str
     limits: Limits
     _read: Callable[[], Iterator[Row]]
+    notes: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Row]:
         for row in self._read():
             cells = row.cells
             while cells and cells[-1] == "":
                 cells.pop()
-            if len(cells) > MAX_COLUMNS:
-                raise BadInputError(f"{self.name}:{row.line}: more than the limit of {MAX_COLUMNS} columns")
-            if row.line > self.limits.rows:
-                raise _too_long(self.name, self.limits)
+            if len(cells) > MAX_COLUMNS or row.line > self.limits.rows:
+                self.limits.check_table(f"{self.name}:{row.line}", row.line, len(cells))
             if cells:
                 yield row
 
-
-def _too_long(name: str, limits: Limits) -> BadInputError:
-    return BadInputError(f"{name}: more than the limit of {limits.rows} rows for this kind of file")
+    def rearranged(self, read: Callable[[], Iterator[Row]], *notes: str) -> "Rows":
+        """Return other rows of the same file, whose cells are all in their right places."""
+        delimiter = ";" if self.delimiter == ";" else ""  # a semicolon says something about the decimal mark
+        return Rows(self.name, delimiter, self.limits, read, (*self.notes, *notes))
 
 
 def _lines(name: str, text: str) -> Iterator[str]:
@@ -118,7 +126,7 @@ def _detect_delimiter(lines: list[str]) -> str:
     return next(delimiter for delimiter, score in scores.items() if score >= 0.8 * max(scores.values()))
 
 
-def _row(line: int, cells: list[Cell]) -> Row:
+def row_of(line: int, cells: list[Cell]) -> Row:
     """Make a row. It is a comment if its first cell begins with a comment mark, as after saving in a spreadsheet."""
     marker = _COMMENT.match(cells[0]) if cells and isinstance(cells[0], str) else None
     if marker and (rest := marker.string[marker.end() :].strip()):
@@ -149,93 +157,29 @@ def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
                     break
             else:
                 raise BadInputError(f"{name}:{number}: a quotation mark is opened and not closed")
-        yield _row(number, _split(line, delimiter))
+        yield row_of(number, _split(line, delimiter))
 
 
-def _open_text(name: str, text: str, limits: Limits) -> Rows:
-    if text.count("\n") > limits.rows:
-        raise _too_long(name, limits)
+def open_text(name: str, text: str, limits: Limits) -> Rows:
+    """Open delimited text. `name` is the file's. Raises BadInputError."""
+    limits.check_table(name, text.count("\n"))
     text = with_plain_spaces(text)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # Excel's way to state the delimiter
     delimiter = declared[1] if declared else _detect_delimiter(list(islice(_lines(name, text), HEAD_ROWS)))
     return Rows(name, delimiter, limits, lambda: _text_rows(name, text, delimiter))
 
 
-def _sheet_cell(cell: Any) -> Cell:
-    value = cell.value
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        # A per cent sign in the format scales the number, unless it is quoted or escaped.
-        format_codes = re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
-        return Percentage(100 * value) if "%" in format_codes else float(value)
-    if isinstance(value, date | time):
-        return value.isoformat()
-    if isinstance(value, timedelta):
-        return str(value)
-    return "" if value is None else " ".join(with_plain_spaces(str(value)).split())
-
-
 class Percentage(float):
     """A workbook's number that is formatted as a percentage. It holds the number as shown: 50.0 for 50 %."""
 
 
-def _sheet_rows(name: str, sheet: Any) -> Iterator[Row]:
-    try:
-        sheet.reset_dimensions()  # some programs state a wrong size
-        for number, row in enumerate(sheet.iter_rows(), 1):
-            yield _row(number, [_sheet_cell(cell) for cell in row])
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise BadInputError(f"{name}: the workbook is damaged: {error!s:.100}") from None
-
-
-def _load_sheets(name: str, data: bytes, limits: Limits) -> list[Any]:
-    """Return a workbook's sheets. A workbook that would unpack to too much is refused before it is unpacked."""
-    import openpyxl
-
-    max_unpacked = _UNPACKED_FACTOR * limits.bytes
-    try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked <= max_unpacked:
-            with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
-                return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-    except Exception:  # openpyxl passes on whatever its parsers raise
-        raise BadInputError(f"{name}: not an xlsx workbook, or a damaged one; save it as xlsx or CSV") from None
-    raise BadInputError(f"{name}: unpacks to more than the limit of {max_unpacked >> 20} MiB")
-
-
-def _holds_table(rows: Rows) -> bool:
-    """Whether at least two of the first rows have two or more values each."""
-    rows_with_values = [row for row in islice(rows, HEAD_ROWS) if sum(map(is_value, row.cells)) > 1]
-    return len(rows_with_values) > 1
-
-
-def _open_workbook(name: str, data: bytes, limits: Limits, title: str | None) -> Rows:
-    """Open the sheet with this title. With None, open the only visible sheet that holds a table."""
-    sheets = _load_sheets(name, data, limits)
-
-    def rows_of(sheet: Any) -> Rows:
-        return Rows(name, "", limits, lambda: _sheet_rows(name, sheet))
-
-    if title is not None:
-        by_title = {sheet.title.strip().lower(): sheet for sheet in sheets}
-        if title.strip().lower() not in by_title:
-            raise BadInputError(f"{name}: --sheet: {unknown('sheet', title, (sheet.title for sheet in sheets))}")
-        return rows_of(by_title[title.strip().lower()])
-    tables = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _holds_table(rows_of(sheet))]
-    if len(tables) != 1:
-        titles = ", ".join(repr(sheet.title) for sheet in tables)
-        problem = f"the sheets {titles} all hold numbers; choose one with --sheet" if tables else "holds no table"
+def chosen_table(name: str, kind: str, tables: Mapping[str, Any], title: str | None) -> Any:
+    """Return the table that `--sheet` names. With None, there must be only one. `kind` is the word for a table."""
+    by_title = {key.strip().lower(): table for key, table in tables.items()}
+    if title is not None and title.strip().lower() not in by_title:
+        raise BadInputError(f"{name}: --sheet: {unknown(kind, title, tables)}")
+    if title is None and len(tables) != 1:
+        listing = ", ".join(map(repr, list(tables)[:15]))
+        problem = f"the {kind}s {listing} all hold numbers; choose one with --sheet" if tables else "holds no table"
         raise BadInputError(f"{name}: {problem}")
-    return rows_of(tables[0])
-
-
-def open_rows(path: Path, limits: Limits, sheet: str | None = None) -> Rows:
-    """Open a text file or a workbook. Its content shows which it is; its name does not matter. Raises BadInputError.
-
-    `sheet` is the title of a workbook's sheet. It is needed only if more than one sheet holds a table.
-    """
-    data = read_bytes(path, limits.bytes)
-    if data.startswith(b"PK\x03\x04"):  # a ZIP archive, which an xlsx file is
-        return _open_workbook(str(path), data, limits, sheet)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):  # an OLE compound file
-        raise BadInputError(f"{path}: an old or password-protected Excel file; save it as plain xlsx or CSV")
-    return _open_text(str(path), decode(path, data), limits)
+    return next(iter(tables.values())) if title is None else by_title[title.strip().lower()]

@@ -1,31 +1,23 @@
 """Reading named columns of numbers from a user's table. What is ambiguous is an error, and is never guessed."""
 
-import math
 from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
 
 from surgeline_core.errors import BadInputError, unknown
-from surgeline_core.files.cells import (
-    Cell,
-    Clock,
-    DecimalMark,
-    decimal_evidence,
-    is_clock,
-    is_value,
-    number,
-)
-from surgeline_core.files.find_columns import FoundColumn, find_columns, find_header, is_data
+from surgeline_core.files.cells import Cell, DecimalMark, decimal_evidence, is_value, number
+from surgeline_core.files.column_reader import Column, ColumnReader
+from surgeline_core.files.find_columns import chosen_place, find_columns, find_header, is_data, only_column
 from surgeline_core.files.headings import Conversion, Heading, Quantity, words
-from surgeline_core.files.rows import HEAD_ROWS, Percentage, Rows
+from surgeline_core.files.later_headers import follow_header
+from surgeline_core.files.left_out import left_out_note, without_summaries
+from surgeline_core.files.rows import HEAD_ROWS, Row, Rows
 from surgeline_core.trace import Array
-from surgeline_core.units import NUMBER, TIME, Dimension
-
-# A row whose first cell is one of these words is a summary, and is skipped.
-_SUMMARIES = frozenset({"total", "totals", "sum", "mean", "average", "min", "max", "count"})
+from surgeline_core.units import NUMBER
 
 
 @dataclass(frozen=True)
@@ -36,13 +28,15 @@ class Hints:
         columns: From `--column KEY=NAME`: a column's name or number, by the key of a quantity.
         units: From `--unit KEY=UNIT`. It overrides the unit in the file.
         decimal: From `--decimal`: the decimal mark, or None to detect it.
-        sheet: From `--sheet`: the title of a workbook's sheet.
+        sheet: From `--sheet`: the title of a workbook's sheet, or of such a part of another file.
+        where: From `--where COLUMN=VALUE`: only rows with this value in that column are read.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     decimal: DecimalMark | None = None
     sheet: str | None = None
+    where: Mapping[str, str] = field(default_factory=dict)
 
     def resolved(self, quantities: Sequence[Quantity]) -> "Hints":
         """Return the same hints with each quantity's `key` in place of whichever of its names the user wrote."""
@@ -55,26 +49,7 @@ class Hints:
 
         columns = {key_of("--column", key): value for key, value in self.columns.items()}
         units = {key_of("--unit", key): value for key, value in self.units.items()}
-        return Hints(columns, units, self.decimal, self.sheet)
-
-
-@dataclass(frozen=True)
-class Column:
-    """One column of a table.
-
-    Attributes:
-        heading: The heading as it is written in the file.
-        unit: The unit from which the values were converted.
-        dimension: The dimension that this unit has.
-        values: The SI values. A missing value is NaN.
-        is_clock: Whether the cells were time stamps. The values are then seconds from an arbitrary start.
-    """
-
-    heading: str
-    unit: str
-    dimension: Dimension
-    values: Array
-    is_clock: bool = False
+        return replace(self, columns=columns, units=units)
 
 
 @dataclass(frozen=True)
@@ -86,12 +61,14 @@ class Table:
         headings: The headings of all the file's columns, also of those that were not read.
         lines: The line number in the file of each row.
         columns: The columns that were read, by the key of their quantity.
+        notes: Remarks for the user, such as on the rows that were left out.
     """
 
     name: str
     headings: list[str]
     lines: Array
     columns: dict[str, Column]
+    notes: list[str]
 
 
 def decimal_mark(rows: Rows, hints: Hints) -> DecimalMark:
@@ -118,7 +95,7 @@ def decimal_mark(rows: Rows, hints: Hints) -> DecimalMark:
     )
 
 
-def conversions(name: str, units: Sequence[tuple[Quantity, str, str]]) -> list[Conversion]:
+def _conversions(name: str, units: Sequence[tuple[Quantity, str, str]]) -> list[Conversion]:
     """Return each quantity's conversion to SI. Raises BadInputError; one error names all units that are missing.
 
     Args:
@@ -140,63 +117,19 @@ def conversions(name: str, units: Sequence[tuple[Quantity, str, str]]) -> list[C
     return found
 
 
-class _ColumnReader:
-    """Collects the values of one column, as they are written. A unit in its cells must be the same in all of them."""
+class _Body:
+    """The rows of a table that hold its data. The readers follow each later header.
 
-    def __init__(self, quantity: Quantity, found: FoundColumn, heading: Heading, mark: DecimalMark) -> None:
-        self.quantity = quantity
-        self.place = found.place
-        self.label = f"column {found.place + 1} ({heading.text or quantity.key})"  # for error messages
-        self.values = array("d")
-        self._heading = heading
-        self._heading_unit = found.unit
-        self._cell_unit = ""
-        self._mark = mark
-        self._may_be_clock = TIME in quantity.dimensions
-        self._clock: Clock | None = None  # set if the first cell is a time stamp
-
-    def parse(self, cell: Cell) -> float:
-        """Return the value of the column's next cell. Raises ValueError."""
-        # The fast path for a plain number, because a log can have millions of cells.
-        if self._mark == "." and type(cell) is str and not self._clock:
-            try:
-                if math.isfinite(value := float(cell)):
-                    return value
-            except ValueError:
-                pass
-        if not self._clock and self._may_be_clock and not self.values and is_clock(cell):
-            self._clock = Clock()
-        if self._clock:
-            return self._clock.seconds(cell)
-        value, unit = (float(cell), "%") if isinstance(cell, Percentage) else number(cell, self._mark)
-        if unit and self._cell_unit and unit != self._cell_unit:
-            raise ValueError(f"the unit changes from {self._cell_unit!r} to {unit!r}")
-        self._cell_unit = self._cell_unit or unit
-        return value
-
-    def unit(self, hints: Hints) -> str:
-        """Return the unit of the values: that of the user's flag, or else of the cells, or else of the heading."""
-        if self._clock:
-            return "s"
-        return hints.units.get(self.quantity.key) or self._cell_unit or self._heading_unit
-
-    def column(self, unit: str, to_si: Conversion) -> Column:
-        """Return the collected values, converted from `unit` to SI."""
-        values = np.frombuffer(self.values) * to_si.scale + to_si.offset
-        return Column(self._heading.text, unit, to_si.dimension, values, is_clock=bool(self._clock))
-
-
-def _data_rows(rows: Rows, first_line: int, width: int, places: Sequence[int]) -> Iterator[tuple[int, list[Cell]]]:
-    """Yield the line number of each data row, and its cells at `places`. `width` is the number of headings.
-
-    Comments, repeated headers, closing remarks and totals are skipped.
+    Attributes:
+        notes: After iterating, a note on each kind of row that has numbers and was left out.
     """
-    for line, cells, comment in rows:
-        if line < first_line or comment:
-            continue
-        selected = [cells[place] if place < len(cells) else "" for place in places]
-        if not any(map(is_value, selected)) or str(cells[0]).lower().rstrip(":") in _SUMMARIES:
-            continue
+
+    def __init__(self, rows: Rows, first_line: int, width: int, readers: Sequence[ColumnReader]) -> None:
+        self._rows, self._first_line, self._width, self._readers = rows, first_line, width, readers
+        self.notes: list[str] = []
+
+    def _check_width(self, line: int, cells: list[Cell]) -> None:
+        rows, width = self._rows, self._width
         if len(cells) > width and (rows.delimiter in (",", " ") and any(map(is_value, cells[width:]))):
             problem = f"{len(cells)} cells stand under {width} headings"
             if rows.delimiter == ",":
@@ -204,7 +137,45 @@ def _data_rows(rows: Rows, first_line: int, width: int, places: Sequence[int]) -
             raise BadInputError(f"{rows.name}:{line}: {problem}")
         if len(cells) < width and rows.delimiter == " ":
             raise BadInputError(f"{rows.name}:{line}: only {len(cells)} of {width} cells; write nan for an empty one")
-        yield line, selected
+
+    def __iter__(self) -> Iterator[tuple[Row, list[Cell]]]:
+        """Yield each row, and its cell for each reader."""
+        above: list[int] = []
+        summaries: list[int] = []
+        others: list[int] = []
+        places = [reader.place for reader in self._readers]
+        for row in without_summaries(self._rows, places, summaries):
+            line, cells, comment = row
+            if line < self._first_line:
+                above += [line] * is_data(row)
+                continue
+            selected = [cells[place] if place < len(cells) else "" for place in places]
+            if not comment and any(map(is_value, selected)):
+                if len(cells) != self._width:
+                    self._check_width(line, cells)
+                yield row, selected
+            elif is_data(Row(line, cells)):
+                others.append(line)
+            else:
+                self._width = follow_header(self._rows, row, self._readers, self._width)
+                places[:] = [reader.place for reader in self._readers]
+        self.notes = [
+            *left_out_note(above, "numbers above the table"),
+            *left_out_note([line for line in summaries if line >= self._first_line], "totals or statistics"),
+            *left_out_note(others, "comments, or rows with no number in the columns that are read"),
+        ]
+
+
+def _is_same(cell: Cell, text: str, mark: DecimalMark) -> bool:
+    """Whether a cell holds this word or number."""
+    with suppress(ValueError):
+        return number(cell, mark)[0] == number(text.replace(",", "."), ".")[0] or cell == text
+    return str(cell).lower() == text.lower()
+
+
+def _row_filter(name: str, headings: list[Heading], hints: Hints, mark: DecimalMark) -> Callable[[Row], bool]:
+    wanted = {chosen_place(name, "--where", column, headings): text for column, text in hints.where.items()}
+    return lambda row: all(_is_same((row.cells[at:] or [""])[0], text, mark) for at, text in wanted.items())
 
 
 def missing_column(table: Table, keys: Iterable[str]) -> BadInputError:
@@ -221,7 +192,12 @@ def missing_column(table: Table, keys: Iterable[str]) -> BadInputError:
 
 
 def read_table(
-    rows: Rows, quantities: Sequence[Quantity], hints: Hints, needed: Callable[[set[str]], Collection[str]] = set
+    rows: Rows,
+    quantities: Sequence[Quantity],
+    hints: Hints,
+    needed: Callable[[set[str]], Collection[str]] = set,
+    *,
+    skips_words: bool = False,
 ) -> Table:
     """Read the columns of those quantities that the file has, in SI. Raises BadInputError.
 
@@ -230,30 +206,35 @@ def read_table(
     Args:
         needed: Takes the keys of the quantities that were found, and returns the keys of those to read. So a bad cell
             in a column that is not needed causes no error. By default, all are read.
+        skips_words: As in `ColumnReader`.
     """
-    hints = hints.resolved(quantities)
+    name, hints = rows.name, hints.resolved(quantities)
     headings, first_line = find_header(rows, quantities, hints.columns)
-    found = find_columns(rows.name, headings, quantities, hints.columns)
+    found = find_columns(name, headings, quantities, hints.columns)
     needed_keys = needed({quantity.key for quantity in found})
     mark = decimal_mark(rows, hints)
-    readers = [
-        _ColumnReader(quantity, column, headings[column.place], mark)
-        for quantity, column in found.items()
-        if quantity.key in needed_keys
-    ]
+    readers = []
+    for quantity, matches in found.items():
+        if quantity.key in needed_keys:
+            column, unit = only_column(name, headings, quantity.key, matches), hints.units.get(quantity.key, "")
+            readers.append(ColumnReader(quantity, column, headings[column.place], mark, unit, skips_words=skips_words))
 
-    lines = array("d")
-    for line, cells in _data_rows(rows, first_line, len(headings), [reader.place for reader in readers]):
-        lines.append(line)
+    lines, unwanted = array("d"), array("d")
+    body, is_wanted = _Body(rows, first_line, len(headings), readers), _row_filter(name, headings, hints, mark)
+    for row, cells in body if readers else ():
+        if hints.where and not is_wanted(row):
+            unwanted.append(row.line)
+            continue
+        lines.append(row.line)
         for reader, cell in zip(readers, cells, strict=True):
             try:
                 reader.values.append(reader.parse(cell))
             except ValueError as error:
-                raise BadInputError(f"{rows.name}:{line}: {reader.label}: {error}") from None
+                raise BadInputError(f"{name}:{row.line}: {reader.label}: {error}") from None
+    if unwanted and not lines:
+        raise BadInputError(f"{name}: no row has the values that --where asks for")
 
-    units = [(reader.quantity, reader.label, reader.unit(hints)) for reader in readers]
-    columns = {
-        reader.quantity.key: reader.column(reader.unit(hints), to_si)
-        for reader, to_si in zip(readers, conversions(rows.name, units), strict=True)
-    }
-    return Table(rows.name, [heading.text for heading in headings], np.frombuffer(lines), columns)
+    to_si = _conversions(name, [(reader.quantity, reader.label, reader.unit) for reader in readers])
+    columns = {reader.quantity.key: reader.column(name, own) for reader, own in zip(readers, to_si, strict=True)}
+    notes = [*rows.notes, *body.notes, *left_out_note(unwanted, "not chosen by --where")]
+    return Table(name, [heading.text for heading in headings], np.frombuffer(lines), columns, notes)

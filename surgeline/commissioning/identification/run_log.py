@@ -9,17 +9,21 @@ import numpy as np
 
 from controller_service.recording.reader import Recording, is_recording, open_recording
 from controller_service.signals.alarms import builtin_alarm_name
+from surgeline.commissioning.identification.historian import filled_in, held, is_stored_on_change
 from surgeline_core.config import document
 from surgeline_core.config.load import DEFAULT_CONFIG, load_config
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
+from surgeline_core.files.formats import open_rows
 from surgeline_core.files.headings import Quantity
-from surgeline_core.files.rows import Limits, open_rows
+from surgeline_core.files.left_out import line_list
+from surgeline_core.files.long_format import with_a_column_for_each_tag
+from surgeline_core.files.rows import Limits
 from surgeline_core.files.table import Hints, Table, missing_column, read_table
 from surgeline_core.physics.model import capacity_name
 from surgeline_core.plant_tags import signal_range
 from surgeline_core.trace import Array
-from surgeline_core.units import DIFFERENTIAL_PRESSURE, NUMBER, TIME
+from surgeline_core.units import DIFFERENTIAL_PRESSURE, NUMBER, PRESSURE, TIME
 
 LIMITS = Limits(bytes=512 * 2**20, rows=2_000_000)
 MIN_SAMPLES = 50
@@ -27,7 +31,9 @@ LONGEST_GAP = 10  # the longest time that an input may be missing, in its own sa
 MAP_OFFSET = "head_error"  # the name, or the start of the name, of a disturbance that offsets the map
 # A differential pressure within this share of its span from an end of its range may really lie beyond that end.
 SATURATION = 0.005
-_TIME = Quantity("time", (TIME,), ("t", "timestamp", "time stamp", "date time", "elapsed", "elapsed time", "zeit"))
+_TIME = Quantity(
+    "time", (TIME,), ("t", "timestamp", "date time", "elapsed", "elapsed time", "zeit", "x value"), frozenset({"utc"})
+)
 _SURGE_ALARM = "Alarms.surge"
 # Words in a column's heading that mark it as a measurement or as a command.
 _SENSOR_WORDS = frozenset({"measured", "actual", "sensor", "pv", "feedback"})
@@ -110,20 +116,67 @@ def _quantities(config: Config) -> list[Quantity]:
     return quantities + [Quantity(alarm, (NUMBER,)) for alarm in alarms]
 
 
-def _check_ranges(table: Table, config: Config) -> None:
-    """Refuse a column whose median is outside its signal's range. It has the wrong unit, or it is another signal."""
+def _possible_range(config: Config, tag: str) -> tuple[float, float]:
+    """Return the lowest and the highest value that this tag can have in a log, in SI. Others are codes or mistakes."""
+    signal = tag.partition(".")[2]
+    low, high = signal_range(config, signal)
+    if signal in config.actuators:
+        low = min(low, 0.0)  # a machine may stand
+    low, high = low - 0.02 * (high - low), high + 0.02 * (high - low)
+    if sensor := config.true_sensors.get(signal):
+        low, high = min(low, sensor.valid_range[0]), max(high, sensor.valid_range[1])
+    return low, high
+
+
+def _without_codes(table: Table, config: Config) -> Table:
+    """Set each word or impossible number among a signal's values to infinity, with a note that counts them.
+
+    Raises BadInputError for a column that is mostly impossible. It has the wrong unit, or it is another signal.
+    """
+    columns, notes = dict(table.columns), list(table.notes)
     for tag, column in table.columns.items():
-        signal = tag.partition(".")[2]
-        if signal in config.model.signals and not np.isnan(column.values).all():
-            low, high = signal_range(config, signal)
-            median = float(np.nanmedian(column.values))
-            if not low - 0.02 * (high - low) <= median <= high + 0.02 * (high - low):
-                show = column.dimension.show
-                raise BadInputError(
-                    f"{table.name}: column {column.heading!r} is near {show(median)}, outside the config's "
-                    f"{show(low)} to {show(high)}; give its unit with --unit {tag}=UNIT (barg for gauge), "
-                    "or the rig with --config"
-                )
+        if tag.partition(".")[2] not in config.model.signals or np.isnan(column.values).all():
+            continue
+        values, show = column.values.copy(), column.dimension.show
+        low, high = _possible_range(config, tag)
+        is_impossible = (values < low) | (values > high)
+        limits = f"{show(low)} to {show(high)}"
+        signal, lowest = tag.partition(".")[2], low
+        if signal in config.actuators and np.nanmax(values) < 0.5 * config.actuators[signal].min:
+            lowest = config.actuators[signal].min  # it never runs
+        if lowest > low or is_impossible.sum() > np.count_nonzero(~np.isnan(values)) / 2:
+            raise BadInputError(
+                f"{table.name}: column {column.heading!r} is near {show(float(np.nanmedian(values)))}, outside the "
+                f"config's {show(lowest)} to {show(high)}; give its unit with --unit {tag}=UNIT"
+                f"{' (barg for gauge)' * (column.dimension == PRESSURE)}, or the rig with --config"
+            )
+        for rows, kind in ((column.word_rows, "not a number"), (np.flatnonzero(is_impossible), f"outside {limits}")):
+            if len(rows):
+                values[rows] = np.inf
+                count = f"{len(rows)} sample{'s' * (len(rows) > 1)}"
+                notes.append(f"Skipped {count} of {tag}, {kind}: {line_list(table.lines[rows])}.")
+        columns[tag] = replace(column, values=values)
+    return replace(table, columns=columns, notes=notes)
+
+
+def _as_measured(log: RunLog, config: Config) -> RunLog:
+    """Hold each input that is stored on change, and keep only the real samples of each other signal that is filled in.
+
+    A bad value is infinite in `log`, and NaN in the result.
+    """
+    columns, notes = {}, list(log.notes)
+    for tag, stored in log.columns.items():
+        signal, is_bad = tag.partition(".")[2], np.isinf(stored)
+        values = columns[tag] = np.where(is_bad, np.nan, stored)
+        if signal in config.actuators or signal in config.disturbances:
+            if is_stored_on_change(log.time[~is_bad], values[~is_bad]):
+                columns[tag] = held(values, is_bad)
+                notes.append(f"{tag} is stored only when it changes, so each value is held until the next.")
+        elif tag.startswith("Sensors.") and (filled := filled_in(log.time, values)).any():
+            columns[tag] = np.where(filled, np.nan, values)
+            real = np.count_nonzero(~np.isnan(columns[tag]))
+            notes.append(f"{tag} is interpolated with straight lines, so only its {real} real samples are used.")
+    return replace(log, columns=columns, notes=tuple(notes))
 
 
 def _in_time_order(table: Table) -> tuple[Array, dict[str, Array]]:
@@ -139,8 +192,9 @@ def _in_time_order(table: Table) -> tuple[Array, dict[str, Array]]:
     for tag in (tag for tag in table.columns if tag != "time"):
         values = table.columns[tag].values
         # The rows are written in reverse, so that the first row of each time remains and a later one can clash with it.
-        rows = np.flatnonzero(~np.isnan(values))[::-1]
+        rows = np.flatnonzero(np.isfinite(values))[::-1]
         merged = np.full(len(time), np.nan)
+        merged[slots[np.isinf(values)]] = np.inf  # a bad value, unless another row has a good one for that time
         merged[slots[rows]] = values[rows]
         columns[tag] = merged
         clashes = rows[merged[slots[rows]] != values[rows]]
@@ -159,16 +213,18 @@ def _without_empty(columns: dict[str, Array]) -> dict[str, Array]:
 
 
 def _read_log(path: Path, config: Config, hints: Hints) -> RunLog:
-    table = read_table(open_rows(path, LIMITS, hints.sheet), _quantities(config), hints)
+    quantities = _quantities(config)
+    rows = with_a_column_for_each_tag(open_rows(path, LIMITS, hints.sheet), _TIME, quantities[1:])
+    table = read_table(rows, quantities, hints, skips_words=True)
     # Each entry lists alternatives: the log needs the time, each drive, and at least one measured state.
     required = [["time"], *([f"Commands.{m.drive}", f"Sensors.{m.drive}"] for m in config.model.machines)]
     required.append([f"Sensors.{state.name}" for state in config.model.states])
     for tags in required:
         if not any(tag in table.columns and not np.isnan(table.columns[tag].values).all() for tag in tags):
             raise missing_column(table, tags[:2])
-    _check_ranges(table, config)
-    time, columns = _in_time_order(table)
-    return RunLog(table.name, time, _without_empty(_without_unknown_commands(columns, config)))
+    table = _without_codes(table, config)
+    log = _as_measured(RunLog(table.name, *_in_time_order(table), tuple(table.notes)), config)
+    return replace(log, columns=_without_empty(_without_unknown_commands(log.columns, config)))
 
 
 def _read_recording(recording: Recording, config: Config, after: float, before: float) -> RunLog:

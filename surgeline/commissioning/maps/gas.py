@@ -2,6 +2,9 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from surgeline_core.errors import BadInputError
 from surgeline_core.trace import Array
@@ -68,6 +71,15 @@ class GasProperties:
         sigma = (self.exponent - 1) / (self.exponent * efficiency)
         return (1 + sigma * head * self.density / self.pressure) ** (1 / sigma)
 
+    def polytropic_efficiency(self, head: Array, isentropic: Array) -> Array:
+        """Convert isentropic efficiencies, as shares of 1, given the polytropic head in J/kg."""
+        # η = k·ln Π / ln(1 + (Π^k − 1)/η_s), with k = (κ − 1)/κ. Π depends little on η, so this converges quickly.
+        efficiency, k = isentropic, (self.exponent - 1) / self.exponent
+        for _ in range(20):
+            rise = self.pressure_ratio(head, efficiency) ** k
+            efficiency = np.log(rise) / np.log(1 + (rise - 1) / isentropic)
+        return efficiency
+
 
 @dataclass(frozen=True)
 class DataSheetGas:
@@ -93,31 +105,51 @@ class NamedGas:
     def _composition(self) -> tuple[list[str], list[float]]:
         """Return the components' names, and their mole fractions as shares of 1."""
         parts = [part.partition("=") for part in _LIST_SEPARATOR.split(self.text.strip())]
-        names = [name.strip() for name, _, _ in parts]
+        names = [" ".join(name.split()) for name, _, _ in parts]
         shares = [float(share.replace(",", ".").strip(" %") or 100) for _, _, share in parts]
-        if not all(re.fullmatch(r"[\w()-]{1,40}", name) for name in names):
+        if not all(re.fullmatch(r"[\w() -]{1,40}", name) for name in names):
             raise ValueError('expected a name such as air, or a mixture such as "methane=92, ethane=8"')
         if not abs(sum(shares) - 100) <= 0.5 or min(shares) <= 0:
             raise ValueError(f"the shares must be positive and add up to 100 mole per cent, not {sum(shares):g}")
         return names, [share / sum(shares) for share in shares]
 
-    def at(self, state: InletState) -> GasProperties:
-        """Return the gas's properties at this state. Raises BadInputError for an unknown fluid or a liquid."""
+    def _fluid(self) -> Any:
+        """Return CoolProp's state object. Raises BadInputError for an unknown fluid."""
         import CoolProp
 
         try:
             names, shares = self._composition()
-            fluid = CoolProp.AbstractState("HEOS", "&".join(name.upper() for name in names))
+            keys = [name.replace(" ", "").upper() for name in names]
+            for name, key in zip(names, keys, strict=True):
+                try:
+                    CoolProp.AbstractState("HEOS", key)
+                except ValueError:
+                    raise ValueError(f"CoolProp knows no fluid {name!r}; names are like CO2, N2 or n-butane") from None
+            fluid = CoolProp.AbstractState("HEOS", "&".join(keys))
             fluid.set_mole_fractions(shares)
-            if len(names) > 1:
-                fluid.specify_phase(CoolProp.iphase_gas)  # skips a search for the phase, which takes seconds
+        except ValueError as error:
+            raise BadInputError(f"--gas {self.text[:100]!r}: {error!s:.200}") from None
+        if len(names) > 1:
+            fluid.specify_phase(CoolProp.iphase_gas)  # skips a search for the phase, which takes seconds
+        return fluid
+
+    @property
+    def molar_mass(self) -> float:
+        """In kg/mol. Raises BadInputError for an unknown fluid."""
+        return self._fluid().molar_mass()
+
+    def at(self, state: InletState) -> GasProperties:
+        """Return the gas's properties at this state. Raises BadInputError for an unknown fluid or a liquid."""
+        import CoolProp
+
+        fluid = self._fluid()
+        try:
             fluid.update(CoolProp.PT_INPUTS, state.pressure, state.temperature)
             if fluid.phase() in (CoolProp.iphase_liquid, CoolProp.iphase_supercritical_liquid):
                 raise ValueError("it is a liquid there")
             density, sound_speed = fluid.rhomass(), fluid.speed_sound()
         except ValueError as error:
-            cause = "CoolProp knows no such fluid" if "not found" in str(error) else str(error)[:200]
-            raise BadInputError(f"--gas {self.text[:100]!r} at {state}: {cause}") from None
+            raise BadInputError(f"--gas {self.text[:100]!r} at {state}: {error!s:.200}") from None
         return GasProperties(state.pressure, density, density * sound_speed**2 / state.pressure)
 
 

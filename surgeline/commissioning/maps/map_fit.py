@@ -10,9 +10,10 @@ from scipy.optimize import lsq_linear
 
 from surgeline.commissioning.config_text import rounded
 from surgeline.commissioning.maps.gas import InletState
-from surgeline.commissioning.maps.map_points import MeasuredLine, MeasuredMap
+from surgeline.commissioning.maps.map_points import MeasuredMap
 from surgeline_core.config.document import Table
 from surgeline_core.physics.characteristic import KILO_RPM
+from surgeline_core.physics.map_physics import Curve
 from surgeline_core.physics.speed_lines import KNOTS, SpeedLineMap, dip, fall
 from surgeline_core.schema.section import validate
 from surgeline_core.trace import Array
@@ -27,7 +28,7 @@ LEAST_SLOPE = 0.02  # as a share of the line's whole fall; a positive slope give
 ADDED_LINE = 0.7  # a map with one line gets a second line at this share of its speed
 OUTLIER = 0.05  # a point whose error is over this share of its line's head gets a note
 
-Curve = Callable[[Array, float], Array]  # the pressure ratios at some flows, in kg/s, and one speed, in rad/s
+Ratios = Callable[[Array, float], Array]  # the pressure ratios at some flows, in kg/s, and one speed, in rad/s
 
 
 def evaluate(function: Callable[..., Any], *arguments: Array | float) -> Array:
@@ -40,7 +41,7 @@ def rms(errors: Sequence[Array]) -> float:
     return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
 
 
-def _peak_flow(line: MeasuredLine) -> float:
+def _peak_flow(line: Curve) -> float:
     """Estimate the flow at the top of a speed line, in kg/s. It is at most 80 % of the way along the line."""
     surge, end = float(line.flow[0]), float(line.flow[-1])
     top = line.ratio.max()
@@ -48,7 +49,7 @@ def _peak_flow(line: MeasuredLine) -> float:
     return min(float(np.average(line.flow, weights=weights)), surge + 0.8 * (end - surge))
 
 
-def _fit_line(line: MeasuredLine) -> Table:
+def _fit_line(line: Curve) -> Table:
     """Fit one speed line by bounded least squares, and return its table for the config."""
     flow, ratio = line.flow, line.ratio
     surge, end = float(flow[0]), float(flow[-1])
@@ -86,7 +87,7 @@ def _speed_lines_table(line_tables: Sequence[Table]) -> Table:
     return {"kind": "speed_lines", "lines": list(line_tables)}
 
 
-def _speed_lines_curve(line_tables: Sequence[Table]) -> Curve:
+def _speed_lines_curve(line_tables: Sequence[Table]) -> Ratios:
     fitted = validate(SpeedLineMap, _speed_lines_table(line_tables))
     return lambda flow, speed: evaluate(fitted.pressure_ratio, flow, speed)
 
@@ -95,7 +96,7 @@ class Polynomial(NamedTuple):
     """A fitted polynomial. The coefficients are in the order of its form's `powers`."""
 
     coefficients: list[float]
-    curve: Curve
+    curve: Ratios
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class PolynomialForm:
     def _terms(self, flow: Array, speed: float) -> Array:
         return np.column_stack([flow**i * (speed / self.speed_unit) ** j for i, j in self.powers])
 
-    def fit(self, lines: Sequence[MeasuredLine]) -> Polynomial | None:
+    def fit(self, lines: Sequence[Curve]) -> Polynomial | None:
         """Fit the coefficients by least squares. Returns None if the points do not determine them.
 
         With only two lines, the terms in N² stay zero.
@@ -152,7 +153,7 @@ class Fit:
     """
 
     name: str
-    curve: Curve
+    curve: Ratios
     errors: list[Array]
     left_out: dict[float, Array]
     formula: str = ""
@@ -192,11 +193,11 @@ class MapFit:
     notes: list[str]
 
 
-def _errors(curve: Curve, line: MeasuredLine) -> Array:
+def _errors(curve: Ratios, line: Curve) -> Array:
     return curve(line.flow, line.speed) - line.ratio
 
 
-def _left_out_errors(lines: list[MeasuredLine], fit_without: Callable[[int], Curve | None]) -> dict[float, Array]:
+def _left_out_errors(lines: list[Curve], fit_without: Callable[[int], Ratios | None]) -> dict[float, Array]:
     """Cross-validate on each inner line. `fit_without(i)` fits all lines but line i."""
     errors = {}
     for i in range(1, len(lines) - 1):
@@ -205,18 +206,18 @@ def _left_out_errors(lines: list[MeasuredLine], fit_without: Callable[[int], Cur
     return errors
 
 
-def _speed_lines_fit(line_tables: list[Table], lines: list[MeasuredLine]) -> Fit:
-    def fit_without(i: int) -> Curve:
+def _speed_lines_fit(line_tables: list[Table], lines: list[Curve]) -> Fit:
+    def fit_without(i: int) -> Ratios:
         return _speed_lines_curve(line_tables[:i] + line_tables[i + 1 :])
 
     curve = _speed_lines_curve(line_tables)
     return Fit("speed_lines", curve, [_errors(curve, line) for line in lines], _left_out_errors(lines, fit_without))
 
 
-def _polynomial_fit(form: PolynomialForm, lines_to_fit: list[MeasuredLine], lines: list[MeasuredLine]) -> Fit | None:
+def _polynomial_fit(form: PolynomialForm, lines_to_fit: list[Curve], lines: list[Curve]) -> Fit | None:
     """Fit a polynomial to `lines_to_fit`, and find its errors on the measured `lines`."""
 
-    def fit_without(i: int) -> Curve | None:
+    def fit_without(i: int) -> Ratios | None:
         others = form.fit(lines[:i] + lines[i + 1 :])
         return others.curve if others else None
 
@@ -228,18 +229,17 @@ def _polynomial_fit(form: PolynomialForm, lines_to_fit: list[MeasuredLine], line
     return Fit(form.name, polynomial.curve, errors, left_out, form.formula, tuple(polynomial.coefficients))
 
 
-def _slower_line(line: MeasuredLine) -> MeasuredLine:
+def _slower_line(line: Curve) -> Curve:
     # The fan laws: w ∝ N, and Π − 1 ∝ N²
-    return MeasuredLine(ADDED_LINE * line.speed, ADDED_LINE * line.flow, 1 + ADDED_LINE**2 * (line.ratio - 1))
+    return Curve(ADDED_LINE * line.speed, ADDED_LINE * line.flow, 1 + ADDED_LINE**2 * (line.ratio - 1))
 
 
-def _outlier_notes(lines: list[MeasuredLine], fit: Fit) -> list[str]:
-    notes = []
-    for line, errors in zip(lines, fit.errors, strict=True):
-        if np.abs(errors).max() > OUTLIER * (line.ratio.max() - 1):
-            flow = MASS_FLOW.show(line.flow[np.abs(errors).argmax()])
-            notes.append(f"Check the point at {SPEED.show(line.speed)} and {flow}: it lies far from a smooth line.")
-    return notes
+def _outlier_notes(measured: MeasuredMap, fit: Fit) -> list[str]:
+    return [
+        f"Check the point at {places[np.abs(errors).argmax()]}: it lies far from a smooth line."
+        for line, places, errors in zip(measured.lines, measured.places, fit.errors, strict=True)
+        if np.abs(errors).max() > OUTLIER * (line.ratio.max() - 1)
+    ]
 
 
 def _config_tables(
@@ -278,7 +278,7 @@ def fit_map(measured: MeasuredMap, surge_limit: str = "peak") -> MapFit:
     for form in (QUADRATIC, CUBIC):
         if fit := _polynomial_fit(form, lines_to_fit, lines):
             fits[form.name] = fit
-    notes += _outlier_notes(lines, fits["speed_lines"])
+    notes += _outlier_notes(measured, fits["speed_lines"])
 
     tables = _config_tables(line_tables, fits.get(QUADRATIC.name), measured.inlet, surge_limit)
     return MapFit(measured, fits, tables, validate(SpeedLineMap, tables["speed_lines"]), notes)

@@ -6,19 +6,22 @@ from typing import Literal
 import numpy as np
 
 from surgeline.commissioning.maps.gas import Gas, GasProperties, InletState
-from surgeline.commissioning.maps.map_file import COLUMN_HEAD, VOLUME_FLOW, MapFile
+from surgeline.commissioning.maps.map_file import MapFile
+from surgeline.commissioning.maps.map_quantities import COLUMN_HEAD, MOLAR_FLOW, VOLUME_FLOW, standard_state
+from surgeline.commissioning.maps.point_checks import check_line, check_one_curve_each, warnings_on
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.headings import words
+from surgeline_core.physics.map_physics import Curve
 from surgeline_core.physics.speed_lines import MAX_LINES
 from surgeline_core.trace import Array
-from surgeline_core.units import SPEED
+from surgeline_core.units import PRESSURE, SPEED
 
 GRAVITY = 9.80665  # m/s²
 SAME_SPEED = 0.01  # points whose speeds differ by less than this share belong to one speed line
 WIDEST_LINE = 0.04  # the speeds within one line may differ by at most this share
-MIN_POINTS = 3  # on each speed line
 MAX_RATIO = 100.0  # a higher pressure ratio means that the file was read wrongly
 HeadKind = Literal["polytropic", "isentropic"]
+_ISENTROPIC_WORDS = frozenset({"isentropic", "isen", "adiabatic"})
 
 
 @dataclass(frozen=True)
@@ -40,23 +43,19 @@ class Conditions:
 
 
 @dataclass(frozen=True)
-class MeasuredLine:
-    """The points of one speed line, in order of rising flow. The first point is on the surge line.
+class MeasuredMap:
+    """A map's speed lines at the rig's `inlet`, in order of rising speed. Each line's first point is on the surge line.
 
-    `speed` is in rad/s, `flow` is in kg/s, and `ratio` is the pressure ratio.
+    Attributes:
+        name: That of its file.
+        places: The file and the line of each point, for each speed line.
+        warnings: One for each point that breaks the physics.
     """
 
-    speed: float
-    flow: Array
-    ratio: Array
-
-
-@dataclass(frozen=True)
-class MeasuredMap:
-    """A map's speed lines at the rig's `inlet`, in order of rising speed. `name` is that of its file."""
-
     name: str
-    lines: list[MeasuredLine]
+    lines: list[Curve]
+    places: list[list[str]]
+    warnings: list[str]
     inlet: InletState | None
     gas: GasProperties | None  # at that inlet
     notes: list[str]  # how the file was read and converted
@@ -93,7 +92,7 @@ def _head_kind(file: MapFile, conditions: Conditions) -> HeadKind | None:
     heading = set(words(file.columns["head"].heading))
     if heading & {"polytropic", "poly"}:
         return "polytropic"
-    if heading & {"isentropic", "adiabatic"}:
+    if heading & _ISENTROPIC_WORDS:
         return "isentropic"
     return None
 
@@ -107,12 +106,16 @@ def _check_complete(file: MapFile, conditions: Conditions, *, corrected: bool) -
         conversions.append("volume flow into mass flow")
     if has_head:
         conversions.append("head into pressure ratio")
+    if file.value_key == "discharge_pressure" and "suction_pressure" not in file.columns:
+        conversions.append("discharge pressure into pressure ratio")
     if corrected and (conversions or conditions.inlet) and not conditions.reference:
         conversions.append("corrected flow into actual flow")
         flags.append('--reference "PRESSURE, TEMPERATURE"')
     elif conversions and not (conditions.reference or conditions.inlet):
         flags.append('--inlet "PRESSURE, TEMPERATURE"')
-    if (has_head or has_volume_flow) and not conditions.gas:
+    if has_molar_flow := file.columns["flow"].dimension == MOLAR_FLOW:
+        conversions.append(f"{file.columns['flow'].unit}, which is not an actual volume, into mass flow")
+    if (has_head or has_volume_flow or has_molar_flow) and not conditions.gas:
         flags.append("--gas NAME (or --molar-mass with --kappa)")
     if has_head:
         if not (kind := _head_kind(file, conditions)):
@@ -123,14 +126,45 @@ def _check_complete(file: MapFile, conditions: Conditions, *, corrected: bool) -
         raise BadInputError(f"{file.name}: to turn {' and '.join(conversions)}, add {'; '.join(flags)}")
 
 
-def _ratio_from_head(file: MapFile, conditions: Conditions, gas: GasProperties) -> Array:
+def _ratio_from_head(file: MapFile, conditions: Conditions, gas: GasProperties) -> tuple[Array, list[str]]:
+    """Return the pressure ratios, and a note on the kind of efficiency if its heading does not say polytropic."""
     head = file["head"] * (GRAVITY if file.columns["head"].dimension == COLUMN_HEAD else 1.0)
     given = conditions.efficiency
     if _head_kind(file, conditions) == "isentropic":
-        return gas.pressure_ratio(head, 1.0)
-    if isinstance(given, MapFile):
-        return gas.pressure_ratio(head, _interpolated_efficiency(given, file))
-    return gas.pressure_ratio(head, given or _checked_efficiency(file))
+        return gas.pressure_ratio(head, 1.0), []
+    if isinstance(given, float):
+        return gas.pressure_ratio(head, given), []
+    efficiency = _interpolated_efficiency(given, file) if given else _checked_efficiency(file)
+    heading = set(words((given or file).columns["efficiency"].heading))
+    if heading & (_ISENTROPIC_WORDS | {"is", "s", "ad"}):
+        ratio = gas.pressure_ratio(head, gas.polytropic_efficiency(head, efficiency))
+        return ratio, ["The isentropic efficiency is converted to a polytropic one."]
+    is_named = heading & {"polytropic", "poly", "p"}
+    return gas.pressure_ratio(head, efficiency), [] if is_named else ["The efficiency is taken to be polytropic."]
+
+
+def _mass_flow(file: MapFile, gas: Gas | None, reference: GasProperties | None) -> tuple[Array, list[str]]:
+    """Return the flows in kg/s, and a note on what a standard volume is taken to be."""
+    column = file.columns["flow"]
+    if column.dimension == MOLAR_FLOW and gas:
+        state = standard_state(column.unit)
+        notes = [f"{column.unit} is taken at {state}, as an ideal gas of {gas.molar_mass * 1e3:.4g} g/mol."]
+        return column.values * gas.molar_mass, notes if state else []
+    return column.values * (reference.density if reference and column.dimension == VOLUME_FLOW else 1.0), []
+
+
+def _pressure_ratio(file: MapFile, conditions: Conditions, gas: GasProperties | None) -> tuple[Array, list[str]]:
+    """Return the pressure ratios, and notes on how they were found. `gas` is at the map's own inlet."""
+    values, reference = file[file.value_key], conditions.reference or conditions.inlet
+    if file.value_key == "head" and gas:
+        with np.errstate(all="ignore"):
+            return _ratio_from_head(file, conditions, gas)
+    if file.value_key != "discharge_pressure":
+        return values, []
+    if "suction_pressure" in file.columns or not reference:
+        file.require(file["suction_pressure"] > 0, "the suction pressure is missing, or is not an absolute one")
+        return values / file["suction_pressure"], ["The pressure ratio is the discharge over the suction pressure."]
+    return values / reference.pressure, [f"The discharge pressure is divided by {PRESSURE.show(reference.pressure)}."]
 
 
 def _rows_by_line(file: MapFile) -> list[np.ndarray]:
@@ -147,19 +181,14 @@ def _rows_by_line(file: MapFile) -> list[np.ndarray]:
     return [rows[np.lexsort((speed[rows], file[file.value_key][rows], file["flow"][rows]))] for rows in groups]
 
 
-def _measured_line(file: MapFile, rows: np.ndarray, speed: Array, flow: Array, ratio: Array) -> MeasuredLine:
-    """Build and check one speed line from these rows. Each point is scaled to the line's median speed."""
+def _measured_line(rows: np.ndarray, speed: Array, flow: Array, ratio: Array) -> tuple[Curve, np.ndarray]:
+    """Build one speed line from these rows, at their median speed. Returns it, and the row of each of its points."""
     nominal = float(np.median(speed[rows]))
     factor = nominal / speed[rows]
     # The fan laws: w ∝ N, and Π − 1 ∝ N²
-    points = np.unique(np.column_stack([flow[rows] * factor, 1 + (ratio[rows] - 1) * factor**2]), axis=0)
-    line = MeasuredLine(nominal, points[:, 0], points[:, 1])
-    place = f"{file.name}:{file.lines[rows].min():.0f}: the line at {SPEED.show(file['speed'][rows[0]])}"
-    if len(np.unique(line.flow)) < MIN_POINTS or line.flow[-1] < 1.01 * line.flow[0]:
-        raise BadInputError(f"{place} needs {MIN_POINTS} or more points at different flows")
-    if line.ratio[-1] >= line.ratio.max():
-        raise BadInputError(f"{place} does not fall toward its highest flow, as a compressor's does")
-    return line
+    scaled = np.column_stack([flow[rows] * factor, 1 + (ratio[rows] - 1) * factor**2])
+    points, first = np.unique(scaled, axis=0, return_index=True)
+    return Curve(nominal, points[:, 0], points[:, 1]), rows[first]
 
 
 def _units_note(file: MapFile) -> str:
@@ -177,19 +206,15 @@ def measured_map(file: MapFile, conditions: Conditions) -> MeasuredMap:
     # If only one of the two states is given, it counts as both.
     reference = conditions.reference or conditions.inlet
     inlet = conditions.inlet or conditions.reference
-    speed, flow, ratio = file["speed"], file["flow"], file[file.value_key]
-    notes = [_units_note(file)]
-
-    if conditions.gas and reference:
-        gas = conditions.gas.at(reference)
+    speed, notes = file["speed"], [_units_note(file), *file.notes]
+    gas = conditions.gas.at(reference) if conditions.gas and reference else None
+    if gas:
         notes.append(
             f"At {reference} the gas has {gas.density:.4g} kg/m³ and an isentropic exponent of {gas.exponent:.4g}."
         )
-        if file.columns["flow"].dimension == VOLUME_FLOW:
-            flow = flow * gas.density
-        if file.value_key == "head":
-            with np.errstate(all="ignore"):
-                ratio = _ratio_from_head(file, conditions, gas)
+    flow, flow_notes = _mass_flow(file, conditions.gas, gas)
+    ratio, ratio_notes = _pressure_ratio(file, conditions, gas)
+    notes += flow_notes + ratio_notes
 
     if reference and inlet and reference != inlet:
         # Equal Mach numbers: N ∝ √T and w ∝ p/√T, at the same pressure ratio.
@@ -201,8 +226,16 @@ def measured_map(file: MapFile, conditions: Conditions) -> MeasuredMap:
         notes.append("Corrected flow is taken as it stands. To convert it to your rig, add --reference and --inlet.")
 
     file.require(ratio < MAX_RATIO, f"the pressure ratio is over {MAX_RATIO:g}; check the units and --decimal")
-    lines = [_measured_line(file, rows, speed, flow, ratio) for rows in _rows_by_line(file)]
-    if min(line.ratio.max() for line in lines) < 1.001:
-        raise BadInputError(f"{file.name}: a line's pressure ratio never exceeds 1; it must be discharge over suction")
+    groups = _rows_by_line(file)
+    check_one_curve_each(file, groups, flow, ratio)
+    if ratio.max() < 1.001:
+        raise BadInputError(f"{file.name}: the pressure ratio never exceeds 1; it must be discharge over suction")
+    lines, rows_by_line = zip(*(_measured_line(rows, speed, flow, ratio) for rows in groups), strict=True)
+    # A point with a wrong speed is alone on its line, and leaves its own line short. So the shortest comes first.
+    for line, rows in sorted(zip(lines, rows_by_line, strict=True), key=lambda pair: len(pair[1])):
+        check_line(file, rows, line)
+        if line.ratio.max() < 1.001:
+            raise BadInputError(f"{file.place(rows[0])}: this line's pressure ratio never exceeds 1")
     inlet_gas = conditions.gas.at(inlet) if conditions.gas and inlet else None
-    return MeasuredMap(file.name, lines, inlet, inlet_gas, notes)
+    places = [[file.place(row) for row in rows] for rows in rows_by_line]
+    return MeasuredMap(file.name, list(lines), places, warnings_on(file, rows_by_line, lines), inlet, inlet_gas, notes)

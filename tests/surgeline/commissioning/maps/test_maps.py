@@ -8,6 +8,7 @@ from surgeline.commissioning.maps.map_file import read_map
 from surgeline.commissioning.maps.map_fit import evaluate
 from surgeline.commissioning.maps.map_points import Conditions, measured_map
 from surgeline_core.config.load import load_config
+from surgeline_core.config.map_warnings import map_warnings
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.table import Hints
 from surgeline_core.units import RPM
@@ -117,7 +118,9 @@ def test_each_sample_loads(command, maps, tmp_path, name):
     result = fit_sample(command, maps, name, tmp_path / "fitted.toml")
     assert (result["points"], result["speed_lines"]) == SAMPLES[name][1:]
     assert result["fits"]["speed_lines"]["rms"] < min(0.025, result["fits"]["quadratic"]["rms"])
-    assert len(load_config(str(tmp_path / "fitted.toml")).model.parameters.map.lines) == result["speed_lines"]
+    config = load_config(str(tmp_path / "fitted.toml"))
+    assert len(config.model.parameters.map.lines) == result["speed_lines"]
+    assert [note for note in result["notes"] if "warning" in note] == map_warnings(config) == []
 
 
 def test_the_config_of_a_far_larger_machine_rides_out_a_closure(command, maps, tmp_path):

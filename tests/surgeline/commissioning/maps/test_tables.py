@@ -1,12 +1,10 @@
 """Tables as people save them give what a clean one gives, or one error that names the cause."""
 
-import csv
 import io
 import zipfile
 from contextlib import suppress
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,6 +15,7 @@ from surgeline_core.files.cells import Clock, number
 from surgeline_core.files.table import Hints
 from surgeline_core.units import RPM
 from tests.support.examples import seeded
+from tests.support.saving import saved, workbook
 
 NAMES, UNITS = ["Speed", "Volume flow", "Pressure ratio"], ["rpm", "m³/h", "-"]
 POINTS = [[9000, 1200.5, 1.52], [9000, 1500, 1.48], [9000, 1800.25, 1.375], [11000, 1600, 1.9], [11000, 2100, 1.75]]
@@ -36,16 +35,6 @@ def read(tmp_path_factory):
     return read
 
 
-def workbook(**sheets) -> bytes:
-    book, data = openpyxl.Workbook(), io.BytesIO()
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(data)
-    return data.getvalue()
-
-
 @st.composite
 def saved_maps(draw):
     def pick(*choices):
@@ -63,17 +52,7 @@ def saved_maps(draw):
     rows = [[row[i] for i in order] + remark for row in (*header, *draw(st.permutations(POINTS)))]
     rows.insert(draw(st.integers(len(header), len(rows))), pick([], ["", "", ""], ["# 20 °C, 1 bar, run 2"]))
     rows = pick([], [["Prüfstand 3"], []], [["Date", "2026-03-04"], ["Operator", "A. Berg"]]) + rows
-    if (delimiter := pick(",", ";", "\t", "|", "xlsx")) == "xlsx":
-        return workbook(map=rows)
-    mark, text = pick(".", ","), io.StringIO()
-    writer = csv.writer(
-        text,
-        delimiter=delimiter,
-        lineterminator=pick("\n", "\r\n", "\r"),
-        quoting=pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL),
-    )
-    writer.writerows([cell if isinstance(cell, str) else str(cell).replace(".", mark) for cell in row] for row in rows)
-    return text.getvalue().encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"))
+    return draw(saved(rows, cases=(str,)))
 
 
 @seeded(150)
