@@ -19,6 +19,7 @@ import numpy as np
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.cells import Cell
 from surgeline_core.files.rows import Limits, Row, Rows, chosen_table
+from surgeline_core.units import TIME, conversion
 
 _CHUNK = 4096  # rows that are converted at once
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15  # its size in bytes, and the type of a compressed element
@@ -34,7 +35,9 @@ def _reading(name: str, kind: str) -> Iterator[None]:
     except BadInputError:
         raise
     except Exception as error:  # the libraries pass on whatever their parsers raise
-        raise BadInputError(f"{name}: this {kind} is damaged or cut short: {error!s:.100}") from None
+        raise BadInputError(
+            f"{name}: this {kind} cannot be read, and may be damaged or cut short: {error!s:.100}"
+        ) from None
 
 
 def _cells(values: np.ndarray) -> list[Cell]:
@@ -161,16 +164,18 @@ def _channel_times(channels: Sequence[Any]) -> list[np.ndarray] | None:
     """Return the times of each TDMS channel's samples in s, if all are waveforms and none is itself the time."""
     properties = [channel.properties for channel in channels]
     has_time = any(channel.dtype.kind == "M" or channel.name.lower().startswith("time") for channel in channels)
-    if has_time or not all(own.get("wf_increment", 0) > 0 for own in properties):
+    if has_time or not _are_timed(channels):
         return None
     starts = [own.get("wf_start_time") for own in properties]
     delays = [0.0] * len(starts)
     if all(isinstance(start, np.datetime64) for start in starts):
         delays = [(start - min(starts)) / np.timedelta64(1, "s") for start in starts]
-    return [
-        np.round(delay + own.get("wf_start_offset", 0.0) + own["wf_increment"] * np.arange(len(channel)), 9)
-        for channel, own, delay in zip(channels, properties, delays, strict=True)
-    ]
+    times = []
+    for channel, own, delay in zip(channels, properties, delays, strict=True):
+        scale, _ = conversion(str(own.get("wf_xunit_string") or "s").lower(), TIME)
+        offsets = own.get("wf_start_offset", 0.0) + own["wf_increment"] * np.arange(len(channel))
+        times.append(np.round(delay + scale * offsets, 9))
+    return times
 
 
 def open_tdms(name: str, data: bytes, limits: Limits, title: str | None) -> Rows:

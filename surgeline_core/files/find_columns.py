@@ -38,6 +38,10 @@ def is_data(row: Row) -> bool:
     return not row.comment and values >= 2 and (values >= len(filled) / 3 or any(map(is_clock, filled)))
 
 
+def _chosen_names(choices: Mapping[str, str]) -> set[str]:
+    return {name.strip().lower() for name in choices.values() if not name.strip().isdecimal()} - {NO_COLUMN}
+
+
 def _score(row: Row, data_width: int, quantities: Sequence[Quantity], chosen_names: set[str]) -> _HeaderScore:
     known_names = 0
     for cell in row.cells:
@@ -52,7 +56,7 @@ def _header_and_data_start(
     head: list[Row], quantities: Sequence[Quantity], choices: Mapping[str, str]
 ) -> tuple[int | None, int | None]:
     """Return the index in `head` of the header, and that of the first data row below it. Each may be None."""
-    chosen_names = {name.strip().lower() for name in choices.values() if not name.strip().isdecimal()}
+    chosen_names = _chosen_names(choices)
     header = first_data = None
     best_score = _HeaderScore(0, 0)
     for place, row in enumerate(head):
@@ -91,9 +95,8 @@ def _after_preamble(head: list[Row], start: int) -> int:
 
 def _is_title(rows: Rows, row: Row, width: int, quantities: Sequence[Quantity], choices: Mapping[str, str]) -> bool:
     """Whether the best row for a header is a title all the same. `width` is the usual one of the data."""
-    chosen_names = {name.strip().lower() for name in choices.values()} - {NO_COLUMN}
-    by_number = any(name.isdecimal() for name in chosen_names)
-    known = _score(row, width, quantities, {name for name in chosen_names if not name.isdecimal()}).known_names
+    by_number = any(name.strip().isdecimal() for name in choices.values())
+    known = _score(row, width, quantities, _chosen_names(choices)).known_names
     if rows.delimiter == " " or row.comment:
         has_mark = len(row.cells) == width + 1 and row.cells[0] in ("#", "%")
         is_aligned = len(row.cells) == width or has_mark
@@ -118,14 +121,16 @@ def find_header(rows: Rows, quantities: Sequence[Quantity], choices: Mapping[str
         return [Heading("", "", "")] * width, head[data_index].line
 
     header = head[header_index]
-    is_unknown = not _score(header, usual_width, quantities, {name.lower() for name in choices.values()}).known_names
+    is_unknown = not _score(header, usual_width, quantities, _chosen_names(choices)).known_names
     if is_unknown or rows.delimiter == " ":  # it may be a title that happens to be as wide as the table
         data_index = _after_preamble(head, data_index) if len(head[data_index].cells) != usual_width else data_index
     first_data = head[data_index]
     names = [str(cell) for cell in header.cells]
-    between = head[header_index + 1 : data_index]
+    between = [row for row in head[header_index + 1 : data_index] if not is_data(row)]
     units: Sequence[Cell] = next((row.cells for row in between if _is_unit_row(row, quantities)), [])
     width = len(first_data.cells)
+    if is_unknown and rows.delimiter == " " and len(units) != width:  # a second line of the title
+        units = []
     if rows.delimiter == " " or (header.comment and len(names) != width):
         names = _matched_to_columns(rows, header, names, width)
         units = _matched_to_columns(rows, header, units, width)

@@ -9,6 +9,7 @@ from surgeline_core.units import Dimension, conversion
 # A name, and then a unit in brackets of any kind. The unit may hold one pair of parentheses, as in "p (bar(a))".
 _BRACKETED = re.compile(r"(.*)[\[({]([^\[({]*(?:\([^()]*\))?[^\[({]*)[\])}]")
 _CAMEL_CASE_BREAK = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])")  # the place between the words of "massFlow"
+_ABSOLUTE_OR_GAUGE = re.compile(r"m?bar|psi|[km]?pa", re.IGNORECASE)
 _NO_UNIT = frozenset({"frac", "fraction", "1", "t-t", "t/t", "t-s", "ratio", "dimensionless"})
 _SPELLINGS = {
     "pct": "%", "percent": "%", "prc": "%", "sec": "s", "secs": "s", "msec": "ms", "u/min": "rpm", "rev/min": "rpm",
@@ -132,4 +133,7 @@ class Heading:
         below = unit_below.strip().lstrip("# ")
         if below.startswith(("[", "(")):
             below = below[1:-1].strip()
-        return cls(text, name, unit or below)
+        unit = unit or below
+        if _ABSOLUTE_OR_GAUGE.fullmatch(unit) and "gauge" in words(name):
+            unit += "g"
+        return cls(text, name, unit)

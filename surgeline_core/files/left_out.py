@@ -32,6 +32,11 @@ def _label(row: Row) -> str:
     return first.lower().rstrip(":.") if isinstance(first, str) and not row.comment else ""
 
 
+def is_summary(row: Row) -> bool:
+    """Whether a row begins with a word such as "total" or "max"."""
+    return _label(row) in _LABELS
+
+
 def without_summaries(rows: Iterable[Row], read_places: Container[int], left_out: list[int]) -> Iterator[Row]:
     """Yield the rows that are not totals or statistics. The lines of the others are added to `left_out`.
 
@@ -41,7 +46,7 @@ def without_summaries(rows: Iterable[Row], read_places: Container[int], left_out
     run: list[Row] = []
     point_labels: set[str] = set()
     for row in rows:
-        if _label(row) in _LABELS:
+        if is_summary(row):
             run.append(row)
             continue
         if run:

@@ -39,14 +39,16 @@ class _Segment:
     def __init__(self, names: list[Cell], settings: dict[str, list[Cell]]) -> None:
         self._settings, self._count = settings, 0
         self._time_places: dict[int, int] = {}  # for each channel's place, that of its times
-        self.headings: list[Cell] = [f"{names[0]} [s]"]
+        unit = str(self.setting("x_unit_label", 1))
+        self.is_in_seconds = unit.lower() in ("", "time", "s", "sec", "seconds")
+        self.headings: list[Cell] = [f"{names[0]} [{'s' if self.is_in_seconds else unit}]"]
         time_place = 0
         for place, name in enumerate(map(str, names[1:]), 1):
             if name.lower() == _TIME:
                 time_place = place
             elif not (name.lower() == "comment" and place == len(names) - 1):
                 self._time_places[place] = time_place
-            unit = self.setting("y_unit_label", place) if place in self._time_places else ""
+            unit = str(self.setting("y_unit_label", place)) if place in self._time_places else ""
             self.headings.append("" if place == time_place else f"{name} [{unit}]" if unit else name)
 
     def setting(self, key: str, place: int) -> Cell:
@@ -89,7 +91,8 @@ def _table_rows(rows: Rows) -> Iterator[Row]:
             elif segment:
                 for time, values in segment.samples(cells).items():
                     if shift is None:  # in a segment whose times begin again, they count from its header's Time
-                        shift = start - first_start if time <= last_time and not math.isnan(start) else 0.0
+                        begins_again = time <= last_time and segment.is_in_seconds and not math.isnan(start)
+                        shift = start - first_start if begins_again else 0.0
                     last_time = round(time + shift, 9)
                     yield Row(line, [last_time, *(values.get(place, "") for place in range(1, max(values) + 1))])
         except ValueError as error:

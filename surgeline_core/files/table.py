@@ -143,10 +143,11 @@ class _Body:
         above: list[int] = []
         summaries: list[int] = []
         others: list[int] = []
-        places = [reader.place for reader in self._readers]
+        places, has_begun = [reader.place for reader in self._readers], False
         for row in without_summaries(self._rows, places, summaries):
             line, cells, comment = row
-            if line < self._first_line:
+            has_begun = has_begun or line >= self._first_line
+            if not has_begun:
                 above += [line] * is_data(row)
                 continue
             selected = [cells[place] if place < len(cells) else "" for place in places]

@@ -16,6 +16,7 @@ from surgeline_core.units import MASS_FLOW, SPEED
 FLOW_TOLERANCE = 0.02  # as a share of the flow
 HEAD_TOLERANCE = 0.05  # as a share of the line's highest Π − 1
 LARGEST_FLOW_STEP = 2.5  # the ratio of the flows of two neighbouring points
+LARGEST_LEAP = 1.5  # the ratio of two lines' surge flows, over the square of that of their speeds
 LARGEST_RISE = 0.25  # from the surge line to the peak, as a share of Π − 1
 
 
@@ -64,7 +65,7 @@ def surge_line_conflicts(speeds: Sequence[float], flows: Sequence[float]) -> Ite
         change = f"from {MASS_FLOW.show(low)} at {SPEED.show(slow)} to {MASS_FLOW.show(high)} at {SPEED.show(fast)}"
         if high < (1 - FLOW_TOLERANCE) * low:
             yield Conflict(i + 1, 0, "surge_flow", f"the surge flow falls {change}, but it should rise with speed")
-        elif high > LARGEST_FLOW_STEP * (fast / slow) ** 2 * low:
+        elif high > LARGEST_LEAP * (fast / slow) ** 2 * low:
             yield Conflict(i, 0, "surge_flow", f"the surge flow leaps {change}")
 
 

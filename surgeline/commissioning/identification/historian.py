@@ -27,8 +27,8 @@ def is_stored_on_change(time: Array, values: Array) -> bool:
     pauses = intervals > 3 * np.median(intervals[:-1][moves])
     repeats = np.count_nonzero(~moves & ~pauses[:-1])
     is_uneven = pauses.sum() >= 3 or intervals[pauses].sum() > np.ptp(time) / 2
-    # A test of steps has few values, and each differs clearly from the one before, even if the steps are evenly spaced.
-    is_steps = stored.mean() < 0.1 and np.abs(np.diff(values[stored])).min() > 0.02 * np.ptp(values[stored])
+    # A test of steps has few values, and each change is a clear one, even if the steps are evenly spaced.
+    is_steps = stored.mean() < 0.1 and np.abs(np.diff(values[stored])[moves]).min() > 0.02 * np.ptp(values[stored])
     return bool(is_steps or (is_uneven and repeats <= 0.05 * stored.sum()))
 
 

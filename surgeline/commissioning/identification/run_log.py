@@ -15,7 +15,7 @@ from surgeline_core.config.load import DEFAULT_CONFIG, load_config
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.formats import open_rows
-from surgeline_core.files.headings import Quantity
+from surgeline_core.files.headings import Quantity, words
 from surgeline_core.files.left_out import line_list
 from surgeline_core.files.long_format import with_a_column_for_each_tag
 from surgeline_core.files.rows import Limits
@@ -36,7 +36,7 @@ _TIME = Quantity(
 )
 _SURGE_ALARM = "Alarms.surge"
 # Words in a column's heading that mark it as a measurement or as a command.
-_SENSOR_WORDS = frozenset({"measured", "actual", "sensor", "pv", "feedback"})
+_SENSOR_WORDS = frozenset({"measured", "actual", "sensor", "pv", "feedback", "gauge"})
 _COMMAND_WORDS = ("command", "cmd", "demand", "setpoint", "sp")
 
 
@@ -134,6 +134,8 @@ def _without_codes(table: Table, config: Config) -> Table:
     Raises BadInputError for a column that is mostly impossible. It has the wrong unit, or it is another signal.
     """
     columns, notes = dict(table.columns), list(table.notes)
+    for heading in [text for text in table.headings if words(text)[-1:] == ("quality",)][:3]:
+        notes.append(f'The column {heading!r} is not read. To skip bad rows, add a flag like --where "{heading}=Good".')
     for tag, column in table.columns.items():
         if tag.partition(".")[2] not in config.model.signals or np.isnan(column.values).all():
             continue
@@ -150,7 +152,10 @@ def _without_codes(table: Table, config: Config) -> Table:
                 f"config's {show(lowest)} to {show(high)}; give its unit with --unit {tag}=UNIT"
                 f"{' (barg for gauge)' * (column.dimension == PRESSURE)}, or the rig with --config"
             )
-        for rows, kind in ((column.word_rows, "not a number"), (np.flatnonzero(is_impossible), f"outside {limits}")):
+        for rows, kind in (
+            (column.word_rows, "bad or not a number"),
+            (np.flatnonzero(is_impossible), f"outside {limits}"),
+        ):
             if len(rows):
                 values[rows] = np.inf
                 count = f"{len(rows)} sample{'s' * (len(rows) > 1)}"

@@ -21,6 +21,7 @@ from surgeline_core.trace import Array
 from surgeline_core.units import FRACTION, RPM, SPEED
 
 LIMITS = Limits(bytes=8 * 2**20, rows=50_000)
+SAME_SPEED = 0.01  # points whose speeds differ by less than this share belong to one speed line
 LEAST_TOP_SPEED = 250 * RPM  # no centrifugal compressor's map ends below this
 _SAE_FLAGS = "--column speed=1 --column flow=2 --column pressure_ratio=3 --unit speed=rpm --unit flow=kg/s"
 # The column that is read together with each kind of value, if the file has it.
@@ -37,7 +38,7 @@ class MapFile:
         columns: The columns, by the key of their quantity. `file[key]` gives a column's numbers.
         value_key: The key of the value: "pressure_ratio", "head", "discharge_pressure" or "efficiency".
         other_cells: The cells of each column that was not read, by its heading or else its number.
-        surge_points: The line, speed and flow of each point in the file's own surge block.
+        limit_points: The line, speed and flow of each point in the file's own blocks, under "surge" and "choke".
         notes: Remarks for the user on how the file was read.
     """
 
@@ -46,7 +47,7 @@ class MapFile:
     columns: dict[str, Column]
     value_key: str
     other_cells: dict[str, list[Cell]]
-    surge_points: Array
+    limit_points: dict[str, Array]
     notes: list[str]
 
     def __getitem__(self, key: str) -> Array:
@@ -127,8 +128,8 @@ def _other_cells(rows: Rows, table: Table) -> dict[str, list[Cell]]:
     }
 
 
-def _surge_points(block: list[Row], columns: dict[str, Column], mark: DecimalMark) -> Array:
-    """Return the line, speed and flow of each point of a surge block, if it has those two where the table has them."""
+def _block_points(block: list[Row], columns: dict[str, Column], mark: DecimalMark) -> Array:
+    """Return the line, speed and flow of each point of a limit's block, if it has those two where the table has them."""
     speed, flow = columns["speed"], columns["flow"]
     points = []
     for line, cells, _ in block:
@@ -145,6 +146,42 @@ def _missing_column(table: Table, keys: list[str]) -> BadInputError:
     return error
 
 
+def _read_points(
+    rows: Rows, blocks: dict[str, list[Row]], hints: Hints, values: tuple[Quantity, ...], rated_speed: float | None
+) -> MapFile:
+    value_keys = sorted((value.key for value in values), key=lambda key: key not in hints.columns)
+
+    def keys_to_read(found: set[str]) -> list[str]:
+        value_key = next((key for key in value_keys if key in found), "")
+        return ["speed", "flow", value_key, _COMPANIONS.get(value_key, "")]
+
+    rows, hints = with_speed_column(rows, values, hints)
+    table = read_table(rows, QUANTITIES, hints, keys_to_read)
+    for alternatives in (["speed"], ["flow"], value_keys):
+        if not any(key in table.columns for key in alternatives):
+            raise _missing_column(table, alternatives)
+    _check_flow_unit(table, hints)
+
+    columns = table.columns | {"speed": _absolute_speeds(table, rated_speed)}
+    value_key = next(key for key in value_keys if key in columns)
+    mark = decimal_mark(rows, hints)
+    limit_points = {end: _block_points(block, columns, mark) for end, block in blocks.items()}
+    file = MapFile(table.name, table.lines, columns, value_key, _other_cells(rows, table), limit_points, table.notes)
+    _check_points(file)
+    return file
+
+
+def _extending_points(file: MapFile) -> set[int]:
+    """Return the lines of the blocks' points that have a speed line's speed, and lie beyond its end."""
+    lines = set()
+    for end, points in file.limit_points.items():
+        for line, speed, flow in points:
+            flows = file["flow"][np.abs(file["speed"] / speed - 1) < SAME_SPEED]
+            if len(flows) and (flow < 0.99 * flows.min() if end == "surge" else flow > 1.01 * flows.max()):
+                lines.add(int(line))
+    return lines
+
+
 def read_map(
     path: Path, hints: Hints, values: tuple[Quantity, ...] = (RATIO, HEAD, DISCHARGE), rated_speed: float | None = None
 ) -> MapFile:
@@ -156,24 +193,9 @@ def read_map(
             first that the file has.
         rated_speed: The speed at 100 %, in rad/s, for a file that gives its speeds in per cent.
     """
-    hints = hints.resolved(QUANTITIES)
-    value_keys = sorted((value.key for value in values), key=lambda key: key not in hints.columns)
-
-    def keys_to_read(found: set[str]) -> list[str]:
-        value_key = next((key for key in value_keys if key in found), "")
-        return ["speed", "flow", value_key, _COMPANIONS.get(value_key, "")]
-
-    rows, surge_block = without_limit_blocks(open_rows(path, LIMITS, hints.sheet))
-    rows, hints = with_speed_column(rows, values, hints)
-    table = read_table(rows, QUANTITIES, hints, keys_to_read)
-    for alternatives in (["speed"], ["flow"], value_keys):
-        if not any(key in table.columns for key in alternatives):
-            raise _missing_column(table, alternatives)
-    _check_flow_unit(table, hints)
-
-    columns = table.columns | {"speed": _absolute_speeds(table, rated_speed)}
-    value_key = next(key for key in value_keys if key in columns)
-    surge_points = _surge_points(surge_block, columns, decimal_mark(rows, hints))
-    file = MapFile(table.name, table.lines, columns, value_key, _other_cells(rows, table), surge_points, table.notes)
-    _check_points(file)
+    hints, every_row = hints.resolved(QUANTITIES), open_rows(path, LIMITS, hints.sheet)
+    file = _read_points(*without_limit_blocks(every_row), hints, values, rated_speed)
+    if kept_lines := _extending_points(file):
+        with suppress(BadInputError):  # the block lacks a column, so the lines stay shorter, which is safe
+            return _read_points(*without_limit_blocks(every_row, kept_lines), hints, values, rated_speed)
     return file

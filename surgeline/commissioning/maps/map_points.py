@@ -6,18 +6,17 @@ from typing import Literal
 import numpy as np
 
 from surgeline.commissioning.maps.gas import Gas, GasProperties, InletState
-from surgeline.commissioning.maps.map_file import MapFile
-from surgeline.commissioning.maps.map_quantities import COLUMN_HEAD, MOLAR_FLOW, VOLUME_FLOW, standard_state
+from surgeline.commissioning.maps.map_file import SAME_SPEED, MapFile
+from surgeline.commissioning.maps.map_quantities import COLUMN_HEAD, MOLAR_FLOW, SUCTION, VOLUME_FLOW, standard_state
 from surgeline.commissioning.maps.point_checks import check_line, check_one_curve_each, warnings_on
 from surgeline_core.errors import BadInputError
-from surgeline_core.files.headings import words
+from surgeline_core.files.headings import Heading, words
 from surgeline_core.physics.map_physics import Curve
 from surgeline_core.physics.speed_lines import MAX_LINES
 from surgeline_core.trace import Array
 from surgeline_core.units import PRESSURE, SPEED
 
 GRAVITY = 9.80665  # m/s²
-SAME_SPEED = 0.01  # points whose speeds differ by less than this share belong to one speed line
 WIDEST_LINE = 0.04  # the speeds within one line may differ by at most this share
 MAX_RATIO = 100.0  # a higher pressure ratio means that the file was read wrongly
 HeadKind = Literal["polytropic", "isentropic"]
@@ -164,7 +163,11 @@ def _pressure_ratio(file: MapFile, conditions: Conditions, gas: GasProperties | 
     if "suction_pressure" in file.columns or not reference:
         file.require(file["suction_pressure"] > 0, "the suction pressure is missing, or is not an absolute one")
         return values / file["suction_pressure"], ["The pressure ratio is the discharge over the suction pressure."]
-    return values / reference.pressure, [f"The discharge pressure is divided by {PRESSURE.show(reference.pressure)}."]
+    note = f"The discharge pressure is divided by {PRESSURE.show(reference.pressure)}."
+    for heading in file.other_cells:
+        if SUCTION.has_unit(Heading.parse(heading).unit):
+            note += f' If {heading!r} is the suction pressure, add --column "suction_pressure={heading}".'
+    return values / reference.pressure, [note]
 
 
 def _rows_by_line(file: MapFile) -> list[np.ndarray]:

@@ -42,7 +42,7 @@ _QUALIFIERS = frozenset(
     {"corrected", "corr", "reduced", "actual", "inlet", "suction", "shaft", "rotor", "rotational", "compressor", "air",
      "mass", "volume", "volumetric", "vol", "total", "tt", "polytropic", "poly", "isentropic", "isen", "adiabatic"}
 )  # fmt: skip
-_PRESSURE_QUALIFIERS = frozenset({"total", "static", "absolute", "compressor"})
+_PRESSURE_QUALIFIERS = frozenset({"total", "static", "absolute", "gauge", "compressor"})
 SPEED_COLUMN = Quantity(
     "speed", (SPEED, FRACTION), ("n", "nc", "speed line", "omega"), _QUALIFIERS | {"relative"}, ("rpm", "krpm")
 )

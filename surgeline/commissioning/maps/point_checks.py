@@ -66,7 +66,7 @@ def check_line(file: MapFile, rows: np.ndarray, curve: Curve) -> None:
 def _surge_block_warnings(file: MapFile, rows_by_line: Sequence[np.ndarray]) -> list[str]:
     """The surge line is taken from the lowest flows. A surge block that lies right of them says that this is unsafe."""
     first_rows = [rows[0] for rows in rows_by_line]
-    lines, speeds, flows = file.surge_points.T
+    lines, speeds, flows = file.limit_points["surge"].T
     excess = flows / np.interp(speeds, file["speed"][first_rows], file["flow"][first_rows]) - 1
     if not len(excess) or excess.max() <= 2 * FLOW_TOLERANCE:
         return []

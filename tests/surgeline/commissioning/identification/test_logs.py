@@ -94,6 +94,15 @@ LAYOUTS = {
         [["TagName", "DateTime", "Value", "Quality"], *([n, s, v, "Good"] for n, _, s, v in SAMPLES)],
         UNITS,
     ),
+    "long with the unit first, and a later header": (
+        [
+            ["unit", "value", "tag", "time"],
+            *([u, v, n, s] for n, u, s, v in BY_TIME[:90]),
+            ["tag", "unit", "time", "value"],
+            *BY_TIME[90:],
+        ],
+        {},
+    ),
     "long without a header": ([[name, s, v] for name, _, s, v in BY_TIME], UNITS),
     "a later unit": ([HEADER, *ROWS[:70], [h.replace("[bar]", "[barg]") for h in HEADER], *GAUGE], {}),
     "a row for each channel": (
@@ -138,6 +147,9 @@ NUMPY_STAMPS = np.array(STAMPS, "datetime64[us]")
 IN_MATLAB = {name.replace(" ", "_"): entry for name, entry in CHANNELS.items()}
 BINARY = {
     "TDMS waveforms": lambda: tdms({"rig": map(waveform, CHANNELS)}),
+    "TDMS in ms": lambda: tdms(
+        {"rig": [(n, v, {"wf_increment": 10.0, "wf_xunit_string": "ms"}) for n, v in WIDE.items()]}
+    ),
     "TDMS with time stamps": lambda: tdms({"rig": [("Time", NUMPY_STAMPS), *WIDE.items()]}),
     "Parquet": lambda: parquet({"timestamp": pa.array(MOMENTS, pa.timestamp("ns", "Europe/Oslo")), **WIDE}),
     "Parquet, long": lambda: parquet(
@@ -198,7 +210,7 @@ def test_a_column_of_words_and_a_changed_unit_in_long_format_are_refused(read):
         read([*LAYOUTS["long"][0], [STAMPS[-1], "speed", 2000, "Hz"]])
 
 
-@pytest.mark.parametrize(("good", "bad"), [("Good", "BadNoCommunication"), (192, 24)])
+@pytest.mark.parametrize(("good", "bad"), [("Good", "Comm Failure"), ("", "Uncertain"), (216, 24), (0, "0x80310000")])
 def test_a_bad_quality_in_long_format_is_skipped(read, good, bad):
     rows = [[n, s, v, bad if (n, s) == ("discharge pressure", STAMPS[9]) else good] for n, _, s, v in SAMPLES]
     assert_is_the_log(read([LAYOUTS["long by tag"][0][0], *rows], **UNITS), np.where(TIME == 0.09, np.nan, PRESSURE))
@@ -223,6 +235,7 @@ def test_a_speed_beyond_the_drives_limit_is_within_its_transmitters_range(read):
     [
         (np.r_[0, 300, 700], np.arange(1000.0), True),
         (np.r_[0:1000:100], np.arange(1000.0) % 300, True),  # evenly spaced steps
+        (np.r_[0:500:200, 500:1000:200], np.arange(1000.0) // 500, True),  # a step, and a longest time
         (np.r_[0, 200:230, 600:640], np.arange(1000.0), True),  # two strokes of a valve
         (np.r_[0:1000:250, 410:430], np.minimum(np.maximum(np.arange(1000.0), 409), 429), True),  # and a longest time
         (np.r_[0:1000:20], np.sin(np.arange(1000.0)), False),  # a slower channel

@@ -39,6 +39,49 @@ LAYOUTS = {
     "a surge block first": ([*SURGE_BLOCK, ["N[rpm]", "W[kg/s]", "PR"], *POINTS], {}, True),
     "a surge block with a header": ([HEADER, *POINTS, ["Surge limit"], HEADER, *SURGE_BLOCK[2:]], {}, False),
     "surge as a remark": ([HEADER, *(row for line in LINES for row in (["# surge"], *line))], {}, False),
+    "surge points apart": (
+        [
+            HEADER,
+            ["# surge points"],
+            *SURGE_BLOCK[2:],
+            ["# others"],
+            *(p for line in LINES for p in line[1:-1]),
+            ["Choke"],
+            *(line[-1] for line in LINES),
+        ],
+        {},
+        False,
+    ),
+    "a control line": (
+        [HEADER, *POINTS, ["Surge control line"], *([n, 0.9 * w, r] for n, w, r in SURGE_BLOCK[2:])],
+        {},
+        False,
+    ),
+    "two title lines": (
+        [["Type", "K", "stage", "2"], ["at", 298, "K", "and", 100, "kPa"], *WITH_EFFICIENCY],
+        BY_NUMBER,
+        True,
+    ),
+    "a flow in the title": ([["Mass flow", 0.45], HEADER, *POINTS], {}, False),
+    "a matrix with units below": (
+        [["flow", *(f"{n} rpm" for n in SPEEDS), "note"], ["kg/s", "-", "-", "-"], *MATRIX],
+        {},
+        False,
+    ),
+    "pairs with the ratio first": (
+        [[c for n in SPEEDS[::-1] for c in (n, "")], HEADER[:0:-1] * 3, *(row[::-1] for row in SIDE_BY_SIDE)],
+        UNITS,
+        False,
+    ),
+    "a digitised surge line": (
+        [
+            [c for n in (*SPEEDS, "Surge line") for c in (n, "")],
+            ["X", "Y"] * 4,
+            *([*row, 0.1, 1.1] for row in SIDE_BY_SIDE),
+        ],
+        UNITS,
+        False,
+    ),
     "RPM": ([["RPM", "flow[kg/s]", "PR"], *POINTS], {}, True),
     "a later unit": ([HEADER, *POINTS[:10], ["speed [rpm]", "flow [lb/s]", "PR"], *IN_POUNDS], {}, False),
     "a later row of units": ([HEADER, *POINTS[:10], ["rpm", "lb/s", "-"], *IN_POUNDS], {}, False),
@@ -48,7 +91,7 @@ LAYOUTS = {
     "named pairs": ([[c for n in SPEEDS for c in (f"N = {n} rpm", "")], HEADER[1:] * 3, *SIDE_BY_SIDE], {}, False),
     "a matrix": ([["flow [kg/s]", *(f"{n // 1000} krpm" for n in SPEEDS)], *MATRIX], {}, False),
     "titled blocks": (
-        [r for line in LINES for r in ([f"{line[0][0]} rpm"], HEADER[1:], *(p[1:] for p in line))],
+        [r for line in LINES for r in ([f"Test at {line[0][0]} rpm (air)"], HEADER[1:], *(p[1:] for p in line))],
         {},
         False,
     ),
@@ -56,7 +99,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@seeded(12)
+@seeded(8)
 @given(data=st.data())
 def test_each_layout_in_any_way_of_saving(tmp_path_factory, layout, data):
     rows, hints, takes_spaces = LAYOUTS[layout]
@@ -100,6 +143,19 @@ def test_a_later_header_that_cannot_be_followed_is_refused_at_its_line(tmp_path,
         measure(tmp_path, [HEADER, *POINTS[:10], later, *LINES[2]], **hints)
 
 
+def test_a_matrix_follows_its_title_and_its_units_and_loses_no_row(tmp_path):
+    header, bars = (
+        ["flow [kg/s]", *(f"{n} rpm" for n in SPEEDS)],
+        [[w, *(r and 0.95 * r for r in own)] for w, *own in MATRIX],
+    )
+    for top in ([["Discharge pressure [bar]"], header], [header, ["", "bar", "bar", "bar"]]):
+        assert_is_the_map(measure(tmp_path, [*top, *bars], Conditions(inlet=ROOM)))
+    in_pounds = [[flow / POUND, *own] for flow, *own in MATRIX[4:]]
+    assert_is_the_map(measure(tmp_path, [header, *MATRIX[:4], ["lb/s", "-", "-", "-"], *in_pounds]))
+    with pytest.raises(BadInputError, match=":2: the flow is missing"):
+        measure(tmp_path, [header, ["n/a", *MATRIX[0][1:]], *MATRIX[1:]])
+
+
 def test_curves_without_a_speed_or_a_kind_of_value_are_refused(tmp_path):
     with pytest.raises(BadInputError, match=":1: each set of points must be named for its speed"):
         measure(tmp_path, [["Dataset 1", "", "Dataset 2", "", "Dataset 3"], ["X", "Y"] * 3, *SIDE_BY_SIDE], **UNITS)
@@ -123,7 +179,7 @@ def test_standard_volume_flow(tmp_path, heading, density):
 
 def test_discharge_pressure_and_speed_in_per_cent(tmp_path):
     gauge = [[speed / 350, flow, 0.95 * ratio - 1.01325] for speed, flow, ratio in POINTS]
-    rows = [["speed [%]", HEADER[1], "outlet pressure [barg]"], *gauge]
+    rows = [["speed [%]", HEADER[1], "outlet pressure (gauge) [bar]"], *gauge]
     with pytest.raises(BadInputError, match="--rated-speed"):
         measure(tmp_path, rows)
     with pytest.raises(BadInputError, match="--inlet"):
