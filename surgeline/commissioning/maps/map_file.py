@@ -129,7 +129,7 @@ def _other_cells(rows: Rows, table: Table) -> dict[str, list[Cell]]:
 
 
 def _block_points(block: list[Row], columns: dict[str, Column], mark: DecimalMark) -> Array:
-    """Return the line, speed and flow of each point of a limit's block, if it has those two where the table has them."""
+    """Return the line, speed and flow of each point of a block, if it has those two where the table has them."""
     speed, flow = columns["speed"], columns["flow"]
     points = []
     for line, cells, _ in block:
