@@ -54,11 +54,12 @@ def test_a_coarse_clock_a_step_of_an_hour_and_a_killed_scan(tmp_path, monkeypatc
         wait(lambda: controller.value("Timing.scans") > scans + 10)
         assert (controller.value("Timing.missed") - missed) * config.control.period < time.perf_counter() - began
         assert controller.value("Control.mode") == Mode.AUTO
-        ahead, history = wait(
-            lambda: (found := asyncio.run(_stamp_and_last_seconds(config.servers.scada, "Timing.scans")))[1] and found
-        )
-        assert abs(ahead - AN_HOUR) < timedelta(minutes=1)
-        assert history[-1].Value.Value > scans
+
+        def ahead_once_recorded():
+            ahead, history = asyncio.run(_stamp_and_last_seconds(config.servers.scada, "Timing.scans"))
+            return len(history) > 2 and history[-1].Value.Value > scans and ahead  # two may be bounds
+
+        assert abs(wait(ahead_once_recorded) - AN_HOUR) < timedelta(minutes=1)
 
         child = stand.children.pop("controller")
         child.process.kill()
