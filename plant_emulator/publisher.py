@@ -5,7 +5,8 @@ import time
 from operator import truediv
 
 from plant_emulator.paced_rig import PacedRig
-from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields
+from surgeline_core.opcua.uadp import Reader, Writer, command_fields, sample_fields
+from surgeline_core.opcua.uadp_port import Port
 from surgeline_core.tags import HEARTBEAT, OUTPUTS
 from surgeline_core.units import SHORT_TIME
 

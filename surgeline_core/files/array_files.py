@@ -18,6 +18,7 @@ import numpy as np
 
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.cells import Cell
+from surgeline_core.files.headings import heading_text
 from surgeline_core.files.rows import Limits, Row, Rows, chosen_table
 from surgeline_core.units import TIME, conversion
 
@@ -47,10 +48,6 @@ def _cells(values: np.ndarray) -> list[Cell]:
     if values.dtype.kind in "biuf":
         return [x if math.isfinite(x) else "" if math.isnan(x) else "inf" for x in values.astype(float).tolist()]
     return ["" if value is None else " ".join(str(value).split()) for value in values.tolist()]
-
-
-def _heading(name: str, unit: object) -> str:
-    return f"{name} [{unit}]" if unit else name
 
 
 def _rows_of(name: str, limits: Limits, columns: Columns, *notes: str) -> Rows:
@@ -141,7 +138,7 @@ def _mat_columns(name: str, leaves: dict[tuple[str, ...], Any], title: str | Non
     for key, values in fitting.items():
         path = paths[key]
         units = (leaves.get((*path[:at], "units", *path[at:])) for at in range(len(path)))
-        columns.append((_heading(key, next((unit for unit in units if isinstance(unit, str)), "")), values))
+        columns.append((heading_text(key, next((unit for unit in units if isinstance(unit, str)), "")), values))
     return columns, [key for key in arrays if key not in fitting]
 
 
@@ -191,7 +188,9 @@ def open_tdms(name: str, data: bytes, limits: Limits, title: str | None) -> Rows
             channels = chosen_table(name, "group", {key: own for key, own in groups.items() if own}, title)
         limits.check_table(name, max(map(len, channels)), len(channels))
         units = [next(filter(None, map(channel.properties.get, _UNIT_PROPERTIES)), "") for channel in channels]
-        columns = [(_heading(channel.name, unit), channel[:]) for channel, unit in zip(channels, units, strict=True)]
+        columns = [
+            (heading_text(channel.name, unit), channel[:]) for channel, unit in zip(channels, units, strict=True)
+        ]
         notes = ["The file is cut short; it is read as far as it goes."] * file.file_status.incomplete_final_segment
         if (own_times := _channel_times(channels)) is not None:
             times = np.unique(np.concatenate(own_times))
@@ -239,7 +238,7 @@ def open_parquet(name: str, data: bytes, limits: Limits, _: str | None) -> Rows:
         units = ["s" if pa.types.is_duration(f.type) else (f.metadata or {}).get(b"unit", b"").decode() for f in fields]
 
     def read() -> Iterator[Row]:
-        yield Row(0, [_heading(field.name, unit) for field, unit in zip(fields, units, strict=True)])
+        yield Row(0, [heading_text(field.name, unit) for field, unit in zip(fields, units, strict=True)])
         lines, batches = count(1), file.iter_batches(_CHUNK)
         while True:
             with _reading(name, "Parquet file"):

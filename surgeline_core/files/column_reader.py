@@ -42,6 +42,11 @@ class Column:
     is_clock: bool = False
 
 
+def filled_down(values: Array, is_given: NDArray[np.bool_]) -> Array:
+    """Replace each value that is not given by the last one that is."""
+    return values[np.maximum.accumulate(np.where(is_given, np.arange(len(values)), 0))]
+
+
 class ColumnReader:
     """Collects the values as they are written. A unit in the cells must be the same in all of them.
 

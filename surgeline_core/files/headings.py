@@ -24,6 +24,11 @@ def words(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W_]+|%", _CAMEL_CASE_BREAK.sub(" ", text).lower()))
 
 
+def heading_text(name: str, unit: object) -> str:
+    """Return the heading that `Heading.parse` splits into this name and this unit, which may be empty."""
+    return f"{name} [{unit}]" if unit else name
+
+
 @dataclass(frozen=True)
 class Conversion:
     """The conversion of a column to the SI unit of `dimension`: SI = scale · value + offset."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.cells import Cell, is_clock, is_missing, is_value
 from surgeline_core.files.find_columns import is_data
-from surgeline_core.files.headings import Heading, Quantity, words
+from surgeline_core.files.headings import Heading, Quantity, heading_text, words
 from surgeline_core.files.left_out import left_out_note
 from surgeline_core.files.rows import HEAD_ROWS, MAX_COLUMNS, Row, Rows
 
@@ -87,7 +87,7 @@ class _Sample(NamedTuple):
 
 def _sample(row: Row, layout: _Layout) -> _Sample:
     places = layout.time, layout.tag, layout.value, layout.unit, layout.quality
-    time, tag, value, *texts = (row.cells[at] if at is not None and at < len(row.cells) else "" for at in places)
+    time, tag, value, *texts = ("" if at is None else row.cell(at) for at in places)
     tag, unit, quality = (f"{cell:.15g}" if isinstance(cell, float) else cell for cell in (tag, *texts))
     if layout.quality_heading in ("isgood", "good", "questionable") and quality:
         quality = str((quality.lower() in ("true", "1", "yes")) != (layout.quality_heading == "questionable"))
@@ -146,9 +146,7 @@ def _widened(rows: Rows, layout: _Layout, find_header: _HeaderFinder) -> Rows:
     bad = _bad_qualities(qualities)
 
     def read() -> Iterator[Row]:
-        yield Row(
-            layout.line, [layout.time_heading, *(f"{tag} [{unit}]" if unit else tag for tag, unit in tags.values())]
-        )
+        yield Row(layout.line, [layout.time_heading, *(heading_text(tag, unit) for tag, unit in tags.values())])
         for line, time, tag, value, _, quality in _samples(rows, layout, find_header, []):
             yield Row(line, [time, *gaps[tag.lower()], "bad" if quality in bad else value])
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.cells import Cell, Clock, is_value
+from surgeline_core.files.headings import heading_text
 from surgeline_core.files.rows import Row, Rows
 
 _TIME = "x_value"
@@ -41,7 +42,7 @@ class _Segment:
         self._time_places: dict[int, int] = {}  # for each channel's place, that of its times
         unit = str(self.setting("x_unit_label", 1))
         self.is_in_seconds = unit.lower() in ("", "time", "s", "sec", "seconds")
-        self.headings: list[Cell] = [f"{names[0]} [{'s' if self.is_in_seconds else unit}]"]
+        self.headings: list[Cell] = [heading_text(str(names[0]), "s" if self.is_in_seconds else unit)]
         time_place = 0
         for place, name in enumerate(map(str, names[1:]), 1):
             if name.lower() == _TIME:
@@ -49,7 +50,7 @@ class _Segment:
             elif not (name.lower() == "comment" and place == len(names) - 1):
                 self._time_places[place] = time_place
             unit = str(self.setting("y_unit_label", place)) if place in self._time_places else ""
-            self.headings.append("" if place == time_place else f"{name} [{unit}]" if unit else name)
+            self.headings.append("" if place == time_place else heading_text(name, unit))
 
     def setting(self, key: str, place: int) -> Cell:
         """Return a channel's entry in the header. It stands above the channel, or above its times."""

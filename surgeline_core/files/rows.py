@@ -51,6 +51,10 @@ class Row(NamedTuple):
     cells: list[Cell]
     comment: bool = False
 
+    def cell(self, place: int) -> Cell:
+        """Return the cell with this index, or "" beyond the row's end."""
+        return self.cells[place] if place < len(self.cells) else ""
+
 
 @dataclass(frozen=True)
 class Rows:

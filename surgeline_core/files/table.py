@@ -176,7 +176,7 @@ def _is_same(cell: Cell, text: str, mark: DecimalMark) -> bool:
 
 def _row_filter(name: str, headings: list[Heading], hints: Hints, mark: DecimalMark) -> Callable[[Row], bool]:
     wanted = {chosen_place(name, "--where", column, headings): text for column, text in hints.where.items()}
-    return lambda row: all(_is_same((row.cells[at:] or [""])[0], text, mark) for at, text in wanted.items())
+    return lambda row: all(_is_same(row.cell(at), text, mark) for at, text in wanted.items())
 
 
 def missing_column(table: Table, keys: Iterable[str]) -> BadInputError:

@@ -29,7 +29,7 @@ _HEADER = struct.Struct("<4sIII")  # message type, size, channel id, token id
 _SEQUENCE = struct.Struct("<II")  # sequence number, request id
 _PLAIN_HEADER = struct.Struct("<4sIIIII")  # both of them, on a channel without security
 _VALUE_ATTRIBUTE = struct.pack("<I", 13)
-_IS_ARRAY = 0x80  # in the first byte of a Variant
+IS_ARRAY = 0x80  # in the first byte of a Variant
 _WHOLE_MESSAGE = b"MSGF"  # the type of a message's final chunk
 _FRAME_OVERHEAD = 128  # bytes allowed for the headers, the padding and the signature
 _LAST_SEQUENCE_NUMBER = 2**32 - 1
@@ -120,7 +120,7 @@ def write_item(node: Any, kind: int = 0, *, index: int | None = None, size: int 
     if size:
         parts.append(size)
     else:
-        parts += [bytes([kind]) if index is None else struct.pack("<Bi", kind | _IS_ARRAY, 1), SCALARS[kind]]
+        parts += [bytes([kind]) if index is None else struct.pack("<Bi", kind | IS_ARRAY, 1), SCALARS[kind]]
     return [*parts, "q"] if stamped else parts
 
 

@@ -14,6 +14,7 @@ from asyncua import ua
 from asyncua.common.utils import Buffer
 from asyncua.ua.ua_binary import nodeid_from_binary, unpack_uatype
 
+from surgeline_core.opcua.framing import IS_ARRAY
 from surgeline_core.schema.number_types import SIZES
 from surgeline_core.schema.tag_mapping import Path
 
@@ -21,7 +22,7 @@ _Types = ua.VariantType
 EXTENSION_OBJECT = _Types.ExtensionObject.value
 _OTHER_SIZES = {_Types.DateTime.value: 8, _Types.Guid.value: 16, _Types.StatusCode.value: 4}
 _STRINGS = (_Types.String.value, _Types.ByteString.value, _Types.XmlElement.value)
-_KIND_BITS, _HAS_DIMENSIONS, _IS_ARRAY = 0x3F, 0x40, 0x80  # in the first byte of a Variant
+_KIND_BITS, _HAS_DIMENSIONS = 0x3F, 0x40  # in the first byte of a Variant
 _BINARY_BODY = 1  # an ExtensionObject's encoding
 
 
@@ -108,7 +109,7 @@ class ValueLayout:
         first = self._take("B")
         kind = first & _KIND_BITS
         self.is_null = not kind
-        if first & _IS_ARRAY:
+        if first & IS_ARRAY:
             self._array(kind, (), self._take_length())
         elif kind:
             self._value(kind, ())

@@ -11,7 +11,8 @@ from controller_service.field.cycle import UNDELIVERED
 from controller_service.field.link import LiveLink
 from controller_service.signals.reading import Reading
 from surgeline_core.config.validated import Config
-from surgeline_core.opcua.uadp import Port, Reader, Writer, command_fields, sample_fields, sends_outputs
+from surgeline_core.opcua.uadp import Reader, Writer, command_fields, sample_fields, sends_outputs
+from surgeline_core.opcua.uadp_port import Port
 from surgeline_core.points.point import as_boolean
 from surgeline_core.realtime.clock import limited_spin
 from surgeline_core.tags import OUTPUTS, Kind

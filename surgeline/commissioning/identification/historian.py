@@ -1,4 +1,4 @@
-"""Undoing what a historian does to a signal: codes for bad values, storing on change, and filling in straight lines.
+"""Recognising what a historian does to a signal: storing it on change, and filling it in with straight lines.
 
 Each `values` has one entry for each row of the log, and is NaN where the row has none. Each `time` is in s.
 """
@@ -30,12 +30,6 @@ def is_stored_on_change(time: Array, values: Array) -> bool:
     # A test of steps has few values, and each change is a clear one, even if the steps are evenly spaced.
     is_steps = stored.mean() < 0.1 and np.abs(np.diff(values[stored])[moves]).min() > 0.02 * np.ptp(values[stored])
     return bool(is_steps or (is_uneven and repeats <= 0.05 * stored.sum()))
-
-
-def held(values: Array, is_bad: Flags) -> Array:
-    """Fill each empty row with the last value. After a bad one, the signal is unknown until its next value."""
-    last_stored = np.maximum.accumulate(np.where(~np.isnan(values) | is_bad, np.arange(len(values)), 0))
-    return values[last_stored]
 
 
 def filled_in(time: Array, values: Array) -> Flags:

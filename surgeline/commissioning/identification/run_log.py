@@ -9,11 +9,12 @@ import numpy as np
 
 from controller_service.recording.reader import Recording, is_recording, open_recording
 from controller_service.signals.alarms import builtin_alarm_name
-from surgeline.commissioning.identification.historian import filled_in, held, is_stored_on_change
+from surgeline.commissioning.identification.historian import filled_in, is_stored_on_change
 from surgeline_core.config import document
 from surgeline_core.config.load import DEFAULT_CONFIG, load_config
 from surgeline_core.config.validated import Config
 from surgeline_core.errors import BadInputError
+from surgeline_core.files.column_reader import filled_down
 from surgeline_core.files.formats import open_rows
 from surgeline_core.files.headings import Quantity, words
 from surgeline_core.files.left_out import line_list
@@ -116,9 +117,8 @@ def _quantities(config: Config) -> list[Quantity]:
     return quantities + [Quantity(alarm, (NUMBER,)) for alarm in alarms]
 
 
-def _possible_range(config: Config, tag: str) -> tuple[float, float]:
-    """Return the lowest and the highest value that this tag can have in a log, in SI. Others are codes or mistakes."""
-    signal = tag.partition(".")[2]
+def _possible_range(config: Config, signal: str) -> tuple[float, float]:
+    """Return the lowest and the highest value that a signal can have in a log, in SI. Others are codes or mistakes."""
     low, high = signal_range(config, signal)
     if signal in config.actuators:
         low = min(low, 0.0)  # a machine may stand
@@ -137,13 +137,14 @@ def _without_codes(table: Table, config: Config) -> Table:
     for heading in [text for text in table.headings if words(text)[-1:] == ("quality",)][:3]:
         notes.append(f'The column {heading!r} is not read. To skip bad rows, add a flag like --where "{heading}=Good".')
     for tag, column in table.columns.items():
-        if tag.partition(".")[2] not in config.model.signals or np.isnan(column.values).all():
+        signal = tag.partition(".")[2]
+        if signal not in config.model.signals or np.isnan(column.values).all():
             continue
         values, show = column.values.copy(), column.dimension.show
-        low, high = _possible_range(config, tag)
+        low, high = _possible_range(config, signal)
         is_impossible = (values < low) | (values > high)
         limits = f"{show(low)} to {show(high)}"
-        signal, lowest = tag.partition(".")[2], low
+        lowest = low
         if signal in config.actuators and np.nanmax(values) < 0.5 * config.actuators[signal].min:
             lowest = config.actuators[signal].min  # it never runs
         if lowest > low or is_impossible.sum() > np.count_nonzero(~np.isnan(values)) / 2:
@@ -175,7 +176,7 @@ def _as_measured(log: RunLog, config: Config) -> RunLog:
         values = columns[tag] = np.where(is_bad, np.nan, stored)
         if signal in config.actuators or signal in config.disturbances:
             if is_stored_on_change(log.time[~is_bad], values[~is_bad]):
-                columns[tag] = held(values, is_bad)
+                columns[tag] = filled_down(values, ~np.isnan(stored))  # so a bad value ends the hold
                 notes.append(f"{tag} is stored only when it changes, so each value is held until the next.")
         elif tag.startswith("Sensors.") and (filled := filled_in(log.time, values)).any():
             columns[tag] = np.where(filled, np.nan, values)

@@ -261,7 +261,7 @@ def with_speed_column(rows: Rows, values: Sequence[Quantity], hints: Hints) -> t
     table = rows.rearranged(read)
     hints = replace(hints, decimal=decimal_mark(table, hints))
     key, notes = _VALUE, list[str]()
-    if [row for row in table if _VALUE in row.cells]:
+    if [row for row in table if _VALUE in row.cells]:  # this reads every row, and so fills `left_out`
         key, notes = _value_key(rows, table, values, hints)
         hints = replace(hints, columns={})
 

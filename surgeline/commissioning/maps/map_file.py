@@ -12,7 +12,7 @@ from surgeline.commissioning.maps.limit_blocks import without_limit_blocks
 from surgeline.commissioning.maps.map_quantities import DISCHARGE, HEAD, QUANTITIES, RATIO, STANDARD_WORDS, VOLUME_FLOW
 from surgeline_core.errors import BadInputError
 from surgeline_core.files.cells import Cell, DecimalMark, number
-from surgeline_core.files.column_reader import Column
+from surgeline_core.files.column_reader import Column, filled_down
 from surgeline_core.files.formats import open_rows
 from surgeline_core.files.headings import Quantity, words
 from surgeline_core.files.rows import Limits, Row, Rows
@@ -63,16 +63,13 @@ class MapFile:
             raise BadInputError(f"{self.place(int(np.argmin(good)))}: {problem}")
 
 
-def _filled_down(speeds: Array) -> Array:
+def _repeated_speeds(speeds: Array) -> Array:
     """Fill each empty speed from the row above, if at least half are empty.
 
     A sheet may give a speed only once: in the first row of its speed line, or in a merged cell.
     """
     given = ~np.isnan(speeds)
-    if given.sum() > len(speeds) / 2:
-        return speeds
-    last_given_row = np.maximum.accumulate(np.where(given, np.arange(len(speeds)), 0))
-    return speeds[last_given_row]
+    return speeds if given.sum() > len(speeds) / 2 else filled_down(speeds, given)
 
 
 def _check_points(file: MapFile) -> None:
@@ -94,7 +91,7 @@ def _absolute_speeds(table: Table, rated_speed: float | None) -> Column:
                 f'{table.name}: the speeds are in per cent; give the speed at 100 % as in --rated-speed "11000 rpm"'
             )
         factor = rated_speed
-    values = _filled_down(speed.values) * factor
+    values = _repeated_speeds(speed.values) * factor
     if 0 < (top := np.nanmax(values, initial=0.0)) < LEAST_TOP_SPEED:
         if top <= RPM:
             cause = "these are not speed lines: closed curves with such values are efficiency islands. For shares of"
@@ -115,14 +112,12 @@ def _check_flow_unit(table: Table, hints: Hints) -> None:
 
 
 def _other_cells(rows: Rows, table: Table) -> dict[str, list[Cell]]:
-    cells_by_line = {row.line: row.cells for row in rows}
     if len(np.unique(table.lines)) < len(table.lines):  # a rearranged file has several points in a line
         return {}
+    rows_by_line = {row.line: row for row in rows}
     read = {column.place for column in table.columns.values()}
     return {
-        heading or str(place + 1): [
-            (cells_by_line[line][place : place + 1] or [""])[0] for line in table.lines.tolist()
-        ]
+        heading or str(place + 1): [rows_by_line[line].cell(place) for line in table.lines.tolist()]
         for place, heading in enumerate(table.headings[:30])
         if place not in read
     }

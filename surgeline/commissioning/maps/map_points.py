@@ -146,9 +146,9 @@ def _mass_flow(file: MapFile, gas: Gas | None, reference: GasProperties | None) 
     """Return the flows in kg/s, and a note on what a standard volume is taken to be."""
     column = file.columns["flow"]
     if column.dimension == MOLAR_FLOW and gas:
-        state = standard_state(column.unit)
-        notes = [f"{column.unit} is taken at {state}, as an ideal gas of {gas.molar_mass * 1e3:.4g} g/mol."]
-        return column.values * gas.molar_mass, notes if state else []
+        state, molar_mass = standard_state(column.unit), gas.molar_mass
+        notes = [f"{column.unit} is taken at {state}, as an ideal gas of {molar_mass * 1e3:.4g} g/mol."]
+        return column.values * molar_mass, notes if state else []
     return column.values * (reference.density if reference and column.dimension == VOLUME_FLOW else 1.0), []
 
 

@@ -24,7 +24,8 @@ from surgeline.hil import wiring
 from surgeline.hil.stand import on_free_ports
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
-from surgeline_core.opcua.uadp import Counts, Port, Reader, Writer, command_fields, sample_fields
+from surgeline_core.opcua.uadp import Counts, Reader, Writer, command_fields, sample_fields
+from surgeline_core.opcua.uadp_port import Port
 from surgeline_core.schema.addresses import host_and_port
 from surgeline_core.tags import OUTPUTS
 from surgeline_core.units import RPM
