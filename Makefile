@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The pins are those of Python 3.11; a later Python may have no wheels for them, and gets the newest that fit.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
 
-.PHONY: demo install test search lint bench clean
+.PHONY: demo install test search lint docs pictures bench clean
 
 demo: install
 	@$(BIN)/surgeline demo $(ARGS)
@@ -23,11 +23,20 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/installed-docs
+	$(BIN)/python -m doc_tools.reference
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "Open site/index.html in a browser."
+
+pictures: .venv/installed-test
+	$(BIN)/python -m doc_tools.pictures
+	$(BIN)/python -m tests.controller_service.web.screenshot
+
 bench: .venv/installed-bench .venv/acados
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf .venv
+	rm -rf .venv site
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed: set PYTHON")'

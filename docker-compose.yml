@@ -1,4 +1,4 @@
-# The emulator and the controller. See docs/containers.md.
+# The emulator and the controller. See docs/how-to/containers.md.
 version: "3.8"
 
 x-real-time: &real-time

@@ -33,7 +33,8 @@ log = structlog.get_logger()
 async def _supervise(plant: PacedRig, stop: StopRequest, duration: float) -> None:
     """Wait for the end of the run. Meanwhile, raise the rig's error, and watch the wall clock and the watchdog."""
     rig = plant.rig
-    was_tripped = False
+    was_tripped = was_safe = False
+    safe_commands = {f"Commands.{name}": actuator.safe for name, actuator in rig.config.true_actuators.items()}
     rounds = 0
     while not stop.requested and rig.time < duration:
         await asyncio.sleep(SUPERVISION_PERIOD)
@@ -45,11 +46,14 @@ async def _supervise(plant: PacedRig, stop: StopRequest, duration: float) -> Non
         if rounds % _ROUNDS_PER_REFRESH == 0:
             plant.refresh()
         tripped = rig.watchdog.tripped_at is not None
-        if tripped and not was_tripped:
+        if tripped and not was_tripped and was_safe:
+            log.info("the heartbeat stopped, with the commands already safe")
+        elif tripped and not was_tripped:
             log.warning("the heartbeat stopped, so the watchdog applies the safe action")
         elif was_tripped and not tripped:
             log.info("the watchdog was released")
         was_tripped = tripped
+        was_safe = all(math.isclose(rig[tag], value, abs_tol=1e-9) for tag, value in safe_commands.items())
 
 
 @contextmanager

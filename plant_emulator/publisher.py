@@ -17,7 +17,7 @@ def _bit_mask(flags: list[bool]) -> int:
 
 
 class Publisher:
-    """Sends the rig's samples and receives the controller's commands, in the layout of docs/pubsub.md.
+    """Sends the rig's samples and receives the controller's commands, as docs/reference/pubsub.md lays them out.
 
     Attributes:
         port: The UDP socket, with the counts of dropped datagrams.

@@ -1,4 +1,4 @@
-"""The public API for a package that adds a plant or a control law. docs/extending.md has a complete example.
+"""The public API for a package that adds a plant or a control law. docs/how-to/extending.md has an example.
 
 For a plant, subclass `PlantModel` or `Gt2252`, and register the class under the entry point group `surgeline.plants`.
 Start with `help(PlantModel)`. For a law, subclass `Law`, and register it under `surgeline.laws`.

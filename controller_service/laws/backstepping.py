@@ -21,11 +21,14 @@ Rate = Annotated[float, Field(ge=0.01, le=1e5), Unit("1/s")]
 class BacksteppingTuning(LawTuning):
     """The paper's gains, scaled by F so that they set the same poles whatever the plenum holds.
 
+    Values are held in SI.
+
     Attributes:
-        pressure_rate: kp1·F, in 1/s.
-        flow_rate: kp2/d2, in 1/s.
-        coupling: (d1/d2)·F², in 1/s².
-        integral_time: Ti of the integral action, in s.
+        pressure_rate: kp1·F.
+        flow_rate: kp2/d2.
+        coupling: (d1/d2)·F². The poles are those of s² + (`pressure_rate` + `flow_rate`)·s +
+            `pressure_rate`·`flow_rate` + `coupling`.
+        integral_time: Ti of the integral action.
     """
 
     pressure_rate: Rate

@@ -28,10 +28,10 @@ class LawTuning(Section):
 
     Attributes:
         fixed: A class variable. It names the fields that have a `Unit` but must not change while the controller runs.
-        fallback: The name of the law that takes over if this one keeps failing, or None.
-        max_command_delay: The longest delay of commands that this tuning tolerates, in s, not counting `io.cycle`.
-            If the measured delay stays above it, the fallback takes over. Without a fallback, auto mode ends.
-            None leaves only the limit in `[supervision]`.
+        fallback: The name of the law that takes over if this one keeps failing.
+        max_command_delay: The longest delay of commands that this tuning tolerates, not counting `io.cycle`. If the
+            measured delay stays above it, the fallback takes over. Without a fallback, auto mode ends. By default,
+            only the limit in `[supervision]` holds.
     """
 
     fixed: ClassVar[tuple[str, ...]] = ()
@@ -83,8 +83,8 @@ class Law(ABC):
     """The base class of a control law, which computes the actuator commands once in each scan.
 
     To write a law, implement `engage` and `command`, and describe its settings in `Tuning`. Register the class under
-    the entry point group `surgeline.laws`, and give it a table `[laws.<name>]` in the config. docs/extending.md has an
-    example. All values are in SI: Pa (absolute), rad/s, kg/s, N·m, K, s, and shares of 1 for valve openings.
+    the entry point group `surgeline.laws`, and give it a table `[laws.<name>]` in the config. All values are in SI:
+    Pa (absolute), rad/s, kg/s, N·m, K, s, and shares of 1 for valve openings. docs/how-to/extending.md has an example.
 
     The controller calls the methods in this order:
 

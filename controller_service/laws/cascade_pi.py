@@ -14,15 +14,17 @@ SpeedGain = Annotated[float, Positive, Unit(Dimension("N*m/(rad/s)", "N·m/rpm",
 
 
 class CascadePiTuning(LawTuning):
-    """The settings of `CascadePi`.
+    """A pressure PI gives the reference of a speed PI, which gives the torque.
+
+    Values are held in SI.
 
     Attributes:
-        pressure_gain: Kp of the pressure loop, in rad/s for each Pa.
-        pressure_integral_time: Tp, in s.
-        speed_gain: Ks of the speed loop, in N·m for each rad/s.
-        speed_integral_time: Ts, in s.
-        min_speed: The lowest speed reference, in rad/s.
-        max_speed: The highest speed reference, in rad/s.
+        pressure_gain: Kp of the pressure loop.
+        pressure_integral_time: Tp, its integral time.
+        speed_gain: Ks of the speed loop.
+        speed_integral_time: Ts, its integral time.
+        min_speed: The lowest speed reference.
+        max_speed: The highest speed reference.
     """
 
     pressure_gain: Annotated[float, Positive, Unit(SPEED_PER_PRESSURE)]

@@ -24,19 +24,23 @@ Pole = Annotated[float, Field(ge=0.01, le=1e5), Unit("1/s")]
 
 
 class FeedbackLinearizationTuning(LawTuning):
-    """The settings of `FeedbackLinearization`.
+    """The flow loop's poles are −`decay_rate` ± j·`frequency`, −`third_pole` and −`fourth_pole`.
 
-    The flow loop's poles are −decay_rate ± j·frequency, −third_pole and −fourth_pole. All four settings are in 1/s.
+    Values are held in SI.
 
     Attributes:
-        delay: The time until a command acts, in s. The law predicts the state over this time.
-        speed_gain: Kp of the speed PI, in N·m for each rad/s.
-        speed_integral_time: Ti of the speed PI, in s.
-        least_input_gain: If the valve's effect on the flow falls below this share of its nominal effect, the valve
-            goes to its safe position.
-        capture_band: If the flow is this far below both its reference and the surge flow, in kg/s, the law retreats
-            to the stable side of the peak.
-        retreat_margin: The surge margin that it retreats to, as a share of the surge flow.
+        decay_rate: The real part of the complex pair.
+        frequency: Its imaginary part.
+        third_pole: A real pole.
+        fourth_pole: Another real pole.
+        delay: The time from a sample until its command acts. The law predicts the state over this time.
+        speed_gain: Kp of the speed PI.
+        speed_integral_time: Ti of the speed PI.
+        least_input_gain: If the valve's effect on the flow falls below this share of its nominal effect, the valve goes
+            to its safe position.
+        capture_band: If the flow is this far below both its reference and the surge flow, the law retreats to the
+            stable side of the peak.
+        retreat_margin: The surge margin that it retreats to.
     """
 
     fixed = ("delay",)

@@ -21,13 +21,15 @@ Pole = Annotated[float, Positive, Unit("1/s")]
 
 
 class GainSchedulingTuning(LawTuning):
-    """The settings of `GainScheduling`.
+    """State feedback, with poles placed at several operating points.
+
+    Values are held in SI.
 
     Attributes:
-        operating_points: The pressures at which the gains are designed, in Pa.
-        slow_pole: One closed-loop pole is placed at −slow_pole, in 1/s.
-        fast_pole: Another is placed at −fast_pole, in 1/s.
-        tracking_time: Tt of the anti-windup, in s.
+        operating_points: The pressures at which the gains are designed.
+        slow_pole: One closed-loop pole is placed at −`slow_pole`.
+        fast_pole: Another is placed at −`fast_pole`.
+        tracking_time: Tt, the time constant of the anti-windup.
     """
 
     operating_points: Annotated[tuple[Pressure, ...], Field(min_length=2, max_length=50)]

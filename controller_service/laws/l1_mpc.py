@@ -24,15 +24,19 @@ LIMIT_UNIT = 2e-4  # violation of a limit, as a share of that limit
 
 
 class L1MpcTuning(HorizonTuning):
-    """The settings of `L1Mpc`.
+    """Linear MPC with a band around each reference, solved as a linear program.
+
+    Values are held in SI.
 
     Attributes:
-        band: Half the final width of the band around each reference, in Pa.
-        trajectory_time: τ, the time constant with which the band moves to the reference, in s.
-        move_cost: The cost of a torque move of 1 N·m, in Pa·s outside the band.
-        max_step: The largest change of a torque in one scan, in N·m.
-        drift_correction: How fast the model's rates are pulled to the estimated ones, in 1/s. 0 turns that off.
-        relinearise_every: The time between linearisations at the estimate, in s. 0 keeps the model as it is.
+        band: Pressure costs nothing within this distance of the reference, and in proportion outside it.
+        trajectory_time: τ. In each scan the band starts at the present pressure, and moves to the reference with this
+            lag.
+        move_cost: The error outside the band, times its duration, that a move of torque is worth.
+        max_step: The largest change of a torque in one scan.
+        drift_correction: How fast the model's rates of change are pulled to the estimated ones. 0 is the printed law.
+        relinearise_every: The time between linearisations at the estimate, while both margins are above the trip line.
+            0 means never, as printed.
         limits: Soft limits, by signal name. Each has a `min`, a `max` or both.
         max_iterations: The most iterations of the LP solver in one scan.
     """

@@ -30,17 +30,19 @@ _LIMITED = slice(_MARGIN, None)  # the outputs with soft limits
 
 
 class LinearMpcTuning(HorizonTuning):
-    """The settings of `LinearMpc`. Each weight multiplies a scaled deviation before it is squared.
+    """Linear MPC. Each weight multiplies a scaled deviation before it is squared.
+
+    Values are held in SI.
 
     Attributes:
         drive_weight: For the drive's deviation from its design command, as a share of that command.
         valve_weight: For the recycle valve's opening, as a share of its range.
         pressure_weight: For the error from the reference, as a share of the design pressure.
         flow_weight: For the deviation from the design flow, as a share of that flow.
-        drive_rate_weight: In s, for the drive's rate, as a share of its design command per second.
-        valve_rate_weight: In s, for the valve's rate, as a share of its range per second.
+        drive_rate_weight: For the drive's rate, as a share of its design command per second.
+        valve_rate_weight: For the valve's rate, as a share of its range per second.
         violation_weight: For missing surge margin, and for the violation of a limit as a share of that limit.
-        margin_reserve: The surge margin to keep beyond the control line, as a share of 1.
+        margin_reserve: The surge margin to keep beyond the control line.
         limit_reserve: The distance to keep from each limit, as a share of that limit.
         limits: Soft limits, by signal name. Each has a `min`, a `max` or both.
         max_iterations: The most iterations of the QP solver in one scan.

@@ -29,17 +29,22 @@ RateScale = Annotated[float, Field(ge=1e-5, le=1e3), Unit(FRACTION, per_second=T
 
 
 class NmpcTuning(HorizonTuning):
-    """The settings of `Nmpc`. The cost divides each term by its scale, so a smaller scale gives the term more weight.
+    """Nonlinear MPC. The cost divides each term by its scale, so a smaller scale gives the term more weight.
+
+    Values are held in SI.
 
     Attributes:
-        error_scale: For the error from a reference, as a share of the set point's initial value.
-        recycle_scale: For a valve's distance from its steady-state opening, as a share of its range.
-        margin_scale: For the surge margin that is missing to the control line, as a share of 1.
+        error_scale: For the error from a reference, as a share of the set point's `initial` value.
+        recycle_scale: For a valve's distance from its steady-state opening. Raise it to let the valve help with
+            pressure.
+        margin_scale: For the surge margin that is missing to the control line.
         limit_scale: For the violation of one of `limits`, as a share of that limit.
-        drive_rate_scale: For the rate of a drive's command, as a share of its range per second.
+        drive_rate_scale: For the rate of a drive's command, as a share of its range. Lower it for calmer commands, and
+            more tolerance of delay.
         valve_rate_scale: The same for a recycle valve.
-        margin_reserve: The surge margin to keep beyond the control line, as a share of 1.
-        limits: Soft limits, by signal name. Each has a `min`, a `max` or both.
+        margin_reserve: The surge margin to keep beyond the control line, for noise.
+        limits: Soft limits on any signal, such as `{ speed = { max = "15070 rpm" } }`. Set them a little inside the
+            real ones.
         max_iterations: The most iterations of the QP solver in one scan.
     """
 

@@ -13,7 +13,14 @@ SPEED_PER_PRESSURE = Dimension("rad/s/Pa", "rpm/bar", RPM / PRESSURE.scale)
 
 
 class PiTuning(LawTuning):
-    """`gain` is Kp, in rad/s for each Pa. `integral_time` is Ti, in s."""
+    """A PI from the estimated pressure to the speed.
+
+    Values are held in SI.
+
+    Attributes:
+        gain: Kp, the proportional gain.
+        integral_time: Ti, the integral time.
+    """
 
     gain: Annotated[float, Positive, Unit(SPEED_PER_PRESSURE)]
     integral_time: Duration

@@ -1,6 +1,6 @@
 """Everything that keeps the machine safe, whatever the law or the operator asks for.
 
-The scan (scan/controller.py) calls these parts. docs/safety.md describes them for the user.
+The scan (scan/controller.py) calls these parts. docs/explanation/safety.md describes them for the user.
 
 How a fault stops the machine, with a Bad pressure reading as the example:
 

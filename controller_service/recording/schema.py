@@ -1,4 +1,4 @@
-"""The recording's format: an SQLite file for each run. docs/recordings.md describes it."""
+"""The recording's format: an SQLite file for each run. docs/reference/state-directory.md describes it."""
 
 import json
 import sqlite3

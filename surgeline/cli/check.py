@@ -232,6 +232,8 @@ def check(
         if not as_json:
             _print_survey(survey)
             _print_verdict(verdict, name, out)
+            if passed:
+                print("passed: every tag is usable, and the link is fast enough. Compare the values with the gauges.")
     if as_json:
         found = {
             "model": config.model_name,

@@ -7,6 +7,7 @@ import typer
 
 from surgeline.cli import options
 from surgeline.cli.plain_text import print_columns
+from surgeline_core.errors import BadInputError
 
 app = typer.Typer()
 
@@ -14,24 +15,33 @@ app = typer.Typer()
 @app.command()
 def init(
     name: options.ConfigName = "gt2252",
-    out: Annotated[Path | None, typer.Option("--out", metavar="FILE.toml", help="Write it here, if new.")] = None,
+    out: Annotated[Path | None, typer.Option("--out", metavar="FILE.toml", help="Write it to this new file.")] = None,
     data_sheet: Annotated[
         bool, typer.Option("--data-sheet", "--datasheet", help="Only the hardware, with where to find each value.")
     ] = False,
+    tags: Annotated[bool, typer.Option("--tags", help="Only the PLC's address, and a line for each tag.")] = False,
 ) -> None:
-    """Print a commented config to start from."""
+    """Print a config to start from, which extends CONFIG. Without a flag, it has every inherited value as a comment."""
     from surgeline.commissioning.data_sheet_form import data_sheet_form
     from surgeline.commissioning.starter_config import starter_config
+    from surgeline.commissioning.tag_form import tag_form
     from surgeline_core.config.load import load_config
     from surgeline_core.files.output import check_writable, refuse_existing_config, write_text
 
+    if data_sheet and tags:
+        raise BadInputError("give --data-sheet or --tags; the data sheet comes first, and the tags after tuning")
     check_writable(out)
     refuse_existing_config(out)
-    make_text = data_sheet_form if data_sheet else starter_config
-    text = make_text(name, load_config(name))
+    if data_sheet:
+        make_text, next_step = data_sheet_form, f"tune {out} --out tuned.toml"
+    elif tags:
+        make_text, next_step = tag_form, f"check {out} --connect"
+    else:
+        make_text, next_step = starter_config, f"check {out}"
+    text = make_text(name, load_config(name), out)
     if out:
         write_text(out, text)
-        print(f"wrote {out}; edit it, then run: surgeline check {out}")
+        print(f"wrote {out}; edit it, then run: surgeline {next_step}")
     else:
         print(text, end="")
 

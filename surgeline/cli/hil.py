@@ -110,7 +110,7 @@ def hil(
     junit: options.Junit = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run scenarios in real time over OPC UA: on the emulator or a rig, under our controller or another."""
+    """Run scenarios in real time: on the emulator or a rig, under our controller or another."""
     from surgeline.cli.run_scenarios import finish, load_runs
     from surgeline.hil.real_time_run import SetUp
     from surgeline.hil.stand import names_a_rig

@@ -102,16 +102,21 @@ def fit_map(
         SurgeLimit, typer.Option(help="Surge begins at the peak of each line, or at the file's own surge line.")
     ] = SurgeLimit.peak,
     base: Annotated[str | None, option("--base", "CONFIG", "The config whose rig and tuning to keep.")] = None,
-    plant_only: Annotated[bool, typer.Option("--plant-only", help="Leave the controller its old map.")] = False,
+    plant_only: Annotated[bool, typer.Option("--plant-only", help="Give the map to the emulator only.")] = False,
     reference: Annotated[str | None, option("--reference", '"P, T"', "The inlet state at which the map holds.")] = None,
     inlet: Annotated[str | None, option("--inlet", '"P, T"', 'The inlet of the rig, such as "1 bar, 20 degC".')] = None,
-    gas: Annotated[str | None, option("--gas", "NAME", 'Such as air, CO2 or "methane=92, ethane=8".')] = None,
+    gas: Annotated[str | None, option("--gas", "NAME", 'The gas, such as air, CO2 or "methane=92, ethane=8".')] = None,
     molar_mass: Annotated[str | None, option("--molar-mass", "MASS", 'In place of --gas: "18.2 g/mol".')] = None,
-    kappa: Annotated[str | None, option("--kappa", "NUMBER", "With it, the isentropic exponent.")] = None,
-    compressibility: Annotated[str | None, option("--compressibility", "Z", "With it, Z at the inlet; else 1.")] = None,
+    kappa: Annotated[str | None, option("--kappa", "NUMBER", "With --molar-mass: the isentropic exponent.")] = None,
+    compressibility: Annotated[
+        str | None, option("--compressibility", "Z", "With --molar-mass: Z at the inlet, if it is not 1.")
+    ] = None,
     head: Annotated[Head | None, typer.Option(help="The kind of head in the file.")] = None,
-    efficiency: Annotated[str | None, option("--efficiency", "VALUE|FILE", "Polytropic: 78%, or curves.")] = None,
-    rated_speed: Annotated[str | None, option("--rated-speed", "SPEED", "100 %, for speeds in per cent.")] = None,
+    efficiency: Annotated[
+        str | None,
+        option("--efficiency", "VALUE|FILE", "The polytropic efficiency, as 78% or 0.78, or a file of curves."),
+    ] = None,
+    rated_speed: Annotated[str | None, option("--rated-speed", "SPEED", "The speed that the file calls 100 %.")] = None,
     columns: Columns = None,
     units: Units = None,
     decimal: DecimalFlag = None,

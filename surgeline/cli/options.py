@@ -38,7 +38,7 @@ StateDir = Annotated[
     Path, typer.Option("--state-dir", metavar="DIR", help="Where recordings, retained state and accounts are kept.")
 ]
 KeptStateDir = Annotated[
-    Path | None, typer.Option("--state-dir", metavar="DIR", help="Keep the recordings here; a rig's always are kept.")
+    Path | None, typer.Option("--state-dir", metavar="DIR", help="Keep the recordings here. A rig's are always kept.")
 ]
 AllowUnjudged = Annotated[
     bool, typer.Option("--allow-unjudged", help="Let a run pass although some expectations cannot be judged.")

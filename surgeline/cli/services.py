@@ -26,7 +26,7 @@ def demo(
     state_dir: options.StateDir = options.DEFAULT_STATE_DIR / "demo",
     as_json: options.Json = False,
 ) -> None:
-    """Start the emulator and the controller, in auto, and show them at work."""
+    """Start the emulator and the controller in auto, and play a scenario until you take over."""
     from surgeline.hil.demo import run_demo
     from surgeline_core.config.load import load_config
 
@@ -105,7 +105,7 @@ def control(
     in_demo: Annotated[bool, typer.Option("--in-demo", hidden=True)] = False,
     until_stdin_closes: UntilStdinCloses = False,
 ) -> None:
-    """Run the controller alone. It writes nothing until it is in manual or auto."""
+    """Run the controller alone. It waits for the plant, and writes nothing until it is in manual or auto."""
     from controller_service.runtime.server_process import ServerProcess
     from surgeline_core.realtime.stopping import StopRequest
 

@@ -22,18 +22,23 @@ Vary = Annotated[
 Runs = Annotated[
     int | None,
     typer.Option(
-        "--runs", min=1, max=10**7, metavar="N", help=f"Runs of a sweep, each with a new seed; {DEFAULT_RUNS}."
+        "--runs",
+        min=1,
+        max=10**7,
+        metavar="N",
+        help=f"Runs of a sweep, each with a new seed; by default {DEFAULT_RUNS}.",
     ),
 ]
 Jobs = Annotated[
-    int | None, typer.Option("--jobs", min=1, max=256, metavar="N", help="Processes of a sweep; one for each core.")
+    int | None,
+    typer.Option("--jobs", min=1, max=256, metavar="N", help="Processes of a sweep; by default, one a core."),
 ]
 Worst = Annotated[
     int | None,
-    typer.Option("--worst", min=0, max=100, metavar="N", help=f"Worst runs to write as scenarios; {DEFAULT_WORST}."),
+    typer.Option("--worst", min=0, max=100, metavar="N", help=f"Worst runs to keep; by default {DEFAULT_WORST}."),
 ]
 WorstDir = Annotated[
-    Path | None, typer.Option("--worst-dir", metavar="DIR", help=f"Where to write them; {DEFAULT_WORST_DIR}.")
+    Path | None, typer.Option("--worst-dir", metavar="DIR", help=f"Where to keep them; by default {DEFAULT_WORST_DIR}.")
 ]
 
 

@@ -42,7 +42,7 @@ def check_outputs(config: Path | None, report: Path | None, inputs: Sequence[Pat
     refuse_existing_config(config)
 
 
-def _reference_to(base: str, out: Path | None) -> str:
+def reference_to(base: str, out: Path | None) -> str:
     """Return the value of `extends` in the file `out`: a preset's name, or the path to `base` from that file."""
     if base in shipped("presets") or out is None:
         return base
@@ -72,6 +72,6 @@ def config_text(table: Table, comments: Sequence[str], base: str | None, out: Pa
         base: The preset or file that the config extends.
         out: The file that the text will be written to. The path to `base` is made relative to it.
     """
-    extends = {"extends": _reference_to(base, out)} if base else {}
+    extends = {"extends": reference_to(base, out)} if base else {}
     body = tomli_w.dumps({"version": FORMAT_VERSION, **extends, **table})
     return "".join(map(_comment_lines, comments)) + _MULTILINE_LIST.sub(_on_one_line, body)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from pathlib import Path
 
 from surgeline.commissioning.starter_config import extends_lines
 from surgeline_core.config.document import flattened
@@ -12,12 +13,13 @@ from surgeline_core.config.validated import Config
 Entry = tuple[str, object, str]
 _PARAMETERS: tuple[Entry, ...] = (
     ("plenum_volume", None, "m^3 or l: vessel and pipes from the compressor to the valves, from the drawing"),
-    ("duct_area", None, "m^2: the bore of the compressor's inlet pipe"),
+    ("duct_area", None, "m^2 or cm^2: the cross-section of the compressor's inlet pipe"),
     ("duct_length", None, "m: the pipe from the inlet, through the compressor, to the vessel"),
 )
 _VALVE: tuple[Entry, ...] = (
     ("kvs", 25, "m^3/h, as a plain number: on the name plate; write cv in place of kvs for a Cv"),
     ("trim", "linear", "or equal_percentage, quick_opening, butterfly: the data sheet's 'characteristic'"),
+    ("rangeability", 50, "a plain number, such as 30 or 50: it matters only for equal_percentage"),
 )
 _DRIVE: tuple[Entry, ...] = (
     ("max", None, "{unit}: the most that may be commanded, from the compressor's or the drive's rating"),
@@ -38,6 +40,12 @@ _FLOW_ELEMENT: tuple[Entry, ...] = (
 )
 _NOISE_SOURCE = "a sixth of the spread of a steady reading"
 _TRANSMITTER_LAG: Entry = ("lag", "0.1 s", "s: its response time plus the damping that is set in it")
+_THERMOMETER: tuple[Entry, ...] = (
+    ("min", "-20 degC", "degC or K: the transmitter's calibrated range, from"),
+    ("max", "80 degC", "degC or K: to"),
+    ("noise", "0.05 K", "K: " + _NOISE_SOURCE),
+    ("lag", "5 s", "s: its response time in the flowing gas"),
+)
 _FLOW_TRANSMITTER: tuple[Entry, ...] = (
     ("min", "0 mbar", "mbar: the transmitter's calibrated range, from"),
     ("max", "70 mbar", "mbar: to"),
@@ -45,6 +53,8 @@ _FLOW_TRANSMITTER: tuple[Entry, ...] = (
     _TRANSMITTER_LAG,
 )
 _TRANSMITTER: tuple[Entry, ...] = (
+    ("min", None, "{unit}, absolute: the transmitter's calibrated range, from"),
+    ("max", None, "{unit}, absolute: to"),
     ("noise", None, "{unit}: " + _NOISE_SOURCE),
     _TRANSMITTER_LAG,
 )
@@ -60,6 +70,28 @@ _TIMING: tuple[Entry, ...] = (
 def _under(prefix: str, entries: tuple[Entry, ...], unit: str = "") -> list[Entry]:
     """Put `prefix` before each entry's key, and fill `unit` into its hint."""
     return [(f"{prefix}.{key}", example, hint.format(unit=unit)) for key, example, hint in entries]
+
+
+def _transmitter_sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
+    machines = config.model.machines
+    flow_title = (
+        "Flow element at the inlet. Without a flow, the surge margin rests on the valves' data sheets.\n"
+        "## For a flow meter, write mass_flow in place of flow_dp, with values in kg/s, and leave flow_element out."
+    )
+    yield flow_title, _under("flow_element", _FLOW_ELEMENT)
+    for machine in machines:
+        yield flow_title, _under(f"sensors.{machine.signal('flow_dp')}", _FLOW_TRANSMITTER)
+    for name in (machine.signal("discharge_pressure") for machine in machines):
+        if name in config.sensors:
+            yield (
+                "Pressure transmitter",
+                _under(f"sensors.{name}", _TRANSMITTER, config.model.signals[name].dimension.display),
+            )
+    for name in (machine.signal("suction_temperature") for machine in machines):
+        yield "Inlet temperature, if it is measured", _under(f"sensors.{name}", _THERMOMETER)
+    for name, sensor in config.sensors.items():
+        if not (sensor.required or name.startswith(("flow_dp", "suction_temperature"))):
+            yield "Other transmitters", [(f"sensors.{name}.fitted", True, "false if the rig has none")]
 
 
 def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
@@ -85,22 +117,11 @@ def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
         if interlock.signal in model.signals and interlock.action == "trip":
             hint = f"{unit(interlock.signal)}: the machine trips above this; from its rating"
             yield "Limits", [(f"interlocks.{name}.max", None, hint)]
-    flow_title = (
-        "Flow element at the inlet. Without a flow, the surge margin rests on the valves' data sheets.\n"
-        "## For a flow meter, write mass_flow in place of flow_dp, with values in kg/s, and leave flow_element out."
-    )
-    yield flow_title, _under("flow_element", _FLOW_ELEMENT)
-    for machine in machines:
-        yield flow_title, _under(f"sensors.{machine.signal('flow_dp')}", _FLOW_TRANSMITTER)
-    for name in (machine.signal("discharge_pressure") for machine in machines):
-        if name in config.sensors:
-            yield "Pressure transmitter", _under(f"sensors.{name}", _TRANSMITTER, unit(name))
-    for name in (valve for valve in model.valves if valve in config.sensors):
-        yield "Position transmitters", [(f"sensors.{name}.fitted", True, "false if the valve has none")]
+    yield from _transmitter_sections(config)
     yield "PLC", list(_TIMING)
 
 
-def data_sheet_form(name: str, config: Config) -> str:
+def data_sheet_form(name: str, config: Config, out: Path | None = None) -> str:
     """Return the text of a config that extends `name`, with a commented line for each value of the hardware.
 
     The text changes nothing until the user removes the `#` from a line.
@@ -108,12 +129,13 @@ def data_sheet_form(name: str, config: Config) -> str:
     Args:
         name: The preset or file to extend.
         config: That preset or file, loaded.
+        out: The file that the text will be written to.
     """
     inherited = flattened(config.document.table)
     text = (
         "## Your hardware's data sheet. Remove the # from each line that you know, and enter your value: those shown\n"
         "## are inherited, or examples. Then run: surgeline tune THIS_FILE --out tuned.toml\n"
-    ) + extends_lines(name)
+    ) + extends_lines(name, out)
     last_heading = ""
     for heading, entries in _sections(config):
         for key, example, hint in entries:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import tomli_w
 
+from surgeline.commissioning.config_text import reference_to
 from surgeline_core.config.document import FORMAT_VERSION, shipped
 from surgeline_core.config.validated import Config
 
@@ -24,7 +25,7 @@ _RIG = """
 ## For Modbus, the endpoint is like "modbus://192.0.2.10:502/1", and `register = "holding:10"` replaces `node`.
 # [io.tags]
 """
-_OPTIONAL_TAGS = {
+OPTIONAL_TAGS = {
     "Plant.heartbeat": "If the PLC's program keeps a counter running, that shows when it has stopped",
     "Plant.heartbeat_echo": "If it copies the heartbeat where it applies the commands, that shows their delay",
     "Outputs.run": "To enable the drive",
@@ -58,10 +59,13 @@ def _commented(text: str) -> str:
     return result
 
 
-def extends_lines(name: str) -> str:
-    """Return the first lines of a config that extends the preset or file `name`."""
-    base = name if name in shipped("presets") else str(Path(name).resolve())
-    return f"version = {FORMAT_VERSION}\nextends = {json.dumps(base)}\n"
+def extends_lines(name: str, out: Path | None) -> str:
+    """Return the first lines of a config that extends the preset or file `name`, and will be written to `out`.
+
+    Printed text may be saved in any folder, so without `out` the path is absolute.
+    """
+    base = reference_to(name, out) if out or name in shipped("presets") else str(Path(name).resolve())
+    return f"version = {FORMAT_VERSION}\nextends = {json.dumps(base, ensure_ascii=False)}\n"
 
 
 def _example_tags(config: Config) -> str:
@@ -75,12 +79,12 @@ def _example_tags(config: Config) -> str:
     for tag in config.inputs.values():
         text += f"# \"{tag.name}\" = {{ node = 'nsu=urn:lab:plc;s={tag.name}' }}\n"
     text += "# \"Commands.heartbeat\" = { node = 'nsu=urn:lab:plc;s=Commands.heartbeat' }\n"
-    for optional, purpose in _OPTIONAL_TAGS.items():
+    for optional, purpose in OPTIONAL_TAGS.items():
         text += f"## {purpose}:\n## \"{optional}\" = {{ node = 'nsu=urn:lab:plc;s={optional}' }}\n"
     return text
 
 
-def starter_config(name: str, config: Config) -> str:
+def starter_config(name: str, config: Config, out: Path | None = None) -> str:
     """Return the text of a config that extends `name`, with all of its settings commented out.
 
     The text changes nothing until the user removes the `#` from a line. Lines with `##` are explanations.
@@ -88,6 +92,7 @@ def starter_config(name: str, config: Config) -> str:
     Args:
         name: The preset or file to extend.
         config: That preset or file, loaded.
+        out: The file that the text will be written to.
     """
     table, layers = config.document.table, config.document.layers
     inherited = layers[0].text if len(layers) == 1 else tomli_w.dumps(table)
@@ -104,8 +109,8 @@ def starter_config(name: str, config: Config) -> str:
             rig += _INPUTS
 
     text = "## Remove the # from a table's heading and from the keys that you change.\n"
-    text += "## For a real rig, begin with the short form of its hardware: surgeline init --data-sheet\n"
-    text += extends_lines(name)
+    text += "## For a real rig, begin with the short forms: surgeline init --data-sheet, and later init --tags\n"
+    text += extends_lines(name, out)
     text += f"\n## The values that this file inherits.\n{_commented(inherited)}"
     text += rig
     if "servers" not in table:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from controller_service.protection.sequences import RUNNING_SHARE
+from controller_service.scan.layout import MEASURED_MARGIN
 from surgeline_core.config.validated import Config
 from surgeline_core.physics.model import Machine
 from surgeline_core.trace import Array, Trace
@@ -139,14 +141,18 @@ def while_turning(config: Config, trace: Trace, machine: Machine, column: str) -
 
 
 def least_surge_margins(config: Config, trace: Trace) -> dict[str, Figure]:
-    """The least surge margin of each machine that has one in the trace. It is NaN if it never turned."""
-    return {
-        machine.signal("least_surge_margin"): Figure(
-            float(np.fmin.reduce(while_turning(config, trace, machine, column), initial=np.nan)), FRACTION
-        )
-        for machine in config.model.machines
-        if (column := best_column(trace, machine.signal("surge_margin")))
-    }
+    """The least surge margin of each machine that has one in the trace. It is NaN if it never turned.
+
+    Each scan counts with its true margin, or else the measured one, or else the estimate, which has the most noise.
+    """
+    figures = {}
+    for machine in config.model.machines:
+        names = map(machine.signal, ("Truth.surge_margin", MEASURED_MARGIN, "Estimates.surge_margin"))
+        if columns := [while_turning(config, trace, machine, name) for name in names if name in trace]:
+            margins = reduce(lambda better, other: np.where(np.isnan(better), other, better), columns)
+            least = float(np.fmin.reduce(margins, initial=np.nan))
+            figures[machine.signal("least_surge_margin")] = Figure(least, FRACTION)
+    return figures
 
 
 def recycled_share(trace: Trace, machine: Machine) -> Figure | None:

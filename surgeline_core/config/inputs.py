@@ -21,7 +21,14 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 class Input(Section):
-    """`[inputs.<name>]`. An input without a `unit` is a Boolean. `nominal` is its first value in the emulator."""
+    """`[inputs.<name>]`: a contact or a transmitter that the model does not use. There can be 32.
+
+    Attributes:
+        description: One line for the operator.
+        label: Its name on the rig, such as XS100.
+        unit: Its unit. An input without one is a Boolean.
+        nominal: Its first value in the emulator. By default, one that meets its interlocks.
+    """
 
     description: Annotated[str, Field(max_length=200)] = ""
     label: Label = ""

@@ -11,9 +11,15 @@ from surgeline_core.schema.services import Recorder, Servers
 
 
 class ConfigFile(Section):
-    """The merged layers of a config. See docs/config.md.
+    """The merged layers of a config.
 
     The fields of the types Table and Tables are still as written. `Config` validates them once the plant is known.
+
+    Attributes:
+        description: One line for `surgeline list`.
+        demo: The scenario that `demo` plays in a loop.
+        tuned_for: The checksums that `tune` writes. Leave them as they are.
+        model: The plant's equations. `[parameters]` gives their values.
     """
 
     description: str = ""

@@ -110,7 +110,7 @@ class Writer:
     """
 
     def __init__(self, publisher_id: int, fields: str) -> None:
-        # docs/pubsub.md lists these bytes. Flags, PublisherId, group flags, WriterGroupId, version, message number:
+        # See docs/reference/pubsub.md. Flags, PublisherId, group flags, WriterGroupId, version, message number:
         self._network = struct.pack("<BBHBHIH", 0xF1, 0x01, publisher_id, 0x0F, WRITER_GROUP_ID, 0, 1)
         # One DataSetMessage, its writer, and its two bytes of flags:
         self._payload = struct.pack("<BHBB", 1, DATA_SET_WRITER_ID, 0x9B, 0x10)

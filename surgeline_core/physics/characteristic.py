@@ -23,11 +23,14 @@ KILO_RPM = 1000 * RPM  # in rad/s
 class PolynomialMap(StageMap):
     """A map as a polynomial: Ψ = c1 + c2·w + c3·N + c4·w² + c5·w·N + c6·N², with w in kg/s and N in thousands of rpm.
 
+    The other values are held in SI.
+
     Attributes:
+        kind: Selects this kind of map.
         coefficients: c1 to c6.
-        min_speed: The lowest speed at which the polynomial holds, in rad/s.
-        max_speed: The highest speed of the map, in rad/s.
-        surge_line: Pairs of speed in rad/s and surge flow in kg/s. Without any, surge begins at the peak.
+        min_speed: The lowest speed at which the polynomial holds.
+        max_speed: The highest speed of the map.
+        surge_line: Pairs of speed and surge flow. Without any, surge begins at the peak.
     """
 
     kind: Literal["polynomial"]

@@ -149,7 +149,7 @@ class PlantModel(ABC):
 
     Some signal names have a fixed meaning. `Machine` lists the required ones. These are optional, and take the
     machine's suffix too: suction_pressure, suction_temperature, and head_error, which is a disturbance that is added to
-    the map's pressure ratio. docs/extending.md has a complete example.
+    the map's pressure ratio. docs/how-to/extending.md has a complete example.
 
     Attributes:
         Parameters: The `Section` subclass that describes the config's `[parameters]` table.

@@ -57,14 +57,16 @@ def dip(flow: Expression, surge_flow: Expression, peak_flow: Expression) -> Expr
 class SpeedLine(Section):
     """One measured speed line.
 
+    Values are held in SI.
+
     Attributes:
         speed: The shaft speed.
         surge_flow: The flow on the surge line.
-        peak_flow: The flow at the highest Ψ.
+        peak_flow: The flow at the highest pressure ratio.
         end_flow: The highest flow that was measured.
-        peak_ratio: The highest Ψ.
-        rise: How much Ψ rises from the surge line to the peak.
-        slopes: How steeply Ψ falls at each of `KNOTS`; see `fall`.
+        peak_ratio: The highest pressure ratio.
+        rise: How much the ratio rises from the surge line to the peak.
+        slopes: How steeply the ratio falls at 15, 40, 70, 90 and 100 % of the way from the peak to the end.
     """
 
     speed: Speed
@@ -106,9 +108,13 @@ class _Line(NamedTuple):
 
 
 class SpeedLineMap(StageMap):
-    """A map of two or more speed lines, in order of rising speed.
+    """A map of two or more speed lines.
 
     Between the lines, each of `SpeedLine.terms` follows a monotone cubic in speed. Outside them, the fan laws hold.
+
+    Attributes:
+        kind: Selects this kind of map.
+        lines: A table for each speed line, in order of rising speed.
     """
 
     kind: Literal["speed_lines"]

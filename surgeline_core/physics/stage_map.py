@@ -21,14 +21,13 @@ class StageMap(Section):
     """The base of the maps of a single stage. A map gives the pressure ratio Ψ from flow in kg/s and speed in rad/s.
 
     Attributes:
-        surge_limit: Where surge begins. With "peak", it begins at the surge line or at the peak of the speed line,
+        surge_limit: Where surge begins. With `peak`, it begins at the surge line or at the peak of the speed line,
             whichever has the higher flow. With the other two, it begins at the surge line, and the machine is taken to
             be stable right of that line, also where the speed line rises with flow.
-        surge_depth: How far Ψ falls left of the surge line; see `with_surge_branch`.
-        head_scale: A factor on Ψ − 1.
-        inlet_pressure: The inlet pressure for which the map holds, in Pa. With None, the flow is not corrected for the
-            inlet pressure.
-        inlet_temperature: The inlet temperature for which the map holds, in K.
+        surge_depth: Half the fall from the surge limit to zero flow, as a share of the pressure ratio less 1.
+        head_scale: A factor on the pressure ratio less 1. `identify` fits it.
+        inlet_pressure: The inlet pressure for which the map holds. With it, the flow is corrected for the present one.
+        inlet_temperature: The inlet temperature for which the map holds.
     """
 
     surge_limit: Literal["peak", "published", "measured"] = "peak"

@@ -42,10 +42,19 @@ ROOT_WIDENING = 500.0
 class CorrectedMap(Section):
     """A map from one design point. The fan laws give every other speed line.
 
+    Values are held in SI.
+
     Attributes:
-        suction_pressure, suction_temperature, speed, mass_flow, pressure_ratio: The design point, in SI.
+        suction_pressure: That of the design point.
+        suction_temperature: That of the design point.
+        speed: That of the design point.
+        mass_flow: That of the design point.
+        pressure_ratio: That of the design point.
         surge_margin: The design flow over the surge flow, less 1.
         rise_to_surge: The pressure ratio at surge over the design pressure ratio, less 1.
+        min_speed: The map's lowest speed.
+        max_speed: The map's highest speed.
+        surge_depth: Half the fall from the surge limit to zero flow, as a share of the pressure ratio less 1.
     """
 
     suction_pressure: Pressure
@@ -66,19 +75,34 @@ class CorrectedMap(Section):
 
 
 class Co2Parameters(Section):
-    """The `[parameters]` of `Co2Injection`, in SI. The comments give their symbols in the equations."""
+    """The `[parameters]` of the CO₂ compressor, with their symbols in its equations.
 
-    fluid: str  # its name in CoolProp
-    suction_volume: Volume  # Vs
-    plenum_volume: Volume  # V
-    area_over_length: Length  # A/L, the duct's cross-section over its length
-    inertia: Annotated[float, Positive, Unit("kg*m^2")]  # J
-    slip_radius_squared: Area  # μ·r2², the slip factor times the square of the impeller's radius
-    # The valves' areas k in m = k·√(ρ·Δp):
+    Values are held in SI.
+
+    Attributes:
+        fluid: The gas's name in CoolProp.
+        suction_volume: Vs, the volume before the compressor.
+        plenum_volume: V, the volume behind it.
+        area_over_length: A/L, the duct's cross-section over its length.
+        inertia: J, the shaft's moment of inertia.
+        slip_radius_squared: μ·r2², the slip factor times the square of the impeller's radius.
+        feed_constant: The inlet valve's area k in m = k·√(ρ·Δp).
+        throttle_constant: The same for the outlet valve.
+        recycle_constant: The same for the recycle valve.
+        dump_constant: What the recycle valve adds near full opening.
+        map: The compressor map.
+    """
+
+    fluid: str
+    suction_volume: Volume
+    plenum_volume: Volume
+    area_over_length: Length
+    inertia: Annotated[float, Positive, Unit("kg*m^2")]
+    slip_radius_squared: Area
     feed_constant: Area
     throttle_constant: Area
     recycle_constant: Area
-    dump_constant: Annotated[float, NotNegative, Unit("m^2")]  # what the recycle valve adds near full opening
+    dump_constant: Annotated[float, NotNegative, Unit("m^2")]
     map: CorrectedMap
 
 

@@ -26,7 +26,18 @@ DAMPING_FADE = 0.03
 
 
 class DuctAndPlenum(Section):
-    """The parameters that the rig and the paper's model share. `Gt2252` describes them."""
+    """The parameters that the rig and the paper's model share.
+
+    Values are held in SI.
+
+    Attributes:
+        sound_speed: a, the speed of sound at the map's inlet temperature.
+        plenum_volume: Vp, the volume from the compressor to the valves.
+        duct_area: Ac, the duct's cross-section.
+        duct_length: Lc, the duct's length.
+        throttle_constant: k in w = k·√Δp for the fully open throttle. A Kvs under `[valves]` replaces it.
+        efficiency: The isentropic efficiency. It gives the power and the gas's temperature.
+    """
 
     sound_speed: Annotated[float, Positive, Unit("m/s")]
     plenum_volume: Volume
@@ -37,14 +48,26 @@ class DuctAndPlenum(Section):
 
 
 class RigParameters(DuctAndPlenum):
-    """The `[parameters]` of `Gt2252`, which describes them."""
+    """The `[parameters]` of one stage with a speed drive.
+
+    Values are held in SI.
+
+    Attributes:
+        recycle_constant: The same for the recycle valve.
+        map: The compressor map, of the `kind` `polynomial` or `speed_lines`. Naming another kind replaces the whole
+            table.
+    """
 
     recycle_constant: ValveConstant
     map: Characteristic
 
 
 class PaperParameters(DuctAndPlenum):
-    """The `[parameters]` of `Gt2252Paper`."""
+    """The `[parameters]` of the paper's model, which has no recycle valve.
+
+    Attributes:
+        map: The compressor map, of the `kind` `polynomial`.
+    """
 
     map: PolynomialMap
 
@@ -78,15 +101,7 @@ class Gt2252(PlantModel):
     Outputs:
         Those of `machine_outputs`.
 
-    Fields of `parameters`:
-        sound_speed: a, the speed of sound at the map's inlet temperature, in m/s.
-        plenum_volume: Vp, in m³.
-        duct_area: Ac, the duct's cross-section, in m².
-        duct_length: Lc, in m.
-        throttle_constant: k in w = k·√Δp for the fully open throttle, in kg/s/√Pa.
-        recycle_constant: The same for the recycle valve.
-        efficiency: The isentropic efficiency, as a share of 1. It gives the power and the gas's temperature.
-        map: The compressor map, a `PolynomialMap` or a `SpeedLineMap`.
+    `parameters` has the keys of the config's `[parameters]` as its fields, in SI.
     """
 
     Parameters: ClassVar[type[Section]] = RigParameters

@@ -32,7 +32,15 @@ from surgeline_core.units import FRACTION, MASS_FLOW, NUMBER, PRESSURE, SPEED, T
 class CubicMap(Section):
     """A map from one cubic speed line: Ψ = shutoff + height·(1 + 1.5y − 0.5y³), with y = 2Q/peak_flow − 1.
 
-    Q is the flow in kg/s. The line holds at `speed`, in rad/s, and the fan laws give every other line.
+    Q is the flow. Values are held in SI.
+
+    Attributes:
+        speed: The speed at which the line holds. The fan laws give every other line.
+        shutoff: The pressure ratio at zero flow.
+        height: Half the rise from there to the peak.
+        peak_flow: The flow at the peak.
+        min_speed: The map's lowest speed.
+        max_speed: The map's highest speed.
     """
 
     speed: Speed
@@ -49,17 +57,35 @@ class CubicMap(Section):
 
 
 class RecycleLoopParameters(Section):
-    """The `[parameters]` of `RecycleLoop`, in SI. The comments give their symbols in the equations."""
+    """The `[parameters]` of the recycle loop, with their symbols in its equations.
 
-    sound_speed: Annotated[float, Positive, Unit("m/s")]  # a
-    suction_volume: Volume  # V1
-    plenum_volume: Volume  # V2
-    duct_area: Area  # A
-    duct_length: Length  # L
-    impeller_radius: Length  # r2
-    slip_factor: Annotated[Number, Field(gt=0, le=1)]  # μ
-    inertia: Annotated[float, Positive, Unit("kg*m^2")]  # J
-    ambient_pressure: Pressure  # before the feed valve and behind the throttle
+    Values are held in SI.
+
+    Attributes:
+        sound_speed: a, the speed of sound.
+        suction_volume: V1, the volume before the compressor.
+        plenum_volume: V2, the volume behind it.
+        duct_area: A, the duct's cross-section.
+        duct_length: L, the duct's length.
+        impeller_radius: r2.
+        slip_factor: μ.
+        inertia: J, the shaft's moment of inertia.
+        ambient_pressure: The pressure before the feed valve and behind the throttle.
+        feed_constant: k in Q = k·√Δp for the fully open feed valve.
+        throttle_constant: The same for the throttle.
+        recycle_constant: The same for the recycle valve.
+        map: The compressor map.
+    """
+
+    sound_speed: Annotated[float, Positive, Unit("m/s")]
+    suction_volume: Volume
+    plenum_volume: Volume
+    duct_area: Area
+    duct_length: Length
+    impeller_radius: Length
+    slip_factor: Annotated[Number, Field(gt=0, le=1)]
+    inertia: Annotated[float, Positive, Unit("kg*m^2")]
+    ambient_pressure: Pressure
     feed_constant: ValveConstant
     throttle_constant: ValveConstant
     recycle_constant: ValveConstant

@@ -37,9 +37,15 @@ STANDSTILL_RESISTANCE = 0.4  # pressure ratio lost for each kg/s through a stopp
 
 
 class CubicMap(Section):
-    """A map whose pressure ratio is cubic in the flow q, in kg/s, and quadratic in the speed ω, in rad/s.
+    """A map whose pressure ratio Π is cubic in the flow q, in kg/s, and quadratic in the speed ω, in rad/s.
 
-    Π = (ω², ω, 1)·coefficients·(q³, q², q, 1)ᵀ, and the surge line is Π = surge_intercept + surge_slope·q.
+    Attributes:
+        coefficients: The matrix C in Π = (ω², ω, 1)·C·(q³, q², q, 1)ᵀ.
+        min_speed: The map's lowest speed.
+        max_speed: The map's highest speed.
+        surge_intercept: The surge line is Π = `surge_intercept` + `surge_slope`·q.
+        surge_slope: The slope of that line.
+        surge_depth: Half the fall from the surge limit to zero flow, as a share of the pressure ratio less 1.
     """
 
     coefficients: tuple[Cubic, Cubic, Cubic]
@@ -104,25 +110,40 @@ class CubicMap(Section):
 
 
 class TrainParameters(Section):
-    """The `[parameters]` of `SeriesTrain`, in SI. They hold for both machines. The comments give their symbols.
+    """The `[parameters]` of the series train, with their symbols in its equations. They hold for both machines.
 
-    A valve's constant is proportional to its opening. It is given at `rated_opening`, except for the recycle valve.
+    Values are held in SI.
+
+    Attributes:
+        sound_speed: a, the speed of sound.
+        suction_volume: Vs, the volume before a compressor.
+        discharge_volume: Vd, the volume behind it.
+        tank_volume: Vt, the volume between the machines.
+        area_over_length: A/L, the duct's cross-section over its length.
+        inertia: J, the shaft's moment of inertia.
+        idle_torque: The compressor's load is `idle_torque` + `torque_per_flow` times the flow's magnitude.
+        torque_per_flow: The slope of that load.
+        rated_opening: The opening at which the next three constants hold. A constant is proportional to the opening.
+        inlet_constant: k in q = k·√Δp for the first machine's inlet valve.
+        tank_valve_constant: The same for the valves on both sides of the tank.
+        outlet_constant: The same for the second machine's outlet valve.
+        recycle_constant: The same for a fully open recycle valve.
+        map: The map of each compressor.
     """
 
-    sound_speed: Annotated[float, Positive, Unit("m/s")]  # a
-    suction_volume: Volume  # Vs
-    discharge_volume: Volume  # Vd
-    tank_volume: Volume  # Vt, between the machines
-    area_over_length: Length  # A/L, the duct's cross-section over its length
-    inertia: Annotated[float, Positive, Unit("kg*m^2")]  # J
-    # The compressor's load is τc = idle_torque + torque_per_flow·|q|.
+    sound_speed: Annotated[float, Positive, Unit("m/s")]
+    suction_volume: Volume
+    discharge_volume: Volume
+    tank_volume: Volume
+    area_over_length: Length
+    inertia: Annotated[float, Positive, Unit("kg*m^2")]
     idle_torque: Annotated[float, NotNegative, Unit(TORQUE)]
     torque_per_flow: Annotated[float, Positive, Unit("N*m*s/kg")]
     rated_opening: Annotated[Share, Positive]
     inlet_constant: ValveConstant
     tank_valve_constant: ValveConstant
     outlet_constant: ValveConstant
-    recycle_constant: ValveConstant  # fully open
+    recycle_constant: ValveConstant
     map: CubicMap
 
 

@@ -7,7 +7,14 @@ from surgeline_core.schema.section import MassFlow, Pressure
 
 
 class SingleStageParameters(RigParameters):
-    """The parameters of `Gt2252`, and the design point: its discharge pressure in Pa, and its flow in kg/s."""
+    """The parameters of `gt2252`, and a design point, which scales the ranges of the states.
+
+    Values are held in SI.
+
+    Attributes:
+        design_pressure: The discharge pressure at the design point.
+        design_flow: The flow at the design point.
+    """
 
     design_pressure: Pressure
     design_flow: MassFlow

@@ -24,6 +24,12 @@ class WetGasMap(Section):
     """Ψ = c0 + c1·w + c2·β + c3·ω + c4·w² + c5·w·β + c6·w·ω + c7·β² + c8·β·ω + c9·ω².
 
     In the methods, `flow` is w in kg/s, `gas` is the gas mass fraction β from 0 to 1, and `speed` is ω in rad/s.
+
+    Attributes:
+        coefficients: c0 to c9, for w in kg/s and ω in rad/s.
+        min_speed: The map's lowest speed.
+        max_speed: The map's highest speed.
+        surge_depth: Half the fall from the surge limit to zero flow, as a share of the pressure ratio less 1.
     """
 
     coefficients: Annotated[tuple[Number, ...], Field(min_length=10, max_length=10)]
@@ -76,16 +82,30 @@ class WetGasMap(Section):
 
 
 class WetGasParameters(Section):
-    """The `[parameters]` of `WetGas`, in SI. The comments give their symbols in the equations."""
+    """The `[parameters]` of the wet gas compressor, with their symbols in its equations.
 
-    sound_speed: Annotated[float, Positive, Unit("m/s")]  # cg
-    plenum_volume: Volume  # Vp
-    area_over_length: Length  # k2, the duct's cross-section over its length
-    throttle_constant: Area  # kt
-    liquid_density: Annotated[float, Positive, Unit("kg/m^3")]  # ρl
-    molar_mass: Annotated[float, Positive, Unit("kg/mol")]  # Mg, of the gas
-    gas_constant_times_temperature: Annotated[float, Positive, Unit("J/mol")]  # R·T
-    efficiency: Annotated[float, Field(gt=0, le=1), Unit(FRACTION)]  # isothermal
+    Values are held in SI.
+
+    Attributes:
+        sound_speed: cg, the speed of sound in the gas.
+        plenum_volume: Vp, the volume behind the compressor.
+        area_over_length: k2, the duct's cross-section over its length.
+        throttle_constant: kt, the area of the fully open throttle.
+        liquid_density: ρl.
+        molar_mass: Mg, that of the gas.
+        gas_constant_times_temperature: R·T1.
+        efficiency: The isothermal efficiency.
+        map: The compressor map.
+    """
+
+    sound_speed: Annotated[float, Positive, Unit("m/s")]
+    plenum_volume: Volume
+    area_over_length: Length
+    throttle_constant: Area
+    liquid_density: Annotated[float, Positive, Unit("kg/m^3")]
+    molar_mass: Annotated[float, Positive, Unit("kg/mol")]
+    gas_constant_times_temperature: Annotated[float, Positive, Unit("J/mol")]
+    efficiency: Annotated[float, Field(gt=0, le=1), Unit(FRACTION)]
     map: WetGasMap
 
 

@@ -1,4 +1,4 @@
-"""The controller's and the emulator's own settings."""
+"""The controller's and the emulator's own settings. Values are held in SI."""
 
 import math
 from typing import Annotated, Any, Literal, Self
@@ -29,8 +29,8 @@ class Control(Section):
     """`[control]`: the scan and its law.
 
     Attributes:
-        period: The scan period in s.
-        max_period: The longest period that the plant allows, in s.
+        period: The scan period, from 0.1 ms to `max_period`.
+        max_period: The longest period that the plant allows.
         law: The law at the start; one of the tables under `[laws]`.
         mode: The mode to take once the plant answers.
     """
@@ -58,16 +58,17 @@ class Control(Section):
 class Plant(Section):
     """`[plant]`: the emulator.
 
-    `parameters`, `valves`, `actuators` and `sensors` override the controller's tables of the same names, for the
-    emulator only. That is how a config sets up model error.
-
     Attributes:
-        preset: A shipped preset whose model, parameters and valves the emulator uses in place of the controller's.
+        preset: A preset whose model, parameters and valves the emulator uses in place of the controller's.
         model: Another model for the emulator. It must declare the same signals.
-        step: The longest step on the wall clock, in s.
-        substep: The longest Runge-Kutta step, in s.
-        seed: The seed of the noise.
-        watchdog: The time without a heartbeat, in s, after which the emulator takes the safe action.
+        parameters: Keys of `[parameters]` that hold for the emulator only. That is how to test a model error.
+        valves: The same for `[valves]`.
+        actuators: The same for `[actuators]`.
+        sensors: The same for `[sensors]`.
+        step: The longest step on the wall clock. The step that is used divides the scan period.
+        substep: The longest Runge-Kutta step.
+        seed: The seed of the noise. A scenario's `seed` replaces it.
+        watchdog: The time without a heartbeat after which the plant takes the safe action. For a rig, give its PLC's.
     """
 
     preset: str | None = None
@@ -86,13 +87,14 @@ class Estimator(Section):
     """`[estimator]`: the extended Kalman filter.
 
     Attributes:
-        substep: The longest Runge-Kutta step of the prediction, in s.
-        states: An `Estimated` table for each state, and for each disturbance that is to be estimated.
-        measurement_noise: By signal, a standard deviation that the filter assumes in place of the sensor's.
+        substep: The longest Runge-Kutta step of the prediction.
+        states: A table for each state, and for each disturbance that is to be estimated.
+        measurement_noise: For each signal, a standard deviation that the filter assumes in place of the sensor's.
         gate: A reading is rejected if it is more than this many standard deviations from the prediction.
-        gate_time: If the filter rejects a sensor for longer than this, in s, it accepts that sensor again.
-        coast_time: A sensor that gives no usable reading for this long, in s, is lost.
-        motion_uncertainty: The error of an actuator's modelled move, as a share of that move.
+        gate_time: If the filter rejects a sensor for longer than this, it accepts that sensor again.
+        coast_time: A sensor that gives no usable reading for this long is lost.
+        motion_uncertainty: The error of an actuator's modelled move, as a share of that move. At 100 %, the filter
+            follows the transmitter of a valve that is slower than its data sheet.
     """
 
     substep: Substep
@@ -105,12 +107,14 @@ class Estimator(Section):
 
 
 class SurgeDetection(Section):
-    """`protection.detection`: a surge cycle is a collapse and a recovery of one raw measurement.
+    """`[protection.detection]`: a surge cycle is a collapse and a recovery of one raw measurement.
+
+    `swing` is held as written. `Config.protection_limits` has it in SI.
 
     Attributes:
         sensor: The measured signal, without a machine's suffix.
-        swing: The least size of the collapse and of the recovery. `Config.protection_limits` has it in SI.
-        window: The time in s within which both must happen.
+        swing: The least size of the collapse and of the recovery, in that signal's unit.
+        window: The time within which both must happen.
         rise_share: Both must also exceed this share of the machine's pressure rise.
     """
 
@@ -121,33 +125,37 @@ class SurgeDetection(Section):
 
 
 class Protection(Section):
-    """`[protection]`: surge protection. See docs/safety.md.
+    """`[protection]`: surge protection.
 
-    Margins and valve openings are shares of 1, and times are in s. The unit of `drive_fall_rate`,
-    `reference_fall_rate` and `slowing_rate` depends on the plant, so they are held here as written.
-    `Config.protection_limits` has them in SI.
+    The unit of `drive_fall_rate`, `reference_fall_rate` and `slowing_rate` depends on the plant, so they are held here
+    as written. `Config.protection_limits` has them in SI.
 
     Attributes:
+        enabled: Whether it acts.
         control_line: The surge margin that a PI controller keeps with the recycle valve.
-        trip_line: Below this margin the valve steps open by `trip_step`, and holds for `trip_hold`.
+        trip_line: Below this margin the valve steps open.
         gain: The PI controller's gain, in opening per margin.
         integral_time: The PI controller's integral time.
         lead_time: A falling margin is extrapolated over this time.
         anticipate: Open a slow valve early enough for its dead time and stroke. By default, if it has a dead time.
-        close_rate: The fastest that the valve may close, in 1/s.
-        close_on_start: Whether the start-up sequence first closes the valve as far as the surge margin allows.
+        close_rate: The fastest that the valve may close.
+        close_on_start: Whether a start first closes the valve as far as the surge margin allows.
+        trip_step: How far the valve steps open at the trip line.
+        trip_hold: How long it then holds.
         drive_per_opening: Feed-forward from an opening valve to the drive, in shares of their ranges.
         opening_per_drive: Feed-forward from a slowing drive to the valve, in shares of their ranges.
         feed_forward_time: The time constant with which the feed-forward decays.
-        drive_fall_rate: The fastest that the drive's command may fall.
-        reference_fall_rate: The fastest that the reference may fall.
+        drive_fall_rate: The fastest that the drive's command may fall, such as "25000 rpm/s".
+        reference_fall_rate: The fastest that the reference may fall, such as "0.1 bar/s".
         slowing_rate: The fastest that the drive may slow at the control line. The limit grows with the margin.
         speed_allowance: While the valve is in use, how far the drive may rise above the speed that gives the set point
             on the control line, as a share of its range.
         widen_by: The margin that each surge cycle adds to the control line, until a reset.
         degraded_by: The margin that is added to the control line while a sensor is lost.
         mismatch_by: The most margin that is added while the map suggests less flow than the valves do.
-        max_cycles: This many surge cycles trip the machine, if each is within `cycle_memory` of the one before.
+        max_cycles: This many surge cycles in succession trip the machine.
+        cycle_memory: A cycle counts toward `max_cycles` if it comes within this time of the one before.
+        detection: How surge is detected.
     """
 
     enabled: bool = False
@@ -184,16 +192,20 @@ class Protection(Section):
 
 
 class Supervision(Section):
-    """`[supervision]`: the limits on the link, the scan and the sequences. Times are in s.
+    """`[supervision]`: the limits on the link, the scan and the sequences.
 
     Attributes:
-        link_timeout: The link counts as lost after this long without an answer.
-        on_reconnect: What the controller does when a lost link is back.
-        overrun_share: This share of missed scans within `overrun_window` trips the machine.
+        link_timeout: The link is lost after this long without an answer, a scan, or a heartbeat that reaches the plant.
+            It must be shorter than `plant.watchdog`.
+        on_reconnect: What the controller does when a lost link is back. `resume` restarts the machine by itself.
+        overrun_share: This share of missed scans trips the machine.
+        overrun_window: The time over which that share is counted.
         max_failed_solves: After this many failures of the law in a row, its fallback takes over.
         start_timeout: The longest start-up.
-        shutdown_timeout: How long a controller that is ending drives the safe action. The watchdog does the rest.
-        standstill_speed: Below this speed in rad/s a shaft counts as stopped. By default, 2 % of the map's top speed.
+        shutdown_timeout: How long a controller that is ending drives the safe action; the watchdog does the rest.
+            Without a heartbeat, it is how long the controller waits for a plant that takes no commands.
+        standstill_speed: Below this speed a shaft counts as stopped. By default, 2 % of the map's top speed, plus the
+            speed sensor's `min` if that is positive.
         max_command_delay: The longest delay of commands that is allowed in auto. By default, it follows from the
             actuators' lags.
     """
@@ -215,9 +227,10 @@ class Realtime(Section):
     Attributes:
         enabled: Ask for SCHED_FIFO, locked memory and shallow idle states.
         priority: The scan's SCHED_FIFO priority. The emulator's is one lower.
-        controller_cpu: The CPU to which the scan is pinned.
+        controller_cpu: The CPU to which the scan is pinned. At periods of 1 ms and below, the scan and the emulator
+            take the last two CPUs by default, if they have priority.
         plant_cpu: The CPU to which the emulator is pinned.
-        spin: A loop wakes this long before its deadline, in s, and busy-waits for the rest.
+        spin: A loop wakes this long before its deadline, and busy-waits for the rest. At most a quarter of the period.
     """
 
     enabled: bool = True

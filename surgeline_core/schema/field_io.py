@@ -1,4 +1,4 @@
-"""How the controller reaches the plant."""
+"""How the controller reaches the plant. Times are held in s."""
 
 import re
 from pathlib import Path
@@ -35,12 +35,25 @@ def _checked_thumbprint(text: str) -> str:
 class FieldSecurity(Section):
     """`[io.security]`: how the controller secures its connection to the PLC, and how it logs in.
 
-    The config is copied into every recording, so it holds no secret. It names the file or the environment variable
-    that holds one.
+    The config is copied into every recording, so it holds no secret. It names the file or the environment variable that
+    holds one.
 
     Attributes:
-        server_name: The host name to expect in a certificate that an authority has issued, in place of the endpoint's.
-        accept_expired: The thumbprint of one pinned certificate that is accepted although it is out of date.
+        mode: Whether messages are signed, and encrypted.
+        policy: The OPC UA security policy.
+        certificate: The controller's own certificate. By default, a self-signed one in `pki/client/` under
+            `--state-dir`. Every path is relative to the config file.
+        private_key: That certificate's key.
+        trust_list: A folder or one file of trusted certificates. By default, `pki/trusted/` under `--state-dir`.
+        server_name: The host name to expect in a certificate from an authority, if the PLC is reached through NAT or
+            under another name.
+        accept_expired: The thumbprint of one trusted certificate that is accepted, with a warning, although it is out
+            of date.
+        user: The name for a login. It needs one of the next two keys.
+        password_env: The environment variable that holds the password.
+        password_file: The file that holds the password.
+        user_certificate: A certificate to log in with, in place of `user`.
+        user_private_key: That certificate's key.
     """
 
     mode: Literal["None", "Sign", "SignAndEncrypt"] = "None"
@@ -69,16 +82,17 @@ class FieldSecurity(Section):
 
 
 class PubSub(Section):
-    """`[io.pubsub]`: the link over UDP. See docs/pubsub.md.
+    """`[io.pubsub]`: the link over UDP.
 
     Attributes:
         plant: The address that the plant binds.
         controller: The address that the controller binds.
         plant_id: The plant's PublisherId.
         controller_id: The controller's PublisherId.
-        lock_to_samples: Whether each sample starts a scan. If not, the scan keeps its own clock.
+        lock_to_samples: Whether each sample starts a scan. If not, the scan keeps its own clock and takes the newest
+            sample, which adds up to a period of latency.
         allow_unsecured: Must be true for any address that is not loopback, because PubSub has no security.
-        outputs: Whether the commands also carry the run and fault outputs. By default, if there are inputs.
+        outputs: Whether the commands also carry `Outputs.run` and `Outputs.fault`. By default, if there are inputs.
     """
 
     plant: Address = "127.0.0.1:4850"
@@ -91,22 +105,26 @@ class PubSub(Section):
 
 
 class FieldIo(Section):
-    """`[io]`: the link to the plant. Times are in s. See docs/rig.md.
+    """`[io]`: the link to the plant.
 
     Attributes:
-        transport: A modbus:// endpoint sets it to modbus.
-        endpoint: The plant's OPC UA server or Modbus device.
-        word_order: For Modbus: big if the most significant word of a value comes first.
+        transport: The protocol. An endpoint that begins with `modbus://` selects `modbus`.
+        endpoint: The plant's address: `opc.tcp://HOST:PORT`, or `modbus://HOST:PORT/UNIT`. For Modbus, the port is 502
+            and the unit id is 1 unless given.
+        word_order: For Modbus: `big` if the most significant word of a value comes first.
         write_timestamps: For an OPC UA server that takes a write only with a source timestamp.
-        cycle: How often the PLC exchanges its inputs and outputs.
-        timeout: The wait for each answer.
-        max_command_age: Commands are not sent once this long has passed since the sensors were asked for.
-        stale_after: Readings are stale once the plant's heartbeat has not changed for this long. Without that
-            heartbeat, they are stale once no sensor's value or timestamp has changed for this long.
+        cycle: How often the PLC really exchanges its inputs and outputs. The filter uses a repeated reading only once.
+        timeout: The wait for each answer. One that comes later is dropped.
+        max_command_age: Commands are not sent once this long has passed since the sensors were asked for. The period
+            takes its place if that is longer.
+        stale_after: Readings are stale once `Plant.heartbeat` has not changed for this long. Without that tag, they are
+            stale once no sensor's value or timestamp has changed for this long.
         watch_timestamps: Set it to false for a server on which all of those can rest for that long.
-        session_timeout: The session timeout that the server is asked for.
+        session_timeout: What the server is asked for, so that it soon frees the session of a dead controller.
         channel_lifetime: The lifetime of the secure channel that the server is asked for.
-        tags: A `TagMapping` table for each tag that is wired. None for a plant that has the emulator's nodes.
+        security: Encryption and the login.
+        pubsub: The settings of the transport `pubsub`.
+        tags: A table for each tag that is wired. Without any, the plant must have the emulator's nodes.
     """
 
     transport: Literal["client-server", "pubsub", "modbus"] = "client-server"

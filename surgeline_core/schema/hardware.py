@@ -1,4 +1,4 @@
-"""Valves and the flow element, as their data sheets describe them."""
+"""Valves and the flow element, as their data sheets describe them. Quantities are held in SI."""
 
 from itertools import pairwise
 from typing import Annotated, Literal, Self, get_args
@@ -46,10 +46,11 @@ class Valve(Section):
     """`[valves.<name>]`: a control valve. Without `kvs` or `cv`, the model's own constant gives its capacity.
 
     Attributes:
-        kvs: The flow coefficient Kv when fully open, in m³/h.
-        cv: The same as Cv, in US gallons per minute.
-        trim: The inherent characteristic, which gives the share of the capacity at each travel.
-        rangeability: R of an equal-percentage trim, whose share is R^(travel − 1).
+        kvs: The flow coefficient Kv when fully open, in m³/h, as a plain number.
+        cv: The same as Cv, in US gallons per minute. A later file's `cv` replaces an earlier `kvs`.
+        trim: The inherent characteristic: a name, or pairs of travel and share of capacity.
+        rangeability: R of an equal-percentage trim. Its share is R^(travel − 1), and falls to zero over the last 2 % of
+            travel.
         xt: The pressure drop at which air chokes, as a share of the inlet pressure.
     """
 
@@ -72,13 +73,13 @@ class Valve(Section):
 
 
 class FlowElement(Section):
-    """`[flow_element]`: one point from the data sheet of an orifice or a venturi at the inlet.
+    """`[flow_element]`: one point from the calculation sheet of an orifice or a venturi. Δp then goes with w²·T/p.
 
     Attributes:
-        flow: The mass flow in kg/s.
-        differential_pressure: The element's differential pressure at that flow, in Pa.
-        pressure: The absolute pressure before the element, in Pa.
-        temperature: The temperature before the element, in K.
+        flow: The mass flow.
+        differential_pressure: The element's differential pressure at that flow.
+        pressure: The absolute pressure before the element.
+        temperature: The temperature before the element.
     """
 
     flow: MassFlow

@@ -10,7 +10,7 @@ from surgeline_core.units import Dimension
 
 
 class Servers(Section):
-    """`[servers]`: where the servers listen, and how they are secured. See docs/security.md.
+    """`[servers]`: where the servers listen, and how they are secured.
 
     Attributes:
         plant: The emulator's OPC UA server.
@@ -32,11 +32,14 @@ class Servers(Section):
 
 
 class Recorder(Section):
-    """`[recorder]`. See docs/recordings.md.
+    """`[recorder]`: the recording of every scan.
+
+    The size is held in bytes, and the times in s.
 
     Attributes:
-        max_size: The limit in bytes for all recordings together.
-        keep_before_trip: The time before a trip, in s, whose data are the last to be removed.
+        enabled: Without it there is no recording and no OPC UA history. The audit trail and retained values stay.
+        max_size: The limit for all recordings together.
+        keep_before_trip: The time before a trip whose scans are the last to be removed.
         keep_after_trip: The same for the time after a trip.
     """
 

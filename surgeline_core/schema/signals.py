@@ -14,7 +14,12 @@ Label = Annotated[str, Field(max_length=40)]
 
 
 class Ranged(Section):
-    """The base of the tables that give their signal a range, from `min` to `max`."""
+    """The base of the tables that give their signal a range.
+
+    Attributes:
+        min: The low end of its range.
+        max: The high end of its range.
+    """
 
     min: Level
     max: Level
@@ -37,21 +42,23 @@ class Ranged(Section):
 
 
 class Actuator(Ranged):
-    """`[actuators.<name>]`: a drive or a valve. `min` to `max` is its operating range. Rates are per second.
+    """`[actuators.<name>]`: a drive or a valve. `min` to `max` is its operating range.
 
     Attributes:
-        label: Its name on the rig, such as FV101.
+        label: Its name on the rig, such as FV101, for displays and alarms.
         rate: The rate limit when it opens or speeds up.
         fall_rate: The rate limit when it closes or slows. By default, `rate`.
         lag: The time constant of its first-order lag.
         dead_time: The time before it starts to follow a command.
-        deadband: How far a command must turn back before the actuator follows.
+        deadband: How far a command must turn back before the actuator follows. It does not apply at an end stop.
         safe: The command at which the safe action ends. It may lie below `min`, as a drive's standstill does.
         safe_rate: The rate at which the safe action moves the command.
         safe_delay: The safe action holds the command for this long before it moves it.
-        start: The command to which the start-up sequence takes it.
-        start_rate: The rate at which the start-up sequence moves the command.
-        follow_tolerance: The machine trips if the measured position is this far off for `follow_time`.
+        start: The command to which a start takes it.
+        start_rate: The rate at which a start moves the command.
+        follow_tolerance: The machine trips if the measured position is this far off. A drive is checked even without
+            it.
+        follow_time: How long it must be off before the trip.
     """
 
     label: Label = ""
@@ -141,7 +148,11 @@ class Sensor(Ranged):
 
 
 class Disturbance(Ranged):
-    """`[disturbances.<name>]`: a model input that the controller does not move. `nominal` is its usual value."""
+    """`[disturbances.<name>]`: a model input that the controller does not move.
+
+    Attributes:
+        nominal: Its usual value.
+    """
 
     nominal: Level
 
@@ -158,7 +169,7 @@ class Setpoint(Ranged):
         initial: The set point at the start.
         actuator: The name of the actuator that controls the signal.
         filter: The time constant of the filter that makes the reference from the set point.
-        rate: The reference's rate limit, per second.
+        rate: The reference's rate limit.
     """
 
     initial: Level
@@ -193,6 +204,7 @@ class Interlock(Section):
         min: The lowest healthy value of any other signal.
         max: The highest healthy value of any other signal.
         delay: How long the value must be unhealthy before the action is taken.
+        action: What happens then, besides the alarm.
     """
 
     signal: str

@@ -33,22 +33,27 @@ def field_path(text: str) -> Path:
 
 
 class TagMapping(Section):
-    """A tag has either a `node` or a `register`.
+    """`[io.tags]`: the keys of one tag. It has either a `node` or a `register`.
+
+    `range` is held in SI.
 
     Attributes:
-        node: The node on the PLC's OPC UA server.
+        node: The node on the PLC's OPC UA server: `nsu=URI;` or `ns=INDEX;`, and then `s=`, `i=`, `g=` or `b=`.
         index: The element of an array, from 0.
-        field: The field of a structure.
+        field: The field of a structure, such as `Channels[2].Setpoint`.
         exclusive: Nothing else writes to that array or structure, so it may be written whole.
-        register: The table and the address on a Modbus device.
-        device: That device, if it is not the one at `io.endpoint`.
+        register: For Modbus: `input:`, `holding:`, `discrete:` or `coil:`, and the address from 0, in decimal or as
+            `0x1A`. A manual's 40001 is `holding:0`, and its 30001 is `input:0`.
+        device: The endpoint of another Modbus device than `io.endpoint`. Those with one host and port share a
+            connection.
         word_order: That of this value, if it is not `io.word_order`.
-        type: The value's data type.
-        unit: The value's unit.
-        raw: Two values on the plant, such as the counts at 4 mA and at 20 mA. Not together with `unit`.
-        range: The SI values that the two `raw` values stand for.
+        type: The value's type. By default, a node's own, or `UInt16` for a register.
+        unit: The PLC's unit, such as `barg`, `psi`, `kPa`, `Hz` or `degC`. By default, the tag's own. `Hz` is
+            revolutions per second.
+        raw: In place of `unit`: two numbers on the PLC, such as the counts at 4 mA and at 20 mA.
+        range: The two quantities that they stand for.
         bit: For a Boolean input: its bit in a status word, from 0.
-        states: For an output: the control words for false and for true.
+        states: For an output: the control words for false and for true, such as `[0x047E, 0x047F]`.
     """
 
     node: Annotated[str, AfterValidator(str.strip)] | None = None

@@ -34,7 +34,7 @@ def test_the_demo_runs_from_the_wheel(tmp_path):
 
 
 def test_the_package_in_the_manual_adds_a_plant_and_a_law(tmp_path, monkeypatch):
-    manual = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/how-to/extending.md").read_text(encoding="utf-8")
     for name, text in re.findall(r"```\w+\n# (\S+)\n(.*?)```", manual, re.DOTALL):
         (tmp_path / name).write_text(text, encoding="utf-8")
     # What pip would write for it.

@@ -12,7 +12,14 @@ from surgeline_core.trace import Array
 
 
 class HorizonTuning(LawTuning):
-    """The settings that all predictive laws have: the `horizon` in s, and the number of `intervals` in it."""
+    """The settings that all predictive laws have.
+
+    Values are held in SI.
+
+    Attributes:
+        horizon: How far the law looks ahead.
+        intervals: The number of intervals in the horizon, from 2 to 60. More of them take longer to compute.
+    """
 
     fixed: ClassVar[tuple[str, ...]] = ("horizon",)
     horizon: Duration

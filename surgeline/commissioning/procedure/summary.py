@@ -173,7 +173,8 @@ def cautions(findings: Findings) -> list[str]:
     """List what the user should know before running the rig."""
     config, found = findings.data_sheet, []
     flow_sensors = config.flow_sensors(config.model.machines[0])
-    for transmitter in findings.survey.transmitters if findings.survey else ():
+    # The emulator passes some gas at standstill, which would look like a wrong zero.
+    for transmitter in findings.survey.transmitters if findings.survey and not findings.is_rehearsal else ():
         if (
             transmitter.name in flow_sensors
             and transmitter.zero > NOTABLE_FLOW_ZERO * config.sensors[transmitter.name].span

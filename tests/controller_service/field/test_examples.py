@@ -14,7 +14,7 @@ from tests.controller_service.field.station import PlcStation
 from tests.support.paths import ROOT
 from tests.support.patience import PATIENT_IO
 
-PAGE = (ROOT / "docs/plc-examples.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/how-to/plc-examples.md").read_text(encoding="utf-8")
 SIEMENS, CODESYS, MODBUS = re.findall(r"(?s)```toml\n(.*?)```", PAGE)
 IN_CODESYS = {"Readings": "Rig", "Commands": "Members", "Throttle": THROTTLE, "Alive": ALIVE}
 

@@ -28,7 +28,7 @@ def test_shipped_scenarios_pass(name):
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_each_fault_ends_as_the_manual_says(name):
-    manual = (ROOT / "docs/safety.md").read_text()
+    manual = (ROOT / "docs/reference/scenarios.md").read_text()
     alarm, mode = re.search(rf"(?m)^\| `{name.rpartition('/')[2]}` \|.*\| `(\w+)` \| (\w+) \|$", manual).groups()
     result = run(name)
     assert not unmet(result)

@@ -215,7 +215,7 @@ def test_a_port_in_use_is_one_clear_error(station, start):
 
 
 def test_the_manual_has_every_route_and_metric(client):
-    manual = (ROOT / "docs/http-api.md").read_text()
+    manual = (ROOT / "docs/reference/http-api.md").read_text()
     paths = client.get("/api/v1/openapi.json").json()["paths"]
     routes = {f"{method.upper()} {path}" for path, methods in paths.items() for method in methods}
     assert set(re.findall(r"^\| `((?:GET|PUT|POST|DELETE) /[^`?]*)", manual, re.MULTILINE)) == routes

@@ -10,10 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline.commissioning.starter_config import starter_config
+from surgeline.commissioning.tag_form import tag_form
 from surgeline.scenarios.scenario import load_scenario
 from surgeline_core.config.document import Layer, flattened, shipped
 from surgeline_core.config.load import load_config
 from surgeline_core.errors import BadInputError
+from surgeline_core.plant_tags import plant_tags
 from tests.support.examples import seeded
 
 FIRST_FORMAT = Path(__file__).parent / "version_1"
@@ -81,6 +83,24 @@ def test_the_starter_config_changes_nothing_and_each_line_of_it_can_be_used(tmp_
     assert load_config(str(path)).document.table == config.document.table
     path.write_text(re.sub(r"(?m)^# ", "", text))
     assert set(load_config(str(path)).tag_mappings) > {f"Sensors.{name}" for name in config.sensors}
+
+
+@pytest.mark.parametrize("preset", shipped("presets"))
+def test_the_tag_form_wires_all_of_the_emulator_in_its_own_units(tmp_path, preset):
+    config = load_config(preset).with_settings({"inputs.oil.unit": "barg", "inputs.door.label": "XS1"})
+    (base := tmp_path / "base.toml").write_text(f'extends = "{preset}"\ninputs = {{ oil.unit = "barg", door = {{}} }}')
+    (path := tmp_path / "rig.toml").write_text(tag_form(str(base), config, path), encoding="utf-8")
+    assert 'extends = "base.toml"' in path.read_text(encoding="utf-8")
+    mapped = load_config(str(path))
+    assert (list(mapped.sensors), list(mapped.inputs)) == (list(config.sensors), ["oil", "door"])
+    tags = {tag.name: tag for tag in plant_tags(config)}
+    for name, mapping in mapped.tag_mappings.items():
+        assert (mapping.node, mapping.unit or "") == (f"nsu=urn:surgeline:plant;s={name}", tags[name].dimension.display)
+    assert {f"Commands.{name}" for name in (*config.actuators, "heartbeat")} < set(mapped.tag_mappings)
+    with pytest.raises(BadInputError, match="already"):
+        tag_form(str(path), mapped)
+    with pytest.raises(BadInputError, match="transport pubsub"):
+        tag_form(preset, config.with_settings({"io.transport": "pubsub"}))
 
 
 def test_files_of_format_version_1_still_mean_the_same():

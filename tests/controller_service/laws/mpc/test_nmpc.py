@@ -8,7 +8,7 @@ from tests.support.running import cached_run, unmet
 
 # laws/test_laws.py and protection/test_protection.py run the other two under every law.
 ACCEPTANCE = ("head_error", "setpoint_step", "throttle_closure", "throttle_slam")
-# The published laws with the least ISE that a search found, as docs/nmpc.md gives them.
+# The published laws with the least ISE that a search found, as docs/explanation/nmpc.md gives them.
 BEST_PI = {
     "laws.pi.gain": "350 krpm/bar",
     "laws.pi.integral_time": "0.02 s",
