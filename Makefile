@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The pins are those of Python 3.11; a later Python may have no wheels for them, and gets the newest that fit.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
 
-.PHONY: demo install test search lint docs pictures bench clean
+.PHONY: demo install test search lint docs pictures results bench clean
 
 demo: install
 	@$(BIN)/surgeline demo $(ARGS)
@@ -31,6 +31,9 @@ docs: .venv/installed-docs
 pictures: .venv/installed-test
 	$(BIN)/python -m doc_tools.pictures
 	$(BIN)/python -m tests.controller_service.web.screenshot
+
+results: install
+	$(BIN)/python -m benchmarks.results $(ARGS)
 
 bench: .venv/installed-bench .venv/acados
 	$(BIN)/python -m benchmarks $(ARGS)

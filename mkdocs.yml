@@ -22,7 +22,7 @@ extra:
 
 plugins:
   - search:
-      separator: '[\s\-_.,:=<>\[\]()"`/]+'
+      separator: '[\s\-.,:=<>\[\]()"`/]+'
   - offline
 markdown_extensions:
   - pymdownx.highlight

@@ -11,6 +11,9 @@ from doc_tools.markdown import code, docstring
 from surgeline import extend
 from surgeline_core.units import Dimension
 
+# Only Surgeline itself calls these, so they may change.
+INTERNAL = {"equip", "equipped_equations", "element_constant", "trim", "dimension"}
+
 
 def _signature(name: str, function: Callable[..., object]) -> str:
     """The call as a block of code. It has no types, because the docstring gives each argument with its unit."""
@@ -28,7 +31,7 @@ def _text(documented: object) -> str:
 def _members(name: str, documented: type) -> Iterator[str]:
     for member, value in vars(documented).items():
         is_method = inspect.isfunction(value) or isinstance(value, classmethod)
-        is_public = not member.startswith("_") or (member == "__init__" and value.__doc__)
+        is_public = not (member.startswith("_") or member in INTERNAL) or (member == "__init__" and value.__doc__)
         if is_public and (is_method or isinstance(value, property | cached_property)):
             yield f"#### {code(f'{name}.{member}')}"
             if is_method:
