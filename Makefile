@@ -12,7 +12,7 @@ demo: install
 install: .venv/installed
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -n 4 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 search: .venv/installed-test
 	$(BIN)/python -m tests.search.long_run $(ARGS)

@@ -70,9 +70,27 @@ _UNIT_TEXT = re.compile(r"(?:H2O|[^\W\d]|[%°²³·/*() ]|1(?=\)?/)){0,60}")
 _ALIASES = {"nm": "N*m", "rpm": "rpm", "krpm": "krpm", "r/min": "rpm", "bar": "bar", "mbar": "mbar", "psi": "psi",
             "pa": "Pa", "kpa": "kPa", "mpa": "MPa", "hz": "Hz", "kg/s": "kg/s", "kg/h": "kg/h", "-": ""}  # fmt: skip
 
+# Loading Pint takes half a second in each process. So the presets' units have their scale and offset here, by unit and
+# SI unit. These are Pint's own results, to the last bit.
+COMMON_CONVERSIONS = {
+    ("ms", "s"): (0.001, 0.0),
+    ("l", "m^3"): (0.0010000000000000002, 0.0),
+    ("cm^2", "m^2"): (0.0001, 0.0),
+    ("degC", "K"): (1.0, 273.15),
+    ("Pa", "Pa"): (1.0, 0.0),
+    ("bar", "Pa"): (100000.0, 0.0),
+    ("mbar", "Pa"): (100.0, 0.0),
+    ("lb/min", "kg/s"): (0.007559872833333334, 0.0),
+    ("rad/s", "rad/s"): (1.0, 0.0),
+    ("krpm/bar", "rad/s/Pa"): (0.0010471975511965978, 0.0),
+    ("N*m", "N*m"): (1.0, 0.0),
+    ("N*m/s", "(N*m)/s"): (1.0, 0.0),
+    ("N*m/rpm", "N*m/(rad/s)"): (9.549296585513721, 0.0),
+}
+
 
 @cache
-def unit_registry() -> Any:
+def _unit_registry() -> Any:
     """Return Pint's registry. It is slow to load, so it is loaded on first use."""
     import pint
 
@@ -92,7 +110,7 @@ def _parse_unit(unit: str, example: str) -> Any:
     try:
         if "**" in without_exponents or not _UNIT_TEXT.fullmatch(without_exponents):
             raise ValueError(unit)
-        return unit_registry().parse_units(text)
+        return _unit_registry().parse_units(text)
     except Exception:  # Pint's parser raises many unrelated types
         raise ValueError(f"{unit[:60]!r} is not a known unit; use {example}") from None
 
@@ -116,7 +134,12 @@ def conversion(unit: str, dimension: Dimension) -> tuple[float, float]:
     if gauge := _GAUGE_OR_ABSOLUTE.fullmatch(unit):
         is_gauge = gauge[2] in "gG" and dimension != DIFFERENTIAL_PRESSURE  # the atmosphere cancels in a difference
         return conversion(gauge[1], dimension)[0], ATMOSPHERE if is_gauge else 0.0
-    registry = unit_registry()
+    return COMMON_CONVERSIONS.get((unit, dimension.si)) or conversion_by_pint(unit, dimension, example)
+
+
+def conversion_by_pint(unit: str, dimension: Dimension, example: str) -> tuple[float, float]:
+    """As `conversion`, for any unit that Pint knows. Raises a ValueError that suggests `example`."""
+    registry = _unit_registry()
     source = _parse_unit(unit, example)
     target = registry.parse_units(dimension.si)
     if source.dimensionality != target.dimensionality:

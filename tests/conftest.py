@@ -18,6 +18,18 @@ os.environ.setdefault("SURGELINE_CACHE_DIR", str(Path(__file__).parents[1] / ".p
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     child._PORTS = child._PORTS[int(worker.removeprefix("gw")) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
 
+# These files take longest. They start first, so that no core is idle at the end.
+LONGEST_FILES = (
+    "test_tutorial", "test_lab_commissioning", "test_hil", "test_commission_command", "test_lab_rig",
+    "test_large_machine", "test_real_hardware", "test_rig_family", "test_live", "test_page", "test_jitter",
+    "test_faults_are_named", "test_safe_moves", "test_demo", "test_python_api", "test_commands",
+)  # fmt: skip
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {name: rank for rank, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):

@@ -33,7 +33,7 @@ def figures() -> Iterator[str]:
     traces = (run("recycle_loop/feed_closure", seed=seed).trace.between(1.3, np.inf) for seed in range(20))
     flows = np.array([trace["Truth.mass_flow"] for trace in traces])
     inside = (np.abs(flows - SETPOINT) <= BAND).all(axis=1).sum()
-    yield f"feed_closure: σ {flows[1].std():.4f}; {inside} of 20 seeds in the band; {flows.min():.3f} to {flows.max():.3f}"
+    yield f"feed_closure: σ {flows[1].std():.4f}; {inside} seeds in the band; {flows.min():.3f} to {flows.max():.3f}"
     for missed in (2, 5, 10, 20, 50, 140):
         flows = _flows_around_stalls(missed, 0.0)
         time = np.arange(SCANS_BETWEEN_STALLS, dtype=float)

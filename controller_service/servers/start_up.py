@@ -25,7 +25,6 @@ from surgeline_core.errors import SurgelineError
 from surgeline_core.logs import configure_logging
 from surgeline_core.opcua.lazy_nodes import standard_nodes
 from surgeline_core.realtime.event_loop import run_event_loop
-from surgeline_core.units import unit_registry
 
 log = structlog.get_logger()
 
@@ -97,7 +96,6 @@ def run_servers() -> None:
     """Serve until the scan process ends. An error at the start is printed as JSON, for that process to report."""
     configure_logging()
     # These are slow and need no settings, so they are built while the scan process builds the controller.
-    unit_registry()
     standard_nodes()
     if line := sys.stdin.readline():
         try:

@@ -22,7 +22,7 @@ def draw_all(folder: Path) -> None:
     """Run the scenarios, and write each picture into `folder` as SVG."""
     protected = _run("gt2252_lab/closure")
     unprotected = _run("gt2252_lab/closure", "protection.enabled=false")
-    through_modes = _run("gt2252_lab/modes")
+    through_modes = _run(str(Path(__file__).with_name("modes.toml")))
     if failed := [run.scenario.name for run in (protected, through_modes) if run.outcome != "passed"]:
         raise RuntimeError(f"the pictures would show runs that failed: {', '.join(failed)}")
     with matplotlib.rc_context(STYLE):

@@ -93,3 +93,10 @@ def test_the_rehearsal_finds_the_true_hardware_and_overwrites_nothing(tutorial, 
     assert config.model.parameters.map.surge_limit == "measured"
     (caution,) = invoke_json("check", folder / "commissioned.toml", status=0)[1]["cautions"]
     assert "measured on the emulator" in caution
+
+
+def test_identify_finds_the_same_in_the_rehearsals_first_recording(tutorial):
+    recording = min((tutorial.folder / "rehearsal/recordings").glob("*.sqlite"))
+    found = invoke_json("identify", recording, "--config", tutorial.folder / "sheet.toml", status=0)[1]
+    assert found["trims"]["recycle_opening"] == "linear"
+    assert found["parameters"]["recycle_opening.kvs"]["value"] == pytest.approx(26, rel=0.02)

@@ -3,7 +3,7 @@
 import math
 
 from surgeline.scenarios.simulation import RigLink, Simulation
-from tests.support.running import scenario
+from tests.support.running import scenario, with_used_laws
 
 
 class AlterableLink(RigLink):
@@ -45,10 +45,11 @@ class AlterableLink(RigLink):
 class Loop:
     """A preset at its set points, in auto unless `initial` says otherwise. Values are in SI."""
 
-    def __init__(self, preset="gt2252", settings=None, initial=None):
+    def __init__(self, preset="gt2252", settings=None, initial=None, *, every_law=False):
         base = "gt2252" if preset.startswith("gt2252") else preset
         name = "gt2252_paper/scenario_1" if preset == "gt2252_paper" else f"{base}/stop_and_start"
-        self.simulation = Simulation(scenario(name, settings, events=[], initial=initial, config=preset))
+        loaded = scenario(name, settings, events=[], initial=initial, config=preset)
+        self.simulation = Simulation(loaded if every_law else with_used_laws(loaded))
         self.rig, self.controller = self.simulation.rig, self.simulation.controller
         self.config, self.write = self.controller.config, self.simulation.write
         self.link = self.simulation.cycle.link = AlterableLink(self.rig)

@@ -10,8 +10,9 @@ from typer.testing import CliRunner
 
 from surgeline.cli.main import app
 from surgeline.hil.child import free_port
-from surgeline.scenarios.scenario import Event, load_scenario
+from surgeline.scenarios.scenario import Event, load_scenario, scenario_tags
 from surgeline.scenarios.simulation import Simulation
+from surgeline_core.config.load import config_from_table
 from tests.support.hardware import as_layers
 
 SURGELINE = [sys.executable, "-m", "surgeline"]
@@ -71,8 +72,22 @@ def scenario(name, settings=None, *, duration=None, events=None, initial=None, c
     return replace(loaded, initial=loaded.initial | {tag: tags[tag].parse(v) for tag, v in (initial or {}).items()})
 
 
+def with_used_laws(loaded):
+    """Leave out the laws that can never act, because building them takes longer than most runs."""
+    expected = (name for expectation in loaded.expectations for name in expectation.tag_names)
+    named = (*loaded.initial, *(event.tag.name for event in loaded.events), *expected)
+    if any(name.startswith(("Control.law", "Tuning.", "Terms.")) for name in named):
+        return loaded
+    table, used, law = loaded.config.document.table, {}, loaded.config.control.law
+    while law:
+        used[law] = table["laws"][law]
+        law = used[law].get("fallback")
+    config = config_from_table(table | {"laws": used}, loaded.name)
+    return replace(loaded, config=config, tags=scenario_tags(config))
+
+
 def run(name, settings=None, **changes):
-    return Simulation(scenario(name, settings, **changes)).run()
+    return Simulation(with_used_laws(scenario(name, settings, **changes))).run()
 
 
 def cached_run(name, settings=None, *, law=None, duration=None):

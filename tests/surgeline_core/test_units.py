@@ -1,12 +1,15 @@
 """Quantities as people write them."""
 
 import math
+import subprocess
+import sys
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from surgeline_core.units import (
+    COMMON_CONVERSIONS,
     DIFFERENTIAL_PRESSURE,
     FRACTION,
     MASS_FLOW,
@@ -15,6 +18,8 @@ from surgeline_core.units import (
     TEMPERATURE,
     TIME,
     TORQUE,
+    Dimension,
+    conversion_by_pint,
     parse_quantity,
 )
 from tests.support.examples import seeded
@@ -75,3 +80,22 @@ def test_any_text_gives_a_finite_value_or_a_plain_error(text):
         assert math.isfinite(parse_quantity(text, PRESSURE))
     except ValueError as error:
         assert str(error)
+
+
+def test_the_common_conversions_are_those_of_pint():
+    assert {
+        key: conversion_by_pint(key[0], Dimension(key[1], "?"), "") for key in COMMON_CONVERSIONS
+    } == COMMON_CONVERSIONS
+
+
+def test_no_preset_needs_pint():
+    program = """
+import sys
+from controller_service.laws.catalog import law_catalog
+from surgeline_core.config.document import shipped
+from surgeline_core.config.load import load_config
+for preset in shipped("presets"):
+    law_catalog(load_config(preset))
+print("pint" in sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "False\n"

@@ -23,7 +23,7 @@ PRESSURE, RAW_PRESSURE, SPEED, VALVE, BEAT, ALIVE = (
 )
 BACK_PRESSURE = "|var|PFC200.Application.GVL.back;pressure"
 THROTTLE, ESTOP, READY, OIL, ENABLE, LAMP = (
-    f'"Rig"."{name}"' for name in ("ZT103", "XS100", "DriveReady", "PT201", "DriveEnable", "FaultLamp")
+    f'"Rig"."{name}"' for name in ("ZT103", "XS100", "DriveReady", "PT201", "Run", "FaultLamp")
 )
 ECHO = '"Rig"."AppliedBeat"'
 TEXT, BYTE, ARRAY = '"Rig"."Name"', '"Rig"."Flags"', '"Rig"."Trend"'

@@ -259,7 +259,7 @@ def test_a_missing_sample_does_not_restart_a_trip_time(fault, gap):
     ids=lambda requests: requests[0][0] + "=" + str(requests[0][1]),
 )
 def test_no_request_weakens_a_surge_response(requests):
-    loop = Loop(settings=SLOW_VALVE | {"actuators.recycle_opening.start": "0 %"}).run(0.1)
+    loop = Loop(settings=SLOW_VALVE | {"actuators.recycle_opening.start": "0 %"}, every_law=True).run(0.1)
     loop.put("Disturbances.throttle_opening", "0 %")
     loop.run(0.06).put("Disturbances.throttle_opening", "100 %")
     loop.until("Alarms.surge", "true", 0.1)

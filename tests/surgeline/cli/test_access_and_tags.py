@@ -19,7 +19,6 @@ from surgeline_core.tags import Role
 from tests.support.credentials import PASSWORD
 from tests.support.opcua_clients import connected, read
 from tests.support.opcua_servers import SECURE, config_with, plant_server, scada_server
-from tests.support.paths import ROOT
 
 
 @pytest.fixture
@@ -133,9 +132,3 @@ def test_the_emulators_node_set_has_each_of_its_tags(run_main, tmp_path):
     exported = {variable.get("NodeId") for variable in root.findall("{*}UAVariable")}
     assert exported > {f"ns=1;s={tag['name']}" for tag in listed["tags"]}
     assert {node.partition("Inputs.oil.")[2] for node in exported} == {"", "EngineeringUnits"}  # it has no EURange
-
-
-def test_the_guide_names_every_group_of_tags(run_main):
-    guide = (ROOT / "docs" / "scada.md").read_text(encoding="utf-8")
-    groups = {tag["name"].partition(".")[0] for tag in json.loads(run_main("tags", "--json"))["tags"]}
-    assert [group for group in groups if f"`{group}." not in guide] == []

@@ -9,8 +9,10 @@ import typer
 from surgeline.cli.run_scenarios import finish, load_runs
 from surgeline.reports.trends import BUCKETS, PlottedRun, rows_to_draw, thinned
 from surgeline.scenarios.expectations import Verdict
+from surgeline.scenarios.measures import least_surge_margins
 from surgeline.scenarios.scenario import load_scenario
 from surgeline.scenarios.simulation import simulate
+from surgeline_core.config.load import load_config
 from surgeline_core.trace import Trace
 from tests.support.tools import chromium
 
@@ -121,6 +123,15 @@ def test_thinning_keeps_a_spike_of_one_scan_and_leaves_gaps_open():
     drawn, _ = thinned(PlottedRun("", None, Trace(time, {}, {}), [500_000.0]), values)
     (gap,) = np.flatnonzero(np.isnan(drawn))
     assert (drawn[gap - 1], drawn[gap + 1]) == (99_999, 500_000)
+
+
+def test_without_the_truth_the_least_surge_margin_is_the_measured_one_wherever_there_is_one():
+    def least(measured):
+        columns = {"Protection.measured_margin": np.array(measured), "Estimates.surge_margin": np.array([0.1, 0.15])}
+        trace = Trace(np.arange(2.0), {}, columns)
+        return least_surge_margins(load_config("gt2252_lab"), trace)["least_surge_margin"].value
+
+    assert (least([0.2, 0.3]), least([0.2, np.nan])) == (0.2, 0.15)
 
 
 def test_the_least_surge_margin_leaves_out_standstill():

@@ -80,10 +80,6 @@ def test_a_rehearsal_writes_a_tuned_config_and_a_report_and_overwrites_nothing(t
     (caution,) = invoke_json("check", tmp_path / "rig.toml", status=0)[1]["cautions"]
     assert "measured on the emulator" in caution
 
-    again = invoke_json("identify", tmp_path / found["recordings"][0], "--config", tmp_path / "sheet.toml", status=0)[1]
-    assert again["trims"]["recycle_opening"] == "linear"
-    assert again["parameters"]["recycle_opening.kvs"]["value"] == pytest.approx(30, rel=0.02)
-
 
 def test_ctrl_c_on_a_live_rig_stops_it_puts_the_throttle_back_and_claims_nothing(tmp_path):
     settings = PATIENT | {"control.period": "10 ms"}
