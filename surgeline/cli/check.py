@@ -55,60 +55,21 @@ def _load_and_build(name: str, layers: list["Layer"]) -> "Config":
     return config
 
 
-def _unguarded_devices(config: "Config") -> list[str]:
-    """A caution for each Modbus device that takes commands, if another one gets the heartbeat."""
-    from surgeline_core.config.tag_mappings import writer_of
-    from surgeline_core.tags import HEARTBEAT
-
-    devices = {
-        name: str(mapping.as_register(config.io.word_order).device or config.io.endpoint)
-        for name, mapping in (config.tag_mappings or {}).items()
-        if writer_of(name) == "scan"
-    }
-    return [
-        f"{device} gets no heartbeat, and no safe action once any device is silent; set its own watchdog, and prove it"
-        for device in dict.fromkeys(devices.values())
-        if device != devices.get(HEARTBEAT, device)
-    ]
-
-
-def _wiring_cautions(config: "Config") -> list[str]:
-    """A caution for each missing command or sensor that weakens protection."""
-    from surgeline_core.tags import HEARTBEAT
-
-    cautions = [
-        f"Commands.{actuator} is not mapped, so the controller cannot move it, not even against surge"
-        for actuator in config.actuators
-        if not config.is_wired(f"Commands.{actuator}")
-    ]
-    estimated = set(config.estimated).difference(config.document.table["sensors"])  # by design without a transmitter
-    if all(map(config.flow_sensors, config.model.machines)):
-        consequence = "sees that valve close only by the flow, which is later"
-    else:
-        consequence = "cannot see that valve close until the machine surges"
-    cautions += [
-        f"Sensors.{valve} is absent, so protection {consequence}"
-        for valve in config.disturbances
-        if config.protection.enabled and valve.endswith("_opening") and valve not in (*config.sensors, *estimated)
-    ]
-    if config.io.transport == "modbus":
-        cautions.append("Modbus has no security: anybody who reaches the device can command it")
-        cautions += _unguarded_devices(config)
-    if not config.is_wired(HEARTBEAT):
-        cautions.append(f"{HEARTBEAT} is not mapped, so the plant cannot tell when the controller stops")
-    return cautions
-
-
 def _tuning_cautions(name: str, config: "Config") -> list[str]:
     """A caution if the tuning is a rehearsal's or out of date, and one for each limit that the config overrides."""
-    from surgeline.commissioning.tuning.provenance import REHEARSAL, can_be_tuned, outdated_tuning, overlong_period
+    from surgeline.cli.cautions import rehearsal_cautions
+    from surgeline.commissioning.tuning.provenance import can_be_tuned, outdated_tuning, overlong_period
     from surgeline.commissioning.tuning.user_limits import overridden_limits
 
-    cautions = [REHEARSAL] if config.description == REHEARSAL else []
+    cautions = rehearsal_cautions(config)
     cautions += filter(None, [overlong_period(config)])
     if outdated := outdated_tuning(config):
         can_run_tune = can_be_tuned(config) and not _is_scenario(name)
         advice = f"run: surgeline tune {name} --out FILE.toml" if can_run_tune else "prove it with `surgeline simulate`"
+        if config.tag_mappings and (
+            unmapped := [f"Sensors.{sensor}" for sensor in config.true_sensors if sensor not in config.sensors]
+        ):
+            advice = f"[io.tags] lacks {', '.join(unmapped)}, so map what the rig has; otherwise {advice}"
         cautions.append(f"{outdated}; {advice}")
     return cautions + [f"{limit}; tune again" for limit in overridden_limits(config)]
 
@@ -170,6 +131,17 @@ def _print_verdict(verdict: "LinkVerdict", name: str, out: Path | None) -> None:
         print(remark)
 
 
+def _print_pass(config: "Config", caution_count: int) -> None:
+    from surgeline.cli.cautions import watches_a_contact
+
+    if not watches_a_contact(config):
+        print("hint: no interlock watches an emergency stop; add one under [inputs] and [interlocks]")
+    if caution_count:
+        print("passed with cautions: read them above before you run the machine.")
+    else:
+        print("passed: every tag is usable, and the link is fast enough. Compare the values with the gauges.")
+
+
 def _check_link(config: "Config", state_dir: Path) -> tuple["LinkSurvey", "LinkVerdict"]:
     from surgeline.commissioning.tuning.link_verdict import judge_link
     from surgeline.timing.link_survey import survey_link
@@ -203,6 +175,7 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Validate a config or a scenario. Nothing is ever written to a plant."""
+    from surgeline.cli.cautions import wiring_cautions
     from surgeline.commissioning.config_text import check_outputs
     from surgeline.hil.wiring import inspect_wiring
     from surgeline_core.config.map_warnings import map_warnings
@@ -212,7 +185,7 @@ def check(
     check_outputs(out, None, [name] if out else [])
     flags = options.layers(settings, law, period, {"--plant": ("io.endpoint", plant)})
     config = _load_and_build(name, flags)
-    cautions = _wiring_cautions(config) + _tuning_cautions(name, config)
+    cautions = wiring_cautions(config) + _tuning_cautions(name, config)
     warnings = [f"warning: {warning}" for warning in map_warnings(config)]
     wires = inspect_wiring(config, state_dir) if connect else []
     passed = not any(wire.problem for wire in wires)
@@ -233,7 +206,7 @@ def check(
             _print_survey(survey)
             _print_verdict(verdict, name, out)
             if passed:
-                print("passed: every tag is usable, and the link is fast enough. Compare the values with the gauges.")
+                _print_pass(config, len(cautions) + len(warnings) + len(verdict.cautions))
     if as_json:
         found = {
             "model": config.model_name,

@@ -39,12 +39,13 @@ def _plan_text(name: str, plan: "Plan") -> str:
 
 
 def _check_request(config: "Config", out: Path | None) -> None:
-    from surgeline.hil.stand import names_a_rig
+    from surgeline.cli.cautions import warn_before_running_a_rig
 
-    if not names_a_rig(config):
+    if not config.io.names_a_rig:
         raise BadInputError("the config names no rig; give its address with --plant, or rehearse with --emulate")
     if out is None:
         raise BadInputError("give --out FILE.toml for the config that commissioning writes")
+    warn_before_running_a_rig(config)
 
 
 @contextmanager

@@ -23,8 +23,11 @@ app = typer.Typer()
 
 def _preflight(scenarios: list["Scenario"], setup: "SetUp", allow_writes: bool) -> None:
     """Before anything moves: print what cannot be evaluated, and refuse to run a rig without `--allow-writes`."""
+    from surgeline.cli.cautions import warn_before_running_a_rig
     from surgeline.hil.preflight import check_scenarios
 
+    if setup.on_rig:
+        warn_before_running_a_rig(*(scenario.config for scenario in scenarios))
     for note in check_scenarios(scenarios, setup, setup.state_dir or options.DEFAULT_STATE_DIR):
         print(note, file=sys.stderr)
     if setup.on_rig and not allow_writes:
@@ -113,7 +116,6 @@ def hil(
     """Run scenarios in real time: on the emulator or a rig, under our controller or another."""
     from surgeline.cli.run_scenarios import finish, load_runs
     from surgeline.hil.real_time_run import SetUp
-    from surgeline.hil.stand import names_a_rig
     from surgeline_core.files.output import check_writable
 
     check_writable(out, report, junit)
@@ -125,7 +127,7 @@ def hil(
         raise BadInputError("another controller is tested on the emulator, with its own law; drop --plant and --law")
     addresses = [f"{key}={url}" for key, url in (("io.endpoint", plant), ("servers.plant", endpoint)) if url]
     scenarios = load_runs(names, laws, period, duration, [*(settings or ()), *addresses], config)
-    on_rig = not (emulate or external) and any(names_a_rig(scenario.config) for scenario in scenarios)
+    on_rig = not (emulate or external) and any(scenario.config.io.names_a_rig for scenario in scenarios)
     if state_dir is None and (on_rig or endpoint):
         state_dir = options.DEFAULT_STATE_DIR
     setup = SetUp(

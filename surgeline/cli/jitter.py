@@ -70,7 +70,6 @@ def jitter(
 ) -> None:
     """Time the real loop, for 10 s unless told otherwise: on the emulator, or in shadow on a given plant."""
     from surgeline.cli.progress import progress_bar
-    from surgeline.hil.stand import names_a_rig
     from surgeline.reports.junit import Suite, write_junit
     from surgeline.reports.timing import print_timing, timing_report
     from surgeline.scenarios.expectations import Verdict
@@ -82,7 +81,7 @@ def jitter(
     check_writable(out, report, junit)
     flags = {"--transport": ("io.transport", transport), "--plant": ("io.endpoint", plant)}
     config = load_config(name, options.layers(settings, law, period, flags))
-    on_rig = names_a_rig(config) and not emulate
+    on_rig = config.io.names_a_rig and not emulate
     stall_time = options.seconds("--stall", stall)
     if on_rig and allow_writes and (stall_time or sweep):
         raise BadInputError("--stall and --sweep make the scan fail on purpose, so they never write to a real plant")

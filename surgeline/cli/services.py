@@ -116,6 +116,7 @@ def control(
     try:
         from controller_service.recording.retained import retained_layers
         from controller_service.runtime.scan_process import run_controller
+        from surgeline.cli.cautions import warn_before_running_a_rig
         from surgeline_core.config.load import load_config
 
         length = options.seconds("--duration", duration)
@@ -127,6 +128,8 @@ def control(
         }
         config = load_config(name, options.layers(settings, law, period, flags))
         options.warn_of_maps(config)
+        if config.io.names_a_rig and not until_stdin_closes:  # a parent command has warned already
+            warn_before_running_a_rig(config)
         if retain and (restored := retained_layers(config, state_dir)):
             config = config.with_layers(*restored)
         cpu_share = run_controller(config, servers, state_dir, stop, length, demo=in_demo, retain=retain)

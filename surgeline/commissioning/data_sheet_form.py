@@ -7,6 +7,7 @@ from pathlib import Path
 from surgeline.commissioning.starter_config import extends_lines
 from surgeline_core.config.document import flattened
 from surgeline_core.config.validated import Config
+from surgeline_core.units import PRESSURE
 
 # One line of the form: a config key, an example value, and a hint that gives the unit and where to find the value.
 # The example is shown if the config has no value. If it is None too, the line is left out.
@@ -20,6 +21,7 @@ _VALVE: tuple[Entry, ...] = (
     ("kvs", 25, "m^3/h, as a plain number: on the name plate; write cv in place of kvs for a Cv"),
     ("trim", "linear", "or equal_percentage, quick_opening, butterfly: the data sheet's 'characteristic'"),
     ("rangeability", 50, "a plain number, such as 30 or 50: it matters only for equal_percentage"),
+    ("xt", 0.7, "a plain number: the pressure differential ratio factor, if the data sheet has it"),
 )
 _DRIVE: tuple[Entry, ...] = (
     ("max", None, "{unit}: the most that may be commanded, from the compressor's or the drive's rating"),
@@ -30,6 +32,7 @@ _VALVE_ACTUATOR: tuple[Entry, ...] = (
     ("rate", "50 %/s", "%/s: 100 % divided by the opening time on the actuator's data sheet"),
     ("fall_rate", "20 %/s", "%/s: the same for the closing time"),
     ("dead_time", "0.2 s", "s: Td in the positioner's step test, often 0.1 to 0.4 s"),
+    ("lag", "0.1 s", "s: the time to 63 % of a small step, after the dead time"),
     ("deadband", "0.5 %", "%: the positioner's dead band"),
 )
 _FLOW_ELEMENT: tuple[Entry, ...] = (
@@ -53,17 +56,23 @@ _FLOW_TRANSMITTER: tuple[Entry, ...] = (
     _TRANSMITTER_LAG,
 )
 _TRANSMITTER: tuple[Entry, ...] = (
-    ("min", None, "{unit}, absolute: the transmitter's calibrated range, from"),
-    ("max", None, "{unit}, absolute: to"),
-    ("noise", None, "{unit}: " + _NOISE_SOURCE),
+    ("min", None, "{unit}: the transmitter's calibrated range, from"),
+    ("max", None, "{unit}: to"),
+    ("noise", None, _NOISE_SOURCE),
     _TRANSMITTER_LAG,
 )
 _SETPOINT: tuple[Entry, ...] = (
     ("initial", None, "{unit}: where you usually run"),
-    ("max", None, "{unit}: the most that an operator may ask for; keep it below the trips"),
+    ("max", None, "{unit}: the most that an operator may ask for; lower it to below the overpressure trip"),
 )
 _TIMING: tuple[Entry, ...] = (
     ("io.cycle", "20 ms", "ms: the PLC's task cycle, or its OPC UA server's sampling interval if that is longer"),
+    ("plant.watchdog", "0.2 s", "s: how long the PLC's watchdog waits for the heartbeat"),
+)
+_EMERGENCY_STOP: tuple[Entry, ...] = (
+    ("inputs.estop_ok.description", "Emergency stop circuit closed", "a contact that the PLC reads"),
+    ("interlocks.estop.signal", "estop_ok", "the machine trips unless this input"),
+    ("interlocks.estop.require", True, "has this value"),
 )
 
 
@@ -81,17 +90,16 @@ def _transmitter_sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
     yield flow_title, _under("flow_element", _FLOW_ELEMENT)
     for machine in machines:
         yield flow_title, _under(f"sensors.{machine.signal('flow_dp')}", _FLOW_TRANSMITTER)
-    for name in (machine.signal("discharge_pressure") for machine in machines):
-        if name in config.sensors:
-            yield (
-                "Pressure transmitter",
-                _under(f"sensors.{name}", _TRANSMITTER, config.model.signals[name].dimension.display),
-            )
     for name in (machine.signal("suction_temperature") for machine in machines):
         yield "Inlet temperature, if it is measured", _under(f"sensors.{name}", _THERMOMETER)
     for name, sensor in config.sensors.items():
-        if not (sensor.required or name.startswith(("flow_dp", "suction_temperature"))):
-            yield "Other transmitters", [(f"sensors.{name}.fitted", True, "false if the rig has none")]
+        if not name.startswith(("flow_dp", "suction_temperature")):
+            signal = config.model.signals[name]
+            unit = "bar, absolute" if signal.dimension == PRESSURE else signal.dimension.display
+            entries = (
+                _TRANSMITTER if sensor.required else (("fitted", True, "false if the rig has none"), *_TRANSMITTER)
+            )
+            yield f"Transmitter: {signal.description.lower()}", _under(f"sensors.{name}", entries, unit)
 
 
 def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
@@ -118,6 +126,7 @@ def _sections(config: Config) -> Iterator[tuple[str, list[Entry]]]:
             hint = f"{unit(interlock.signal)}: the machine trips above this; from its rating"
             yield "Limits", [(f"interlocks.{name}.max", None, hint)]
     yield from _transmitter_sections(config)
+    yield "Emergency stop. Use all three lines.", list(_EMERGENCY_STOP)
     yield "PLC", list(_TIMING)
 
 
@@ -133,8 +142,9 @@ def data_sheet_form(name: str, config: Config, out: Path | None = None) -> str:
     """
     inherited = flattened(config.document.table)
     text = (
-        "## Your hardware's data sheet. Remove the # from each line that you know, and enter your value: those shown\n"
-        "## are inherited, or examples. Then run: surgeline tune THIS_FILE --out tuned.toml\n"
+        "## Your hardware's data sheet. Remove the # from each line that you know, and enter your value. Those shown\n"
+        "## are inherited or examples, and often faster than real hardware.\n"
+        "## Then run: surgeline tune THIS_FILE --out tuned.toml\n"
     ) + extends_lines(name, out)
     last_heading = ""
     for heading, entries in _sections(config):

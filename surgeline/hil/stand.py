@@ -37,11 +37,6 @@ class AbortedError(RunError):
     """The user has asked the run to stop."""
 
 
-def names_a_rig(config: Config) -> bool:
-    """Whether the user has pointed the controller at a plant of their own."""
-    return bool({"endpoint", "tags"} & config.io.model_fields_set)
-
-
 def on_free_ports(config: Config, *, emulated: bool) -> Config:
     """Move our own servers to free loopback ports, without encryption, so that they clash with none that is running.
 

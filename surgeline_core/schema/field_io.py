@@ -142,6 +142,11 @@ class FieldIo(Section):
     pubsub: PubSub = Field(default_factory=PubSub)
     tags: dict[str, Any] | None = None
 
+    @property
+    def names_a_rig(self) -> bool:
+        """Whether the user has pointed the controller at a plant of their own."""
+        return bool({"endpoint", "tags"} & self.model_fields_set)
+
     @model_validator(mode="before")
     @classmethod
     def _transport_from_endpoint(cls, table: Any) -> Any:

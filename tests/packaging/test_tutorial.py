@@ -47,7 +47,7 @@ def tutorial(tmp_path_factory):
             if text.startswith("[plant]"):
                 with (folder / "rig.toml").open("a", encoding="utf-8") as rig:
                     rig.write(text)
-                (folder / "commissioned.html").write_text("mine")
+                (folder / "rehearsed.html").write_text("mine")
             for line in text.splitlines() if language == "sh" else ():
                 words = shlex.split(line) + added_flags(line, endpoint)
                 if words[0] == "cd":
@@ -69,7 +69,9 @@ def test_it_ends_in_a_passed_run_and_prints_what_the_page_shows(tutorial):
     assert {"fit-map", "init", "tune", "check", "commission", "hil"} <= set(tutorial.printed)
     everything = "".join(tutorial.printed.values())
     assert [text for language, text in BLOCKS if language == "text" and text.strip() not in everything] == []
-    assert re.findall(r"(?m)^(?:caution|warning|note|FAIL).*", everything) == []
+    assert re.findall(r"(?m)^(?:caution|warning|hint|note|FAIL).*", everything) == []
+    assert re.findall(r'"event": "(A rehearsal|[^"]*)[^"]*", "level": "warning"', everything) == ["A rehearsal"]
+    assert "wait 2.37 s, and slow the shaft at 17500 rpm/s" in tutorial.printed["tune"]
     assert "warning" not in (tutorial.folder / "plant.log").read_text()
 
 
@@ -83,15 +85,15 @@ def test_the_filled_form_has_only_lines_of_the_form_and_those_that_the_page_show
 
 def test_the_rehearsal_finds_the_true_hardware_and_overwrites_nothing(tutorial, tmp_path):
     folder = shutil.copytree(tutorial.folder, tmp_path / "moved")
-    assert (folder / "commissioned.html").read_text() == "mine"
-    assert "Measured surge point" in (folder / "commissioned-2.html").read_text(encoding="utf-8")
-    assert "Rehearsed on the emulator." in (folder / "commissioned.toml").read_text(encoding="utf-8")
-    config = load_config(str(folder / "commissioned.toml"))
+    assert (folder / "rehearsed.html").read_text() == "mine"
+    assert "Measured surge point" in (folder / "rehearsed-2.html").read_text(encoding="utf-8")
+    assert "Rehearsed on the emulator." in (folder / "rehearsed.toml").read_text(encoding="utf-8")
+    config = load_config(str(folder / "rehearsed.toml"))
     assert {Path(layer.source).parent for layer in config.document.layers if not layer.is_shipped} == {folder}
     assert config.model.hardware.valves["recycle_opening"].kvs == pytest.approx(26, rel=0.02)
     assert config.model.parameters.plenum_volume == pytest.approx(0.05, rel=0.02)
     assert config.model.parameters.map.surge_limit == "measured"
-    (caution,) = invoke_json("check", folder / "commissioned.toml", status=0)[1]["cautions"]
+    (caution,) = invoke_json("check", folder / "rehearsed.toml", status=0)[1]["cautions"]
     assert "measured on the emulator" in caution
 
 

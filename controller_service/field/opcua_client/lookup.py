@@ -21,6 +21,7 @@ from surgeline_core.points.node_address import NodeAddress
 from surgeline_core.points.point import Point
 from surgeline_core.schema.number_types import SCALARS
 from surgeline_core.schema.tag_mapping import Path
+from surgeline_core.tags import PLANT_NAMESPACE
 
 _ATTRIBUTES = (Attribute.Value, Attribute.DataType, Attribute.UserAccessLevel)
 _ABSTRACT_TYPES = {ua.NodeId(number) for number in (Ids.BaseDataType, Ids.Number, Ids.Integer, Ids.UInteger)}
@@ -31,6 +32,11 @@ _LEVELS_UP = 4
 _MOST_PARENTS = 4
 
 _Parents = dict[Any, list[Any]]  # the parents of each node
+
+
+def _missing_namespace(namespace: object) -> str:
+    advice = "; that is the emulator's, so enter the PLC's node or remove the line" * (namespace == PLANT_NAMESPACE)
+    return f"the server has no namespace {namespace}{advice}"
 
 
 def _node_address(point: Point) -> NodeAddress:
@@ -113,7 +119,7 @@ def _describe_node(point: Point, node: Any | None, results: Sequence[Any]) -> Lo
         writable=bool(access_level & _CAN_WRITE),
         value=value.Value,
         status=translate(status_of(results[0]), sensor=point.name.startswith("Sensors.")),
-        address_problem=None if node else f"the server has no namespace {_node_address(point).namespace}",
+        address_problem=None if node else _missing_namespace(_node_address(point).namespace),
     )
     node = node or ua.NodeId()
     return Located(

@@ -114,7 +114,8 @@ class Commissioning:
         findings.survey = look.watch(controls, at_rest=not is_turning)
         findings.measured |= look.survey_settings(data_sheet, findings.survey, self._cautious.control.period)
         if findings.measured:
-            self._note(f"the rig differs from its data sheet in {', '.join(findings.measured)}")
+            measured = ", ".join(f"{key} = {value}" for key, value in findings.measured.items())
+            self._note(f"the rig differs from its data sheet, so these are used: {measured}")
             controls = self._start_controller(stage_configs.cautious_config(findings.measured_config))
         if self._plan.throttle is ThrottleKind.WRITTEN:
             self._note(f"the throttle is at {whole_percent(self._throttle.opening)}")

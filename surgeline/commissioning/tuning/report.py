@@ -13,17 +13,29 @@ from surgeline.commissioning.tuning.hardware_limits import slowest_parts
 from surgeline.commissioning.tuning.loops import Margins
 from surgeline.commissioning.tuning.proof import CLOSURES, Tuning
 from surgeline.commissioning.tuning.provenance import tuned_for
-from surgeline.commissioning.tuning.settings import quantity
+from surgeline.commissioning.tuning.settings import quantity, seconds
 from surgeline.commissioning.tuning.trials import SETPOINT_TAG, Trial
+from surgeline.commissioning.tuning.user_limits import UserLimits
 from surgeline.reports.page import COLOURS, GREY, RED, Page, Plot, line_trace
 from surgeline.scenarios.measures import while_turning
 from surgeline_core import units
-from surgeline_core.config.document import Table
+from surgeline_core.config.document import Table, flattened
+from surgeline_core.config.validated import Config
+from surgeline_core.plants.gt2252 import Gt2252
 from surgeline_core.trace import Array
 
 MARGINS_HEADER = ("loop", "gain margin", "phase margin", "crossover")
 ANTI_SURGE = "anti-surge"
 MAX_PLOTTED_POINTS = 3000  # for each line of a trend
+# Each value of the hardware that decides the fastest closure, with every key that can give it.
+_DECISIVE_KEYS = (
+    ("parameters.plenum_volume",),
+    *(
+        (f"valves.{valve}.kvs", f"valves.{valve}.cv", f"parameters.{constant}")
+        for valve, constant in Gt2252.valves.items()
+    ),
+    *((f"actuators.{name}",) for name in (f"{VALVE}.rate", f"{VALVE}.dead_time", f"{DRIVE}.rate", f"{DRIVE}.lag")),
+)
 _TREND_TITLES = {PRESSURE: "Pressure", "surge_margin": "Surge margin", VALVE: "Recycle valve", DRIVE: "Speed"}
 # The tag and the label of the dashed line that a trend is compared with.
 _GUIDE_LINES = {
@@ -73,10 +85,10 @@ def _closure_limit(tuning: Tuning) -> str:
 
 
 def findings(tuning: Tuning) -> list[str]:
-    """Describe the fastest closure, what limits it, and the surge margins."""
+    """Describe the fastest closure, what limits it, the surge margins, and what the PLC's watchdog has to do."""
     config = tuning.derivation.config
     throttle = config.disturbances[THROTTLE]
-    protection = config.protection
+    protection, drive = config.protection, config.actuators[DRIVE]
     percent = units.FRACTION.show
     setpoints = sorted({trial.trace[SETPOINT_TAG][0] for trial in tuning.closures})
     pressures = " and at ".join(map(_bar, setpoints))
@@ -84,8 +96,12 @@ def findings(tuning: Tuning) -> list[str]:
         f"The fastest closure that this hardware survives takes {tuning.fastest_closure:g} s, "
         f"from {percent(throttle.nominal)} to {percent(throttle.min)} of the throttle, at {pressures}.",
         _closure_limit(tuning),
-        f"The control line is at a surge margin of {percent(protection.control_line)}, and the trip line at "
-        f"{percent(protection.trip_line)}. The least margin in any trial was {100 * tuning.least_margin:.1f} %.",
+        f"The control line is at a surge margin of {percent(protection.control_line)}. Below the trip line, at "
+        f"{percent(protection.trip_line)}, the valve steps open and the machine runs on. "
+        f"The least margin in any trial was {100 * tuning.least_margin:.1f} %.",
+        f"Program the PLC's watchdog: after {seconds(config.plant.watchdog)} without a heartbeat, open the recycle "
+        f"valve, wait {seconds(drive.safe_delay)}, and slow the shaft at "
+        f"{quantity(drive.safe_rate, units.SPEED.per_second())}.",
     ]
 
 
@@ -133,9 +149,24 @@ def _hardware_cautions(derivation: Derivation) -> list[str]:
     return found
 
 
+def assumed_hardware(config: Config, given: UserLimits) -> list[str]:
+    """A caution if the user describes hardware, but leaves a value on which the fastest closure depends to a preset."""
+    inherited = flattened(config.document.table)
+    assumed = [
+        f"{keys[0]} = {inherited.get(keys[0], 'none')}"
+        for keys in _DECISIVE_KEYS
+        if not any(map(given.is_set_by_user, keys))
+    ]
+    if not assumed or all(layer.is_shipped for layer in config.document.layers):
+        return []
+    return [f"the data sheet lacks values that decide the fastest closure, so these are assumed: {'; '.join(assumed)}"]
+
+
 def cautions(tuning: Tuning) -> list[str]:
     """List what the user should know before running the rig with this tuning."""
-    return _tuning_cautions(tuning.derivation) + _hardware_cautions(tuning.derivation)
+    derivation = tuning.derivation
+    assumed = assumed_hardware(derivation.config, derivation.limits)
+    return assumed + _tuning_cautions(derivation) + _hardware_cautions(derivation)
 
 
 def as_json(tuning: Tuning) -> dict[str, Any]:

@@ -63,6 +63,7 @@ def test_each_tag_is_shown_and_nothing_is_written(check, plc):
     [
         (DISCHARGE, {"node": node("PT999")}, "reads BadNodeIdUnknown"),
         (DISCHARGE, {"node": "nsu=urn:elsewhere;s=PT102"}, "has no namespace urn:elsewhere"),
+        (DISCHARGE, {"node": "nsu=urn:surgeline:plant;s=Sensors.speed"}, "that is the emulator's, so enter the PLC's"),
         (DISCHARGE, {"node": node(TEXT)}, "is String, not a number"),
         (DISCHARGE, {"node": node(ARRAY)}, "is Float[], not a number"),
         (DISCHARGE, {"node": node(PRESSURE), "unit": "kPa"}, "check its unit or scaling"),

@@ -11,6 +11,7 @@ from surgeline.commissioning.data_sheet_form import data_sheet_form
 from surgeline.commissioning.tuning.derivation import Derivation
 from surgeline.commissioning.tuning.loops import Loop, margins
 from surgeline.commissioning.tuning.provenance import outdated_tuning
+from surgeline.commissioning.tuning.report import assumed_hardware
 from surgeline.commissioning.tuning.user_limits import UserLimits, overridden_limits
 from surgeline_core.config.document import Layer, flattened, shipped
 from surgeline_core.config.load import load_config
@@ -129,6 +130,22 @@ def test_a_preset_suits_its_own_hardware_and_no_other(tmp_path, preset):
     assert f"still that of the preset {preset}" in outdated_tuning(changed)
 
 
+def test_a_caution_names_each_decisive_value_that_the_data_sheet_leaves_to_the_preset(tmp_path):
+    def assumed(name):
+        config = load_config(name)
+        return assumed_hardware(config, UserLimits(config.document.layers))
+
+    sheet = """
+    parameters = { plenum_volume = "40 l", throttle_constant = "4e-4 kg/s/Pa^0.5" }
+    valves.recycle_opening.cv = 37
+    actuators.speed = { lag = "0.5 s", rate = "25000 rpm/s" }
+    """
+    (caution,) = assumed(rig(tmp_path, sheet, "gt2252"))
+    assert caution.endswith(": actuators.recycle_opening.rate = 1000 %/s; actuators.recycle_opening.dead_time = none")
+    valve = 'actuators.recycle_opening = { rate = "67 %/s", dead_time = "0.2 s" }'
+    assert assumed(rig(tmp_path, sheet + valve, "gt2252")) == assumed("gt2252") == []
+
+
 @pytest.mark.parametrize("preset", shipped("presets"))
 def test_the_data_sheet_form_changes_nothing_and_each_line_of_it_can_be_used(tmp_path, preset):
     config = load_config(preset)
@@ -137,5 +154,6 @@ def test_the_data_sheet_form_changes_nothing_and_each_line_of_it_can_be_used(tmp
     path.write_text(re.sub(r"(?m)^# ", "", text))
     filled = load_config(str(path))
     assert filled.io.cycle > 0
+    assert filled.interlocks["estop"].require
     assert all(map(filled.flow_sensors, filled.model.machines))
     assert all(valve.capacity for valve in filled.model.hardware.valves.values())
