@@ -24,6 +24,7 @@ plugins:
   - search:
       separator: '[\s\-.,:=<>\[\]()"`/]+'
   - offline
+hooks: [doc_tools/mkdocs_hooks.py]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

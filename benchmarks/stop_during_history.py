@@ -2,6 +2,7 @@
 
 import asyncio
 import subprocess
+import threading
 import time
 from datetime import UTC, datetime
 from pathlib import Path
@@ -67,12 +68,15 @@ def _on_a_demo(
         for command in commands:
             arguments = module("surgeline", *command, "--state-dir", state_dir)
             services.append(subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, env=environment))
-            any("plant ready" in line or "is auto" in line for line in services[-1].stderr or ())
+            log = services[-1].stderr or ()
+            any("plant ready" in line or "is auto" in line for line in log)
+            # Each stop is logged, and a service would wait for a full pipe.
+            threading.Thread(target=list, args=[log], daemon=True).start()
         return [asyncio.run(_slowest_stop(endpoint, *read)) for read in reads]
     finally:
         for service in reversed(services):
             service.terminate()
-            service.communicate()
+            service.wait()
 
 
 def measure() -> list[Row]:

@@ -31,8 +31,9 @@ def _text(documented: object) -> str:
 def _members(name: str, documented: type) -> Iterator[str]:
     for member, value in vars(documented).items():
         is_method = inspect.isfunction(value) or isinstance(value, classmethod)
-        is_public = not (member.startswith("_") or member in INTERNAL) or (member == "__init__" and value.__doc__)
-        if is_public and (is_method or isinstance(value, property | cached_property)):
+        is_public = member == "__init__" or not (member.startswith("_") or member in INTERNAL)
+        # A member without a docstring of its own is described where its base declares it.
+        if is_public and value.__doc__ and (is_method or isinstance(value, property | cached_property)):
             yield f"#### {code(f'{name}.{member}')}"
             if is_method:
                 yield _signature(member, getattr(documented, member))

@@ -9,6 +9,7 @@ import typer
 from controller_service.signals.alarms import alarm_catalog
 from doc_tools import DOCS, config_keys, pictures
 from doc_tools.markdown import attributes, docstring, table
+from doc_tools.mkdocs_hooks import on_page_content
 from doc_tools.reference import current_pages
 from surgeline.cli.main import app
 from surgeline_core.config.load import load_config
@@ -56,7 +57,7 @@ def test_the_reference_has_every_table_of_the_config():
 def test_every_command_in_the_manual_has_the_flags_that_it_is_given():
     root, checked = typer.main.get_command(app), 0
     for page, text in PAGES.items():
-        for line in re.findall(r"(?m)(?:^|\$ |`)surgeline ([a-z][^`\n]*)", text.replace("\\\n", " ")):
+        for line in re.findall(r"(?m)(?:^|`)surgeline ([a-z][^`\n]*)", text.replace("\\\n", " ")):
             name, *words = shlex.split(line, comments=True)
             command = root.commands[name]
             command = command.commands[words[0]] if hasattr(command, "commands") else command
@@ -83,6 +84,11 @@ def test_the_script_draws_every_picture_but_the_screenshot(tmp_path):
     pictures.draw_all(tmp_path)
     shown = {target.name for page in PAGES for target, _ in links(page) if target.parent.name == "images"}
     assert {path.name for path in tmp_path.iterdir()} == shown - {"operator-page.png"}
+
+
+def test_a_quantity_stays_on_one_line_except_in_code():
+    html = '<p title="1 s">190 000 rpm and 2 scans: <code>"5 ms"</code></p>'
+    assert on_page_content(html) == html.replace("190 000 rpm", "190\u00a0000\u00a0rpm")
 
 
 def test_a_docstring_becomes_markdown():

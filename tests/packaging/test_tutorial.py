@@ -26,7 +26,8 @@ pytestmark = pytest.mark.live
 
 
 def added_flags(line, endpoint):
-    patient = PATIENT | {"io.max_command_age": "2 s"}
+    # Priority stays on: where it is granted, a second test beside this one cannot spoil the run.
+    patient = PATIENT | {"realtime.enabled": True, "io.max_command_age": "2 s", "supervision.max_command_delay": "1 s"}
     return {
         "plant": ["--endpoint", endpoint, *flags(patient)],
         "check": ["--plant", endpoint, *flags(patient)],
