@@ -20,7 +20,7 @@ def _signature(name: str, function: Callable[..., object]) -> str:
     signature = inspect.signature(function)
     parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
     plain = signature.replace(parameters=parameters, return_annotation=signature.empty)
-    return f"```python\n{name}{plain}\n```"
+    return f"```python\n{name}{plain}\n```".replace("'", '"')  # as ruff formats it
 
 
 def _text(documented: object) -> str:

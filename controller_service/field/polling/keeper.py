@@ -16,6 +16,7 @@ FIRST_RETRY = 0.05
 LONGEST_RETRY = 0.5  # while the server cannot be reached
 LONGEST_RETRY_AFTER_REFUSAL = 1.0  # a PLC that is booting may lack its namespace or its nodes for a while
 RETRY_LOGIN_AFTER = 30.0  # a PLC may lock an account that keeps trying
+LONGEST_CLOSE = 2.0  # the wait for a session that is being opened or closed, so that the PLC is not left with it
 
 
 def _next_pause(pause: float, error: RunError) -> float:
@@ -32,7 +33,7 @@ class ConnectionKeeper:
     A small PLC needs up to a second to renew a channel, and answers nothing else on it meanwhile. So the successor is a
     second session on a channel of its own, and the scan goes on with the first until that is ready.
 
-    Only the scan calls the methods, and none of them waits, except `start`.
+    Only the scan calls the methods, and none of them waits, except `start` and `close`.
 
     Attributes:
         ready: A new connection. The thread sets it, and the scan takes it with `take`.
@@ -47,7 +48,8 @@ class ConnectionKeeper:
         self.ready: ScanRequests | None = None
         self.successor_error: RunError | None = None
         self.opening_time = 0.0
-        self._jobs: SimpleQueue[Callable[[], object]] = SimpleQueue()
+        self._jobs: SimpleQueue[Callable[[], object] | None] = SimpleQueue()  # None ends the thread
+        self._thread = threading.Thread(target=self._work, name="connect", daemon=True)
         self._needs_connection = self._needs_successor = False
         self._first_attempt_done = threading.Event()
         self._closed = threading.Event()
@@ -55,7 +57,7 @@ class ConnectionKeeper:
     def start(self, longest_wait: float) -> None:
         """Begin to connect, and wait up to `longest_wait` s for the first attempt."""
         self.reconnect()
-        threading.Thread(target=self._work, name="connect", daemon=True).start()
+        self._thread.start()
         self._first_attempt_done.wait(longest_wait)
 
     def reconnect(self) -> None:
@@ -80,15 +82,18 @@ class ConnectionKeeper:
         self._jobs.put(job)
 
     def close(self) -> None:
-        """End the thread, and close a connection that the scan has not taken."""
+        """Let the thread finish its jobs, and close a connection that the scan has not taken."""
         self._closed.set()
-        self._jobs.put(lambda: None)
+        self._needs_successor = False
+        self._jobs.put(None)
+        if self._thread.is_alive():
+            self._thread.join(LONGEST_CLOSE)
         if self.ready:
             self.take().connection.close()
 
     def _work(self) -> None:
-        while not self._closed.is_set():
-            self._jobs.get()()
+        while job := self._jobs.get():
+            job()
 
     def _open(self) -> ScanRequests:
         """Open a connection, and check that its variables are unchanged and can be used. Raises RunError."""

@@ -108,6 +108,15 @@ def test_a_link_that_is_lost_during_a_renewal_comes_back_with_one_session(statio
     wait(lambda: exchange(controller) == 0 and len(plc.sessions) == 1, 30)  # the stand-in keeps a session for 60 s
 
 
+def test_a_link_that_is_closed_during_a_renewal_leaves_no_session(station, plc, proxy, trusted):
+    controller = station(security=ENCRYPTED).connected()
+    proxy.delay = lambda request: 0.01
+    controller.link.begin_renewal()
+    wait(lambda: len(plc.sessions) == 2)
+    controller.link.close()
+    assert not plc.sessions
+
+
 def test_an_encrypted_session_is_taken_up_again_after_a_drop(station, plc, proxy, trusted):
     plc.quirks.needs_login, plc.quirks.most_sessions = True, 1
     controller = station(security=ENCRYPTED | LOGIN).connected()
